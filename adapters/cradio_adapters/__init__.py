@@ -1,0 +1,1 @@
+"""The sources and sinks that ship with cradio. Internal: they join through entry points."""

@@ -1,0 +1,99 @@
+"""The base of sources whose states come in blocks: simulations and recordings."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+from cradio.blocks import Block
+from cradio.channels import UNKNOWN
+from cradio.readahead import ReadAhead
+from cradio.slots import NO_DATA, RETUNING, Decision, Missed, Observation
+from cradio.source import Context, Source, SourceEnded, Sweep
+
+
+class Playback(Source):
+    """Slot n is row n, whether or not the slots before it were sensed.
+
+    It charges the switching cost: that many slots are missed after each change of channel.
+    """
+
+    timed = False
+
+    def __init__(self, settings: Any, context: Context) -> None:
+        super().__init__(settings, context)
+        self.switch_cost = context.switch_cost or 0
+        self._reader: ReadAhead[Block] | None = None
+        self._block: Block | None = None
+        self._bookmark: Any = None
+        self._slot = 0
+        self._channel: int | None = None
+        self._tuned_from_slot = 0
+
+    @abstractmethod
+    def blocks(self, bookmark: Any) -> Iterator[Block]:
+        """Consecutive blocks, from the one that bore `bookmark`, or from slot 1 for None.
+
+        They may start earlier than the bookmark. The iterator runs in a thread of its own.
+        """
+
+    async def sense(self, decision: Decision) -> Observation | Missed:
+        slot, channel = decision.slot, decision.channel
+        block = self._block
+        if block is None or not 0 <= slot - block.first_slot < len(block.states):
+            block = await self._find(slot)
+        self._slot = slot
+        if channel != self._channel:
+            if self._channel is not None:
+                self._tuned_from_slot = slot + self.switch_cost
+            self._channel = channel
+        if slot < self._tuned_from_slot:
+            return RETUNING
+        row = slot - block.first_slot
+        states = block.states[row]
+        state = states.item(channel)
+        if state == UNKNOWN:
+            return NO_DATA
+        level = None if block.levels_db is None else block.levels_db.item(row, channel)
+        if level is not None and not math.isfinite(level):
+            level = None
+        return Observation(state, states, 0.0, block.best_mean, level)
+
+    async def sweep(self) -> Sweep:
+        block = await self._find(self._slot + 1)
+        self._slot += 1
+        row = self._slot - block.first_slot
+        levels = None if block.levels_db is None else block.levels_db[row].tolist()
+        return Sweep(block.states[row].tolist(), levels)
+
+    async def _find(self, slot: int) -> Block:
+        if self._block is not None and slot < self._block.first_slot:
+            # A remote controller has started again from slot 1.
+            await self.close()
+            self._block = self._bookmark = self._channel = None
+            self._tuned_from_slot = 0
+        if self._reader is None:
+            self._reader = ReadAhead(self.blocks(self._bookmark))
+        while self._block is None or slot >= self._block.first_slot + len(self._block.states):
+            block = await self._reader.next()
+            if block is None:
+                raise SourceEnded
+            self._block, self._bookmark = block, block.bookmark
+        return self._block
+
+    async def close(self) -> None:
+        if self._reader is not None:
+            self._reader.close()
+            self._reader = None
+
+    def snapshot(self) -> dict[str, Any]:
+        return {
+            "bookmark": self._bookmark,
+            "channel": self._channel,
+            "tuned_from_slot": self._tuned_from_slot,
+        }
+
+    def restore(self, snapshot: Any) -> None:
+        self._bookmark = snapshot["bookmark"]
+        self._channel = snapshot["channel"]
+        self._tuned_from_slot = snapshot["tuned_from_slot"]

@@ -1,0 +1,70 @@
+"""Printing that the commands share. Users' text is never read as markup."""
+
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+
+import typer
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.table import Table
+
+
+@cache
+def console(*, stderr: bool = False) -> Console:
+    made = Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+    if not made.is_terminal:
+        made.width = 200  # a file or a pipe has no edge to squeeze a table against
+    return made
+
+
+def print_json(result: Mapping[str, object]) -> None:
+    typer.echo(json.dumps(result, allow_nan=False))
+
+
+def print_notices(notices: Iterable[str]) -> None:
+    for notice in notices:
+        console().print(f"note: {notice}", style="yellow", soft_wrap=True)
+
+
+def table(first: str, *numbers: str) -> Table:
+    """A table with a column of names and right-aligned columns after it."""
+    made = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+    made.add_column(first, overflow="fold")
+    for heading in numbers:
+        made.add_column(heading, justify="right", overflow="fold")
+    return made
+
+
+def facts(rows: Mapping[str, str]) -> Table:
+    """Labels and values in two columns."""
+    made = Table.grid(padding=(0, 2))
+    made.add_column(style="dim")
+    made.add_column(overflow="fold")
+    for label, value in rows.items():
+        made.add_row(label, value)
+    return made
+
+
+def number(value: float | None, form: str = ".3f") -> str:
+    """A dash for a value that is not known."""
+    return "-" if value is None or value != value else format(value, form)
+
+
+@contextmanager
+def progress_bar() -> Iterator[Progress]:
+    """Progress on standard error, drawn only on a terminal and wiped at the end."""
+    errors = console(stderr=True)
+    with Progress(
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeElapsedColumn(),
+        console=errors,
+        transient=True,
+        disable=not errors.is_terminal,
+        redirect_stdout=False,
+    ) as bar:
+        yield bar

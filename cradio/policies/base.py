@@ -1,0 +1,97 @@
+"""What a policy is given, and what it must do."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from cradio.channels import States
+from cradio.settings import Section
+from cradio.stats import Stat
+
+if TYPE_CHECKING:
+    from cradio.scenarios import Scenario
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    """A decision worth a log line: a fixed message, and the numbers that were compared.
+
+    A field named `channel`, or ending in `_channel`, is an index; the log shows its name.
+    """
+
+    message: str
+    slot: int
+    fields: Mapping[str, object] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True)
+class Problem:
+    """All that a policy knows before its first slot."""
+
+    channels: int
+    rewards: tuple[float, ...] = (0.0, 1.0)
+    """The reward of each state."""
+    seed: int = 0
+    switch_cost: float = 0.0
+    """Slots lost at each change of channel."""
+    channel_names: tuple[str, ...] = ()
+    """Empty where the channels have no names."""
+    model: "Scenario | None" = None
+    """The true model, in a simulation. A policy that claims to learn must not look at it."""
+    explain: Callable[[Event], None] | None = None
+    """Takes rare decisions, such as the start of an epoch. Never call it every slot."""
+
+
+class Policy(ABC):
+    """Picks one channel a slot and learns that channel's state alone.
+
+    Slots count from 1 and only rise, with gaps. `update` is for the channel selected last. It is
+    not called for a missed slot, and after a retune it comes some slots after the `select`.
+    A policy does no I/O, reads no clock, and draws random numbers from `problem.seed` alone.
+    """
+
+    class Options(Section):
+        """What follows the colon in `name:key=value`. A policy with options overrides this."""
+
+    bulk: ClassVar[bool] = False
+    """Whether `update_many` is worth calling."""
+
+    phase: str = "select"
+    """A word for why the last `select` chose as it did."""
+
+    def __init__(self, problem: Problem, options: Any) -> None:
+        self.problem = problem
+        self.options = options
+
+    @abstractmethod
+    def select(self, slot: int) -> int:
+        """The index of the channel to use in this slot."""
+
+    @abstractmethod
+    def update(self, slot: int, channel: int, state: int) -> None:
+        """Learn that `channel` was in `state` in this slot."""
+
+    def update_many(self, slot: int, channel: int, states: States) -> int:
+        """Learn from the channel's `states` from `slot` on, none of them UNKNOWN.
+
+        Takes at least one, stops no later than the policy would leave the channel, and returns
+        how many it took. Its decisions are those of `select` and `update`, slot by slot.
+        """
+        self.update(slot, channel, int(states[0]))
+        return 1
+
+    def no_data(self, slot: int, channel: int) -> None:  # noqa: B027 (optional hook)
+        """The source works but had nothing on `channel`, so a policy may stop waiting for it."""
+
+    def stats(self) -> Sequence[Stat]:
+        """What an operator needs to see why a channel is chosen. It changes nothing."""
+        return ()
+
+    @abstractmethod
+    def snapshot(self) -> dict[str, Any]:
+        """A copy of all that was learned, random generators included, as strict JSON data."""
+
+    @abstractmethod
+    def restore(self, snapshot: Mapping[str, Any]) -> None:
+        """Carry on from a `snapshot` of a policy with the same problem and options."""

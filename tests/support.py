@@ -1,0 +1,104 @@
+"""What tests of every part need: real programs, real recordings and the installed command."""
+
+import contextlib
+import json
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
+import urllib.error
+import urllib.request
+from pathlib import Path
+
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+ROOT = Path(__file__).parent.parent
+CRADIO = str(Path(sys.executable).with_name("cradio"))
+
+
+def missing(package):
+    """Skip for want of a Debian package. In CI, which installs them all, fail."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs the Debian package {package}")
+
+
+def program(name, package=None):
+    """The path of a system program."""
+    search = os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin"])
+    return shutil.which(name, path=search) or missing(package or name)
+
+
+def recording(name):
+    folder = os.environ.get("CRADIO_RECORDINGS")
+    if not folder:
+        pytest.skip("set CRADIO_RECORDINGS to the folder of real recordings")
+    return Path(folder, name)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def wait_for(condition, seconds=30):
+    """Poll until `condition()` is true, and return its value."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"still false after {seconds} s: {condition}"
+        time.sleep(0.02)
+    return value
+
+
+def listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@contextlib.contextmanager
+def running(*command, **options):
+    """A process that is gone when the block ends."""
+    with subprocess.Popen([str(word) for word in command], **options) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def cradio(*arguments, status=0, **options):
+    """Run the command to its end. It must exit with `status` and show no traceback."""
+    options.setdefault("text", True)
+    command = [CRADIO, *map(str, arguments)]
+    result = subprocess.run(command, capture_output=True, timeout=150, **options)
+    assert "Traceback" not in str(result.stderr), result.stderr
+    assert result.returncode == status, result.stderr
+    return result
+
+
+def cradio_json(*arguments, **options):
+    return json.loads(cradio(*arguments, "--json", **options).stdout)
+
+
+def http_get(port, path):
+    """(status, body) from a server on loopback; status 0 if it does not answer."""
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    try:
+        with opener.open(f"http://127.0.0.1:{port}{path}", timeout=10) as response:
+            return response.status, response.read().decode()
+    except urllib.error.HTTPError as error:
+        return error.code, error.read().decode()
+    except OSError:
+        return 0, ""
+
+
+def scrape(port):
+    """A daemon's samples, as {"cradio_slots_total": 7.0, "cradio_regret{exact}": 1.5, ...}."""
+    status, body = http_get(port, "/metrics")
+    return {
+        sample.name + (f"{{{','.join(sample.labels.values())}}}" if sample.labels else ""): (
+            sample.value
+        )
+        for family in text_string_to_metric_families(body if status == 200 else "")
+        for sample in family.samples
+    }
