@@ -34,8 +34,8 @@ class Sink:
     def sensed(self, decision: Decision, outcome: Observation | Missed) -> None:
         """The slot is over."""
 
-    def skipped(self, first: Decision, count: int) -> None:
-        """`count` slots from `first.slot` on were missed as late, with no decision of their own."""
+    def skipped(self, first: Decision, count: int, seconds: float) -> None:
+        """`count` slots of `seconds` each, from `first.slot` on, were missed as late."""
 
     async def catch_up(self) -> None:
         """Called now and then in a run at full speed, where waiting costs no slot.

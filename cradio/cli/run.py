@@ -1,0 +1,29 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from cradio.cli import options
+
+
+def run(
+    path: Annotated[
+        Path | None, typer.Argument(metavar="[CONFIG]", help="The settings file (TOML).")
+    ] = None,
+    slots: options.Slots = None,
+    policy: options.Policy = None,
+    seed: options.Seed = None,
+    decisions: options.Decisions = None,
+    as_json: options.Json = False,
+) -> None:
+    """Run the daemon.
+
+    With no CONFIG it plays five simulated channels in real time. Ctrl-C ends it with a summary.
+    """
+    from cradio import config
+    from cradio.cli import session
+
+    loaded = config.load(path, policy=policy, seed=seed)
+    if decisions is None and loaded.settings.decisions:
+        decisions = loaded.settings.decisions.path
+    session.report(session.play(loaded, slots=slots, decisions=decisions, append=True), as_json)

@@ -1,0 +1,1 @@
+"""What Prometheus scrapes, and the server that it scrapes."""

@@ -1,0 +1,1 @@
+"""What a run has earned: counts, regret and throughput."""

@@ -1,0 +1,137 @@
+"""Regret on its three bases. Missed slots are in none of them.
+
+Each keeps whole counts and multiplies by the rewards only when asked, because a running sum of
+floats would be off by more than the regret itself after some weeks of slots.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cradio.channels import UNKNOWN, States
+from cradio.slots import Observation
+from cradio.source import Basis
+
+Counts = Sequence[Sequence[int]]
+"""Observations, by channel and then by state."""
+
+
+def earned(by_state: Sequence[int], rewards: Sequence[float]) -> float:
+    return math.fsum(count * reward for count, reward in zip(by_state, rewards, strict=True))
+
+
+class Regret:
+    """The `estimated` basis, which needs nothing but the counts: slots x best mean - reward.
+
+    The best mean must not be that of a lucky, barely sampled channel. So only channels with half
+    an even share of the observations compete, and they do so by a lower confidence bound.
+    """
+
+    def __init__(self, channels: int, rewards: Sequence[float]) -> None:
+        self._rewards = rewards
+
+    def add(self, observation: Observation) -> None:
+        pass
+
+    def value(self, counts: Counts, reward: float) -> float:
+        slots = sum(map(sum, counts))
+        if not slots:
+            return 0.0
+        spread = max(self._rewards) - min(self._rewards)
+        contenders = []
+        for by_state in counts:
+            if (seen := sum(by_state)) >= slots / (2 * len(counts)):
+                mean = earned(by_state, self._rewards) / seen
+                contenders.append((mean - spread * math.sqrt(2 * math.log(slots) / seen), mean))
+        return slots * max(contenders)[1] - reward
+
+    def snapshot(self) -> Any:
+        return None
+
+    def restore(self, snapshot: Any) -> None:
+        pass
+
+
+class ExactRegret(Regret):
+    """The true best mean of each observed slot, summed, less the reward."""
+
+    def __init__(self, channels: int, rewards: Sequence[float]) -> None:
+        super().__init__(channels, rewards)
+        self._earlier = 0.0
+        self._best_mean = 0.0
+        self._slots = 0  # since the best mean last changed
+
+    def add(self, observation: Observation) -> None:
+        if observation.best_mean != self._best_mean and observation.best_mean is not None:
+            self._earlier += self._slots * self._best_mean
+            self._best_mean, self._slots = observation.best_mean, 0
+        self._slots += 1
+
+    def value(self, counts: Counts, reward: float) -> float:
+        return self._earlier + self._slots * self._best_mean - reward
+
+    def snapshot(self) -> Any:
+        return {"earlier": self._earlier, "best_mean": self._best_mean, "slots": self._slots}
+
+    def restore(self, snapshot: Any) -> None:
+        self._earlier = float(snapshot["earlier"])
+        self._best_mean = float(snapshot["best_mean"])
+        self._slots = int(snapshot["slots"])
+
+
+class HindsightRegret(Regret):
+    """The lead of the best fixed channel over the policy.
+
+    An unknown state is neither idle nor busy, so each channel is compared with the policy on the
+    slots in which both are known.
+    """
+
+    _BATCH = 256
+
+    def __init__(self, channels: int, rewards: Sequence[float]) -> None:
+        super().__init__(channels, rewards)
+        self._rows: list[States] = []
+        self._chosen: list[int] = []
+        self._compared = np.zeros(channels, np.int64)
+        # How many more slots each channel spent in each state than the policy did.
+        self._lead = np.zeros((channels, len(rewards)), np.int64)
+
+    def add(self, observation: Observation) -> None:
+        if observation.states is not None:
+            self._rows.append(observation.states)
+            self._chosen.append(observation.state)
+            if len(self._rows) == self._BATCH:
+                self._fold()
+
+    def _fold(self) -> None:
+        if not self._rows:
+            return
+        rows, chosen = np.array(self._rows), np.array(self._chosen)
+        known = rows != UNKNOWN
+        self._compared += known.sum(axis=0)
+        for state in range(len(self._rewards)):
+            self._lead[:, state] += (rows == state).sum(axis=0) - known[chosen == state].sum(axis=0)
+        self._rows.clear()
+        self._chosen.clear()
+
+    def value(self, counts: Counts, reward: float) -> float:
+        self._fold()
+        leads = self._lead[self._compared > 0] @ np.array(self._rewards)
+        return float(leads.max()) if len(leads) else 0.0
+
+    def snapshot(self) -> Any:
+        self._fold()
+        return {"compared": self._compared.tolist(), "lead": self._lead.tolist()}
+
+    def restore(self, snapshot: Any) -> None:
+        self._compared = np.array(snapshot["compared"], np.int64).reshape(self._compared.shape)
+        self._lead = np.array(snapshot["lead"], np.int64).reshape(self._lead.shape)
+
+
+BY_BASIS: dict[Basis, type[Regret]] = {
+    "exact": ExactRegret,
+    "hindsight": HindsightRegret,
+    "estimated": Regret,
+}

@@ -1,0 +1,120 @@
+"""Counts what happened in each slot. It never asks the policy, so it scores all policies alike."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from cradio.scoring import regret
+from cradio.scoring.summary import ChannelScore
+from cradio.slots import ERROR, LATE, NO_DATA, RETUNING, SOURCE_DOWN, TIMEOUT, Observation
+from cradio.source import Spectrum
+
+
+def share(part: float, whole: float) -> float | None:
+    return part / whole if whole else None
+
+
+class Scoreboard:
+    def __init__(self, spectrum: Spectrum) -> None:
+        self.spectrum = spectrum
+        channels = range(len(spectrum.channels))
+        self.slots = 0
+        self.switches = 0
+        self.channel: int | None = None
+        # Each reason is there from the start, or Prometheus would not see its first increase.
+        self.missed = {
+            each.reason: 0 for each in (LATE, TIMEOUT, ERROR, SOURCE_DOWN, RETUNING, NO_DATA)
+        }
+        self.seconds = 0.0
+        self.bits = 0.0
+        self._counts = [[0] * len(spectrum.rewards) for _ in channels]
+        self._missed_on = [0 for _ in channels]
+        self._transitions = [[0, 0, 0, 0] for _ in channels]  # at 2 x was idle + is idle
+        self._was_idle: bool | None = None  # None unless this channel was observed a slot ago
+        self._idle = spectrum.idle
+        self._capacity = [channel.capacity for channel in spectrum.channels]
+        self._regret = regret.BY_BASIS[spectrum.basis](len(channels), spectrum.rewards)
+
+    def observed(self, channel: int, observation: Observation, seconds: float) -> None:
+        """Count a slot that lasted `seconds`."""
+        if channel != self.channel:
+            self._move_to(channel)
+        self.slots += 1
+        self.seconds += seconds
+        self._counts[channel][observation.state] += 1
+        idle = self._idle[observation.state]
+        if idle and seconds > observation.overhead_seconds:
+            self.bits += self._capacity[channel] * (seconds - observation.overhead_seconds)
+        if self._was_idle is not None:
+            self._transitions[channel][2 * self._was_idle + idle] += 1
+        self._was_idle = idle
+        self._regret.add(observation)
+
+    def miss(self, channel: int, reason: str, seconds: float, count: int = 1) -> None:
+        if channel != self.channel:
+            self._move_to(channel)
+        self.slots += count
+        self.seconds += count * seconds
+        self.missed[reason] = self.missed.get(reason, 0) + count
+        self._missed_on[channel] += count
+        self._was_idle = None
+
+    def _move_to(self, channel: int) -> None:
+        self.switches += self.channel is not None
+        self.channel = channel
+        self._was_idle = None
+
+    def reward(self) -> float:
+        return math.fsum(regret.earned(counts, self.spectrum.rewards) for counts in self._counts)
+
+    def regret(self) -> float:
+        return self._regret.value(self._counts, self.reward())
+
+    def channel_scores(self) -> list[ChannelScore]:
+        scores = []
+        for index, channel in enumerate(self.spectrum.channels):
+            counts = self._counts[index]
+            selected = sum(counts)
+            idle = sum(count for count, is_idle in zip(counts, self._idle, strict=True) if is_idle)
+            stayed_busy, freed, taken, stayed_idle = self._transitions[index]
+            scores.append(
+                ChannelScore(
+                    channel.name,
+                    channel.center_hz,
+                    selected,
+                    idle,
+                    self._missed_on[index],
+                    idle_share=share(idle, selected),
+                    p01=share(freed, freed + stayed_busy),
+                    p10=share(taken, taken + stayed_idle),
+                )
+            )
+        return scores
+
+    def snapshot(self) -> dict[str, Any]:
+        return {
+            "slots": self.slots,
+            "switches": self.switches,
+            "channel": self.channel,
+            "missed": dict(self.missed),
+            "seconds": self.seconds,
+            "bits": self.bits,
+            "counts": [list(row) for row in self._counts],
+            "missed_on": list(self._missed_on),
+            "transitions": [list(row) for row in self._transitions],
+            "was_idle": self._was_idle,
+            "regret": self._regret.snapshot(),
+        }
+
+    def restore(self, snapshot: Mapping[str, Any]) -> None:
+        self.slots = snapshot["slots"]
+        self.switches = snapshot["switches"]
+        self.channel = snapshot["channel"]
+        self.missed.update(snapshot["missed"])
+        self.seconds = snapshot["seconds"]
+        self.bits = snapshot["bits"]
+        self._counts = [list(row) for row in snapshot["counts"]]
+        self._missed_on = list(snapshot["missed_on"])
+        self._transitions = [list(row) for row in snapshot["transitions"]]
+        self._was_idle = snapshot["was_idle"]
+        self._regret.restore(snapshot["regret"])

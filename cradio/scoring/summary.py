@@ -1,0 +1,49 @@
+"""A run at one moment. The metrics, the terminal view and the final report all show this."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from cradio.source import Basis
+
+
+@dataclass(frozen=True, slots=True)
+class ChannelScore:
+    name: str
+    center_hz: float | None
+    selected: int
+    """Slots in which it was chosen and observed, so that `idle / selected` is its idle share."""
+    idle: int
+    missed: int
+    idle_share: float | None
+    p01: float | None
+    """Busy to idle, over consecutive observed slots on it."""
+    p10: float | None
+
+
+@dataclass(frozen=True, slots=True)
+class Summary:
+    """Its fields are the keys of `--json`. After a checkpoint it covers the earlier runs too."""
+
+    node: str
+    policy: str
+    seed: int
+    slots: int
+    missed: int
+    missed_by_reason: Mapping[str, int]
+    reward: float
+    idle_share: float | None
+    switches: int
+    regret: float
+    regret_basis: Basis
+    throughput_bytes: float
+    throughput_bps: float | None
+    channel: str | None
+    """The last one chosen."""
+    phase: str
+    source_up: bool
+    channels: list[ChannelScore]
+    notices: list[str]
+
+    def as_json(self) -> dict[str, Any]:
+        return asdict(self)
