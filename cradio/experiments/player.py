@@ -1,0 +1,99 @@
+"""Drives a policy through blocks of states, with the very decisions of the live controller."""
+
+from bisect import bisect_left
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cradio.blocks import Block
+from cradio.channels import UNKNOWN, States
+from cradio.errors import CradioError
+from cradio.policies.base import Policy
+
+
+@dataclass(frozen=True, slots=True)
+class Choices:
+    """What a policy did in each slot of a block."""
+
+    channels: NDArray[np.intp]
+    lost: NDArray[np.bool_]
+    """The slots spent on retuning."""
+    switches: int
+
+
+class Player:
+    """A change of channel loses `switch_cost` slots. In those, and in the first one after them,
+    the channel is held without asking the policy. The first channel of a run is free."""
+
+    def __init__(self, policy: Policy, switch_cost: int = 0) -> None:
+        self._policy = policy
+        self._switch_cost = switch_cost
+        self._channel: int | None = None
+        self._arrives_in_slot = 0
+
+    def play(self, block: Block) -> Choices:
+        """Play the block that follows the last one."""
+        policy, channel, cost = self._policy, self._channel, self._switch_cost
+        select, update, bulk = policy.select, policy.update, policy.bulk
+        first, rows = block.first_slot, len(block.states)
+        columns = _Columns(block.states)
+        lost = np.zeros(rows, np.bool_)
+        arrival = self._arrives_in_slot - first
+        row = max(arrival, 0)
+        lost[:row] = True
+        starts, stays, switches = [0], [channel or 0], 0
+        column, cells, holes = columns[channel or 0]
+        while row < rows:
+            if row != arrival and ((choice := select(first + row)) != channel or choice is None):
+                column, cells, holes = columns.get(choice) or columns[self._checked(choice)]
+                starts.append(row)
+                stays.append(choice)
+                moved, channel = channel is not None, choice
+                switches += moved
+                if moved and cost:
+                    lost[row : row + cost] = True
+                    row = arrival = row + cost
+                    continue
+            assert channel is not None
+            state = cells[row]
+            if state == UNKNOWN:
+                policy.no_data(first + row, channel)
+                row += 1
+            elif bulk:
+                known = column[row : holes[bisect_left(holes, row)]]
+                taken = policy.update_many(first + row, channel, known)
+                if not 1 <= taken <= len(known):
+                    raise self._fault(f"took {taken} of {len(known)} slots in update_many")
+                row += taken
+            else:
+                update(first + row, channel, state)
+                row += 1
+        self._channel, self._arrives_in_slot = channel, first + arrival
+        lengths = np.diff([*starts, rows])
+        return Choices(np.repeat(np.array(stays, np.intp), lengths), lost, switches)
+
+    def _checked(self, choice: object) -> int:
+        channels = self._policy.problem.channels
+        if not isinstance(choice, Integral) or not 0 <= int(choice) < channels:
+            raise self._fault(f"selected {choice!r}, not an index from 0 to {channels - 1}")
+        return int(choice)
+
+    def _fault(self, what: str) -> CradioError:
+        return CradioError(f"the policy {type(self._policy).__name__} {what}; mend the policy")
+
+
+class _Columns(dict[int, tuple[States, memoryview, list[int]]]):
+    """A channel's states as an array and as plain integers, and the rows that end its stretches
+    of known states. Made when first wanted: most channels are never visited in a block."""
+
+    def __init__(self, states: States) -> None:
+        self._states = states
+
+    def __missing__(self, channel: int) -> tuple[States, memoryview, list[int]]:
+        column = np.ascontiguousarray(self._states[:, channel]).view()
+        column.flags.writeable = False  # other policies meet the same path
+        holes = [*np.flatnonzero(column == UNKNOWN).tolist(), len(column)]
+        self[channel] = made = (column, column.data, holes)
+        return made
