@@ -51,12 +51,12 @@ class SimulatedSource(Playback):
 
     def facts(self) -> Mapping[str, str]:
         scenario = self.scenario
-        means = scenario.means_at(1)
-        best = means.index(max(means))
+        best = scenario.best_at(1)[0]
+        mean = scenario.means_at(1)[best]
         facts = {
             "scenario": scenario.name,
             "states": str(len(scenario.rewards)),
-            "best channel": f"{scenario.channel_names[best]}, with a mean reward of {means[best]:.4g}",
+            "best channel": f"{scenario.channel_names[best]}, with a mean reward of {mean:.4g}",
         }
         if scenario.changes:
             facts["changes"] = f"{len(scenario.changes)}, from slot {scenario.changes[0].slot:,}"

@@ -1,13 +1,11 @@
 """One run: policies side by side on one sample path."""
 
-import math
 from collections.abc import Iterable, Sequence
 
 from cradio.blocks import Block
 from cradio.experiments.player import Player
-from cradio.experiments.scoring import Outcome, Score
-from cradio.policies.base import Policy
-from cradio.scenarios import Scenario
+from cradio.experiments.scoring import ExactScore, HindsightScore, Outcome, Score
+from cradio.policies.base import Policy, Problem
 
 __all__ = ["Outcome", "Player", "play", "play_together"]
 
@@ -23,17 +21,15 @@ def play_together(
     switch_cost: int = 0,
     marks: Sequence[int] = (),
 ) -> list[Outcome]:
-    """The policies share one problem. Their regret is also noted at the rising slots `marks`."""
-    problem = policies[0].problem
-    seats = [(Player(policy, switch_cost), Score(problem, marks)) for policy in policies]
+    """Regret is also noted at the rising slots `marks`."""
+    seats = [(Player(policy, switch_cost), _score(policy.problem, marks)) for policy in policies]
     for block in blocks:
-        best = best_channels(problem.model, block.first_slot) if problem.model else ()
         for player, score in seats:
-            score.add(block, player.play(block), best)
+            score.add(block, player.play(block))
     return [score.outcome() for _, score in seats]
 
 
-def best_channels(scenario: Scenario, slot: int) -> list[int]:
-    means = scenario.means_at(slot)
-    highest = max(means)
-    return [channel for channel, mean in enumerate(means) if math.isclose(mean, highest)]
+def _score(problem: Problem, marks: Sequence[int]) -> Score:
+    if problem.model:
+        return ExactScore(problem.model, marks)
+    return HindsightScore(problem.channels, problem.rewards, marks)

@@ -17,7 +17,7 @@ from cradio.policies.base import Policy
 class Choices:
     """What a policy did in each slot of a block."""
 
-    channels: NDArray[np.intp]
+    channels: NDArray[np.int16]
     lost: NDArray[np.bool_]
     """The slots spent on retuning."""
     switches: int
@@ -72,7 +72,7 @@ class Player:
                 row += 1
         self._channel, self._arrives_in_slot = channel, first + arrival
         lengths = np.diff([*starts, rows])
-        return Choices(np.repeat(np.array(stays, np.intp), lengths), lost, switches)
+        return Choices(np.repeat(np.array(stays, np.int16), lengths), lost, switches)
 
     def _checked(self, choice: object) -> int:
         channels = self._policy.problem.channels

@@ -3,6 +3,8 @@
 A lost slot earns nothing and counts as not idle. A slot with no data counts for nothing.
 """
 
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,9 +13,9 @@ from numpy.typing import NDArray
 
 from cradio.blocks import Block
 from cradio.chains import Floats
-from cradio.channels import IDLE, UNKNOWN
+from cradio.channels import IDLE, UNKNOWN, States
 from cradio.experiments.player import Choices
-from cradio.policies.base import Problem
+from cradio.scenarios import Scenario
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,86 +37,108 @@ class Outcome:
     @property
     def idle_share(self) -> float:
         counted = self.slots - self.missed
-        return self.idle / counted if counted else float("nan")
+        return self.idle / counted if counted else math.nan
 
 
-class Score:
-    """Regret is `exact` where the problem has a model, and otherwise in `hindsight`.
+class Score(ABC):
+    """Regret is also noted at the rising slots `marks`."""
 
-    Exact regret is taken against the best-mean channel on the same sample path. That has the
-    expectation of slots x best mean - reward, without the noise that all policies share.
-    Hindsight regret is the most that any fixed channel gains on the policy, over the slots in
-    which both are known.
-    """
-
-    def __init__(self, problem: Problem, marks: Sequence[int] = ()) -> None:
-        self._model = problem.model
-        # UNKNOWN is -1, so it picks the entry that is appended here.
-        self._rewards = np.array([*problem.rewards, 0.0])
-        self._idle_states = np.array([*(self._model.idle if self._model else (False, True)), False])
+    def __init__(
+        self, rewards: Sequence[float], idle: Sequence[bool], marks: Sequence[int]
+    ) -> None:
+        self._rewards = np.array([*rewards, 0.0])  # UNKNOWN is -1, and picks the last
+        self._idle = np.array(idle)
         self._marks = np.array(marks, np.int64)
+        self._met = np.zeros(len(rewards), np.int64)  # slots in each state
+        self._slots = self._lost = self._on_best = self._switches = 0
+        self._regret = 0.0
         self._curve: list[float] = []
-        self._gains = np.zeros(1 if self._model else problem.channels)
-        self._selected = np.zeros(problem.channels, np.int64)
-        self._idle_cells = np.zeros(problem.channels, np.int64)
-        self._slots = self._missed = self._lost = self._idle = self._on_best = self._switches = 0
-        self._reward = 0.0
 
-    def add(self, block: Block, choices: Choices, best: Sequence[int] = ()) -> None:
-        """`best` are the channels that share the highest mean, where there is a model."""
-        truth = (block.states if block.truth is None else block.truth).T
-        rows = truth.shape[1]
-        met = truth.take(choices.channels * rows + np.arange(rows))
-        missed = (met == UNKNOWN) & ~choices.lost
-        met[choices.lost] = UNKNOWN
-        indices = met.astype(np.intp)
-        earned = self._rewards.take(indices)
+    def add(self, block: Block, choices: Choices) -> None:
+        rows = len(block.states)
         self._slots += rows
-        self._missed += int(np.count_nonzero(missed))
         self._lost += int(np.count_nonzero(choices.lost))
-        self._idle += int(np.count_nonzero(self._idle_states.take(indices)))
         self._switches += choices.switches
-        self._reward += float(earned.sum())
-
         ends = self._marks - block.first_slot + 1
-        ends = ends[(ends > 0) & (ends <= rows)]
-        starts = np.concatenate(([0], ends[ends < rows]))
-        if self._model:
-            self._on_best += sum(int(np.count_nonzero(choices.channels == each)) for each in best)
-            gaps = (self._rewards.take(truth[best[0]]) - earned)[None]
-            gains = np.add.reduceat(gaps, starts, axis=1)
-        else:
-            self._selected += np.bincount(choices.channels, minlength=len(truth))
-            self._idle_cells += np.count_nonzero(truth == IDLE, axis=1)
-            gains = self._gains_in_hindsight(truth, met, missed, starts)
-        totals = self._gains[:, None] + gains.cumsum(axis=1)
-        self._curve += totals.max(axis=0)[: len(ends)].tolist()
-        self._gains = totals[:, -1]
+        ends = np.append(ends[(ends > 0) & (ends <= rows)], rows)
+        truth = block.states if block.truth is None else block.truth
+        met, regrets = self._judge(block.first_slot, truth, choices, ends)
+        *marked, self._regret = regrets.tolist()
+        self._curve += marked
+        for state in range(len(self._met)):
+            self._met[state] += np.count_nonzero(met == state)
 
-    def _gains_in_hindsight(
-        self,
-        truth: NDArray[np.int8],
-        met: NDArray[np.int8],
-        missed: NDArray[np.bool_],
-        starts: NDArray[np.int64],
-    ) -> Floats:
-        known = truth != UNKNOWN
-        gains = np.zeros((len(truth), len(starts)))
-        for state in np.flatnonzero(self._rewards):
-            ahead = ((truth == state) & ~missed).view(np.int8) - (known & (met == state))
-            gains += self._rewards[state] * np.add.reduceat(ahead, starts, axis=1, dtype=np.int32)
-        return gains
+    @abstractmethod
+    def _judge(
+        self, first_slot: int, truth: States, choices: Choices, ends: NDArray[np.int64]
+    ) -> tuple[States, Floats]:
+        """The state met in each row, and the run's regret after each of these counts of rows."""
 
     def outcome(self) -> Outcome:
-        most_idle = self._idle_cells == self._idle_cells.max()
         return Outcome(
             slots=self._slots,
-            missed=self._missed,
+            missed=self._slots - self._lost - int(self._met.sum()),
             lost=self._lost,
-            idle=self._idle,
-            on_best=self._on_best if self._model else int(self._selected[most_idle].sum()),
+            idle=int(self._met[self._idle].sum()),
+            on_best=self._on_best,
             switches=self._switches,
-            reward=self._reward,
-            regret=float(self._gains.max()),
+            reward=math.fsum(self._met * self._rewards[:-1]),
+            regret=self._regret,
             curve=np.array(self._curve),
         )
+
+
+class ExactScore(Score):
+    """Against the channel with the highest mean, on the same sample path.
+
+    That has the expectation of slots x best mean - reward, without the noise of the path itself.
+    """
+
+    def __init__(self, scenario: Scenario, marks: Sequence[int] = ()) -> None:
+        super().__init__(scenario.rewards, scenario.idle, marks)
+        self._scenario = scenario
+
+    def _judge(
+        self, first_slot: int, truth: States, choices: Choices, ends: NDArray[np.int64]
+    ) -> tuple[States, Floats]:
+        best = self._scenario.best_at(first_slot)
+        self._on_best += sum(int(np.count_nonzero(choices.channels == each)) for each in best)
+        # Regret moves only in the rows spent away from the best channel, which are mostly few.
+        away = np.flatnonzero((choices.channels != best[0]) | choices.lost)
+        instead = np.where(choices.lost[away], UNKNOWN, truth[away, choices.channels[away]])
+        met = truth[:, best[0]].copy()
+        gaps = self._rewards.take(met[away]) - self._rewards.take(instead)
+        met[away] = instead
+        return met, self._regret + np.append(0, gaps.cumsum())[np.searchsorted(away, ends)]
+
+
+class HindsightScore(Score):
+    """The most that any fixed channel gains on the policy, in the slots where both are known.
+
+    The best channel is the one with the most idle slots.
+    """
+
+    def __init__(self, channels: int, rewards: Sequence[float], marks: Sequence[int] = ()) -> None:
+        super().__init__(rewards, [state == IDLE for state in range(len(rewards))], marks)
+        self._gains = np.zeros(channels)
+        self._selected = np.zeros(channels, np.int64)
+        self._idle_slots = np.zeros(channels, np.int64)
+
+    def _judge(
+        self, first_slot: int, truth: States, choices: Choices, ends: NDArray[np.int64]
+    ) -> tuple[States, Floats]:
+        self._selected += np.bincount(choices.channels, minlength=len(self._selected))
+        self._idle_slots += (truth == IDLE).sum(axis=0, dtype=np.int32)
+        self._on_best = int(self._selected[self._idle_slots == self._idle_slots.max()].sum())
+        met = truth[np.arange(len(truth)), choices.channels]
+        counted = (met != UNKNOWN) | choices.lost
+        met[choices.lost] = UNKNOWN
+        known = (truth != UNKNOWN).T
+        gains = np.zeros((len(ends), len(known)))
+        for state in np.flatnonzero(self._rewards).tolist():
+            ahead = ((truth == state).T & counted).view(np.int8) - (known & (met == state))
+            sums = [each.sum(axis=1, dtype=np.int32) for each in np.split(ahead, ends[:-1], axis=1)]
+            gains += self._rewards[state] * np.array(sums)
+        totals = self._gains + gains.cumsum(axis=0)
+        self._gains = totals[-1]
+        return met, totals.max(axis=1)

@@ -1,11 +1,12 @@
 """A scenario: the chain of each channel in each slot, and the sample path of each seed."""
 
 import hashlib
+import math
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from cradio.channels import States
 DRIFT_STEPS = 100
 """A drift is made of this many equal steps, so that the model is constant between them."""
 
+_STATES_REMEMBERED = 4096
 _BLOCK_CELLS = 2**21
 _MIN_BLOCK_ROWS, _MAX_BLOCK_ROWS = 1024, 2**15
 # These keep the path's random streams apart from those that a policy makes of the same seed.
@@ -36,6 +38,14 @@ class Change:
         """The slots in which the channel's chain moves; from the last it is the new one."""
         count = min(DRIFT_STEPS, self.over)
         return [self.slot + self.over * step // count for step in range(count)] or [self.slot]
+
+
+class _Era(NamedTuple):
+    """What holds from one change to the next."""
+
+    chains: tuple[Chain, ...]
+    means: tuple[float, ...]
+    best: tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,24 +88,40 @@ class Scenario:
 
     def chains_at(self, slot: int) -> tuple[Chain, ...]:
         """The chains that lead into this slot."""
-        if not self.changes or slot < self.changes[0].slot:
-            return self.chains
-        chains = list(self.chains)
-        for channel, history in self._histories.items():
-            begun = bisect_right(history, slot, key=lambda change: change.slot)
-            if begun:
-                before = history[begun - 2].chain if begun > 1 else self.chains[channel]
-                chains[channel] = _part_way(before, history[begun - 1], slot)
-        return tuple(chains)
+        return self._era(slot).chains
 
     def means_at(self, slot: int) -> list[float]:
         """The stationary mean reward of each channel, under the chains of this slot."""
-        return [chain.mean(self.rewards) for chain in self.chains_at(slot)]
+        return list(self._era(slot).means)
+
+    def best_at(self, slot: int) -> tuple[int, ...]:
+        """The channels that share the highest mean in this slot."""
+        return self._era(slot).best
 
     def next_change(self, slot: int) -> int | None:
         """The first later slot whose chains differ from this one's, if any."""
         index = bisect_right(self._steps, slot)
         return self._steps[index] if index < len(self._steps) else None
+
+    def _era(self, slot: int) -> _Era:
+        number = bisect_right(self._steps, slot)
+        if (era := self._eras.get(number)) is None:
+            chains = list(self.chains)
+            for channel, history in self._histories.items():
+                if begun := bisect_right(history, slot, key=lambda change: change.slot):
+                    before = history[begun - 2].chain if begun > 1 else self.chains[channel]
+                    chains[channel] = _part_way(before, history[begun - 1], slot)
+            means = tuple(chain.mean(self.rewards) for chain in chains)
+            highest = max(means)
+            best = tuple(i for i, mean in enumerate(means) if math.isclose(mean, highest))
+            if len(self._eras) * len(chains) * len(self.rewards) > _STATES_REMEMBERED:
+                self._eras.clear()
+            era = self._eras[number] = _Era(tuple(chains), means, best)
+        return era
+
+    @cached_property
+    def _eras(self) -> dict[int, _Era]:
+        return {}
 
     @cached_property
     def _steps(self) -> list[int]:
@@ -136,8 +162,7 @@ class Scenario:
         else:
             before = bookmark["before"]
         while last_slot is None or slot <= last_slot:
-            chains = self.chains_at(slot)
-            best_mean = max(chain.mean(self.rewards) for chain in chains)
+            chains, best_mean = self.chains_at(slot), max(self.means_at(slot))
             ends = [self.next_change(slot), None if last_slot is None else last_slot + 1]
             end = min((each for each in ends if each is not None), default=None)
             while slot != end:

@@ -1,0 +1,33 @@
+"""Any channel, with equal chances, in every slot: what learning has to beat.
+
+>>> from cradio import policies
+>>> hopper = policies.create("random", channels=3, seed=1)
+>>> sorted({hopper.select(slot) for slot in range(1, 100)})
+[0, 1, 2]
+"""
+
+import random
+from collections.abc import Mapping
+from typing import Any
+
+from cradio.policies.base import Policy, Problem
+
+
+class Random(Policy):
+    def __init__(self, problem: Problem, options: Any) -> None:
+        super().__init__(problem, options)
+        self._random = random.Random(problem.seed)
+
+    def select(self, slot: int) -> int:
+        return int(self._random.random() * self.problem.channels)
+
+    def update(self, slot: int, channel: int, state: int) -> None:
+        pass
+
+    def snapshot(self) -> dict[str, Any]:
+        version, words, _ = self._random.getstate()
+        return {"random": [version, list(words)]}
+
+    def restore(self, snapshot: Mapping[str, Any]) -> None:
+        version, words = snapshot["random"]
+        self._random.setstate((version, tuple(words), None))
