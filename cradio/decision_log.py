@@ -54,7 +54,8 @@ class DecisionLog(Sink):
         self._spool = Spool(self._write, MAX_QUEUED)
 
     def sensed(self, decision: Decision, outcome: Observation | Missed) -> None:
-        self._put((decision, outcome.state if isinstance(outcome, Observation) else None, 1, 0.0))
+        state = outcome.scored_state if isinstance(outcome, Observation) else None
+        self._put((decision, state, 1, 0.0))
 
     def skipped(self, first: Decision, count: int, seconds: float) -> None:
         self._put((first, None, count, seconds))

@@ -67,7 +67,6 @@ class Monitor:
             return None
         stats = [
             Stat("slot_duration_seconds", "A slot's length; 0 at full speed.", controller.period),
-            Stat("stalled", "1 while the next slot is overdue.", controller.stalled),
             Stat("sink_errors_total", "Exceptions raised by sinks.", controller.sink_errors),
         ]
         for part in (controller.policy, controller.source, self._keeper, *controller.sinks):

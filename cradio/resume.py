@@ -21,7 +21,7 @@ from cradio.stats import Stat
 
 log = structlog.get_logger()
 
-_LAST_SAVE_SECONDS = 20
+_SAVE_SECONDS = 20
 
 
 def with_saved_seed(config: Config, saved: Checkpoint | None) -> Config:
@@ -92,11 +92,7 @@ class Keeper:
             await asyncio.sleep(interval)
 
     async def save_last(self) -> None:
-        try:
-            async with asyncio.timeout(_LAST_SAVE_SECONDS):
-                await self._save()
-        except TimeoutError:
-            self._failed("the disk does not answer")
+        await self._save()
         if self._failing:
             self.notices.append(
                 f"the last checkpoint could not be written to {self._file.path}; "
@@ -104,25 +100,24 @@ class Keeper:
             )
 
     async def _save(self) -> None:
-        # A cancelled save's thread goes on, and two must not share the draft file.
-        while self._writing is not None and not self._writing.done():  # noqa: ASYNC110
-            await asyncio.sleep(0.005)
         try:
-            checkpoint = Checkpoint(self._run, self._controller.snapshot())
-            self._writing = in_thread(lambda: self._file.write(checkpoint))
-            await asyncio.wrap_future(self._writing)
+            async with asyncio.timeout(_SAVE_SECONDS):
+                # An abandoned save's thread goes on, and two must not share the draft file.
+                while self._writing is not None and not self._writing.done():  # noqa: ASYNC110
+                    await asyncio.sleep(0.005)
+                checkpoint = Checkpoint(self._run, self._controller.snapshot())
+                self._writing = in_thread(lambda: self._file.write(checkpoint))
+                await asyncio.wrap_future(self._writing)
         except Exception as error:  # a full disk, or a plug-in whose snapshot is not JSON
-            self._failed(str(error))
+            self._failures += 1
+            self._failing = True
+            cause = str(error) or f"the disk did not answer in {_SAVE_SECONDS} s"
+            log.error("cannot write the checkpoint", path=str(self._file.path), error=cause)
         else:
             if self._failing:
                 log.info("checkpoints are written again", path=str(self._file.path))
             self._failing = False
             self._saved_at = time.time()
-
-    def _failed(self, cause: str) -> None:
-        self._failures += 1
-        self._failing = True
-        log.error("cannot write the checkpoint", path=str(self._file.path), error=cause)
 
     def stats(self) -> list[Stat]:
         return [

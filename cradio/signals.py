@@ -39,4 +39,8 @@ async def _until_stopped(work: Coroutine[Any, Any, _T]) -> _T | None:
     if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:
         loop.add_signal_handler(signal.SIGHUP, stop if os.isatty(2) else lambda: None)
     await asyncio.wait([task])
+    if stopped:  # the summary is still to be printed
+        for number in (signal.SIGINT, signal.SIGTERM):
+            loop.remove_signal_handler(number)
+            signal.signal(number, signal.SIG_IGN)
     return None if stopped and task.cancelled() else task.result()

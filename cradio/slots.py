@@ -27,6 +27,12 @@ class Observation(NamedTuple):
     best_mean: float | None = None
     """The highest mean reward of any channel in this slot, where the model is known."""
     level_db: float | None = None
+    true_state: int | None = None
+    """Where a simulation adds sensing errors: the policy learns `state`, and this is scored."""
+
+    @property
+    def scored_state(self) -> int:
+        return self.state if self.true_state is None else self.true_state
 
 
 class Missed(NamedTuple):

@@ -57,7 +57,8 @@ class Playback(Source):
         level = None if block.levels_db is None else block.levels_db.item(row, channel)
         if level is not None and not math.isfinite(level):
             level = None
-        return Observation(state, states, 0.0, block.best_mean, level)
+        truth = None if block.truth is None else block.truth.item(row, channel)
+        return Observation(state, states, 0.0, block.best_mean, level, truth)
 
     async def sweep(self) -> Sweep:
         block = await self._find(self._slot + 1)

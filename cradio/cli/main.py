@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import signal
 import sys
 from typing import Annotated
 
@@ -43,9 +44,17 @@ def _build() -> typer.Typer:
     return app
 
 
+def _stop(*_: object) -> None:
+    """Ends a command that has no event loop running. Exiting unwinds it, so its files close."""
+    os.write(2, b"cradio: stopped\n")
+    sys.exit(0)
+
+
 def main() -> None:
     # The matrices are small, so BLAS threads would only spin on cores that a radio needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _stop)
     try:
         _build()(prog_name="cradio")
     except CradioError as error:

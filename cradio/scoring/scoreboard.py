@@ -41,8 +41,9 @@ class Scoreboard:
             self._move_to(channel)
         self.slots += 1
         self.seconds += seconds
-        self._counts[channel][observation.state] += 1
-        idle = self._idle[observation.state]
+        state = observation.scored_state
+        self._counts[channel][state] += 1
+        idle = self._idle[state]
         if idle and seconds > observation.overhead_seconds:
             self.bits += self._capacity[channel] * (seconds - observation.overhead_seconds)
         if self._was_idle is not None:
