@@ -1,0 +1,93 @@
+# Alerts for daemons that are scraped as the job "cradio". alerts.test.yml tests them.
+#
+# After a crash the counters go back to the last checkpoint, which rate() takes for a restart from
+# zero and so for a huge increase. Windows with a reset are therefore left out.
+groups:
+  - name: cradio
+    rules:
+      - record: cradio:throughput_bytes:rate5m
+        expr: >-
+          rate(cradio_throughput_bytes_total[5m])
+          unless resets(cradio_throughput_bytes_total[5m]) > 0
+
+      - alert: CradioDown
+        expr: up{job="cradio"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: The daemon does not answer scrapes.
+          action: Read journalctl -u 'cradio*' on its host, and check [metrics] listen.
+
+      - alert: CradioSlotsStalled
+        expr: changes(cradio_slots_total[2m]) == 0 unless cradio_slot_duration_seconds > 60
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: The daemon answers, but plays no slots.
+          action: Check the pipe or file that it replays, then restart it.
+
+      - alert: CradioSourceDown
+        expr: cradio_source_up == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: The radio or the broker is away, so every slot is missed.
+          action: Check the cable, rtl_tcp or the broker; cradio reconnects by itself.
+
+      - alert: CradioManyMissedSlots
+        expr: >-
+          sum without (reason) (rate(cradio_missed_slots_total[5m]))
+          / rate(cradio_slots_total[5m]) > 0.2
+          unless resets(cradio_slots_total[5m]) > 0
+          unless cradio_source_up == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Over a fifth of the slots are missed.
+          action: Look at the reason on the dashboard; for late, timeout or retuning, lengthen the slot.
+
+      - alert: CradioThroughputCollapsed
+        expr: >-
+          cradio:throughput_bytes:rate5m
+          < 0.25 * avg_over_time(cradio:throughput_bytes:rate5m[6h] offset 10m)
+          unless cradio_source_up == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Throughput is under a quarter of its mean over the last six hours.
+          action: Look for a new transmitter on the channel in use, and for missed slots.
+
+      # The daemon learns only of the channels that it tries.
+      - alert: CradioEveryChannelBusy
+        expr: >-
+          sum without (channel) (rate(cradio_channel_idle_total[5m]))
+          / sum without (channel) (rate(cradio_channel_selected_total[5m])) < 0.01
+          unless resets(cradio_slots_total[5m]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Every channel that is tried is busy.
+          action: Compare the levels with the threshold; lower the gain if the radio clips.
+
+      - alert: CradioCheckpointFailing
+        expr: cradio_checkpoint_ok == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: The checkpoint cannot be written, so a restart would lose what was learned.
+          action: Free some disk space, or mend the permissions of the state directory.
+
+      - alert: CradioDecisionLogLosingRows
+        expr: increase(cradio_decision_log_dropped_rows_total[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Rows are missing from the decision log.
+          action: Free some disk space, or move the log to a faster disk.
+
+      - alert: CradioBrokerAway
+        expr: cradio_mqtt_connected == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: Decisions are not reaching the MQTT broker.
+          action: Check the broker; the daemon's log names refused credentials and certificates.
