@@ -1,0 +1,149 @@
+import codecs
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cradio import config, units
+from cradio.errors import InputError
+
+EXAMPLE = """\
+# Gr\u00fc\u00dfe
+node = "bench-\u00e9"
+seed = 7
+[slot]
+duration = "10ms"
+[policy]
+name = "asr"
+L = 0.25
+[[channels]]
+name = "a"
+center = "433.1M"
+width = "200k"
+[checkpoint]
+path = "state.json"
+"""
+
+
+def load(tmp_path, content, **options):
+    path = tmp_path / "cradio.toml"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return config.load(path, **options)
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        *(EXAMPLE.encode(codec) for codec in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le")),
+        codecs.BOM_UTF16_BE + EXAMPLE.encode("utf-16-be"),
+        EXAMPLE.encode("cp1252"),
+        EXAMPLE.replace("\n", "\r\n"),
+        EXAMPLE.replace("\n", "\r"),
+        EXAMPLE.replace("[slot]", "[Slot]").replace("name =", "NAME =").replace("asr", "ASR"),
+    ],
+    ids=lambda _: "",
+)
+def test_a_file_reads_the_same_however_it_was_saved(tmp_path, saved):
+    loaded = load(tmp_path, saved)
+    assert (loaded.settings.node, loaded.seed) == ("bench-\u00e9", 7)
+    assert (loaded.settings.slot.duration, str(loaded.policy)) == (0.01, "asr:L=0.25")
+    assert (loaded.channels[0].center_hz, loaded.channels[0].capacity) == (433_100_000, 200_000)
+    assert loaded.settings.checkpoint.path == tmp_path / "state.json"
+    assert any("Windows-1252" in n for n in loaded.notices) == (saved == EXAMPLE.encode("cp1252"))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("[slot]\nduraton = 1", "slot: unknown key 'duraton'; did you mean 'duration'"),
+        ("[metric]", "did you mean 'metrics'"),
+        ("[slot]\nduration = 10ms", "line 2"),
+        ('[slot]\nduration = "10 parsecs"', "slot.duration: '10 parsecs' is not a duration"),
+        ("[slot]\nduration = -1", "not a duration"),
+        ("[slot]\nduration = nan", "not a duration"),
+        ('[slot]\nduration = "1ns"', "cannot be paced"),
+        ("slot = 5", "slot: should be a table"),
+        ('[source]\nkind = "simulate"', "did you mean 'simulated'"),
+        ('[source]\nscenario = "five"', "source.kind: this key is required"),
+        ('[policy]\nname = "asr"\ngaurd = false', "did you mean 'guard'"),
+        ('[[channels]]\nname = "a"\n[[channels]]\nname = "a"', "two channels are named 'a'"),
+        ('[[channels]]\nname = "a"\n[[channels]]\nwidth = 1', r"channels\[2\].name: this key is"),
+        ('[[channels]]\nname = "a\\u001b[2J"', "control character"),
+        ('[metrics]\nlisten = "localhost"', "is not an address"),
+        ("seed = 1\nSeed = 2", "given twice"),
+        ("a = " + "[" * 5000, "nests more than"),
+        ("a" + ".a" * 100_000 + " = 1", "nests more than"),
+        ("#" * (9 << 20), "over 8 MiB"),
+    ],
+    ids=lambda value: value[:24],
+)
+def test_a_mistake_is_named_with_its_place(tmp_path, text, message):
+    with pytest.raises(InputError, match=message) as caught:
+        load(tmp_path, text)
+    assert "cradio.toml" in str(caught.value)
+
+
+def test_variables_override_the_file_and_flags_override_both(tmp_path, monkeypatch):
+    monkeypatch.setenv("CRADIO_SLOT__DURATION", "2ms")
+    monkeypatch.setenv("CRADIO_POLICY__L", "0.5")
+    monkeypatch.setenv("CRADIO_SEED", "8")
+    loaded = load(tmp_path, EXAMPLE)
+    assert (loaded.settings.slot.duration, str(loaded.policy), loaded.seed) == (
+        0.002,
+        "asr:L=0.5",
+        8,
+    )
+    flagged = load(tmp_path, EXAMPLE, policy="ucb1", seed=0)
+    assert (str(flagged.policy), flagged.seed) == ("ucb1", 0)
+
+
+def test_a_misspelt_variable_is_named_without_its_value(monkeypatch):
+    monkeypatch.setenv("CRADIO_MQTT__PASWORD", "hunter2")
+    with pytest.raises(InputError, match=r"CRADIO_MQTT__PASWORD.*did you mean 'password'") as error:
+        config.load(None)
+    assert "hunter2" not in str(error.value)
+
+
+def test_a_password_alone_switches_nothing_on(monkeypatch):
+    monkeypatch.setenv("CRADIO_MQTT__PASSWORD", "hunter2")
+    assert not config.load(None).sinks
+
+
+def test_metrics_are_on_loopback_unless_a_host_is_given(tmp_path):
+    assert config.load(None).settings.metrics.listen == ("127.0.0.1", 9473)
+    for listen in ("9000", '":9000"'):
+        loaded = load(tmp_path, f"[metrics]\nlisten = {listen}")
+        assert loaded.settings.metrics.listen == ("127.0.0.1", 9000)
+
+
+@given(st.data())
+def test_a_damaged_file_loads_or_gives_a_message(tmp_path_factory, data):
+    damaged = bytearray(EXAMPLE.encode())
+    start = data.draw(st.integers(0, len(damaged)))
+    damaged[start : start + data.draw(st.integers(0, 9))] = data.draw(st.binary(max_size=4))
+    try:
+        outcome = load(tmp_path_factory.mktemp("damaged"), bytes(damaged)).policy.name
+    except InputError as error:
+        outcome = str(error)
+    assert outcome == "asr" or "cradio.toml" in outcome
+
+
+@pytest.mark.parametrize(
+    ("parse", "spellings", "value"),
+    [
+        (units.parse_frequency, ["433.92M", "433.92 MHz", "433.92mhz", "4.3392e8"], 433_920_000),
+        (units.parse_frequency, ["2.4G", "2400\u00a0MHz", "2400000k", 2.4e9], 2.4e9),
+        (units.parse_sample_rate, ["2.048M", "2.048 MS/s", "2048ksps", 2048000], 2_048_000),
+        (units.parse_bitrate, ["50k", "50 kbit/s", "50kbps", "0.05 Mb/s"], 50_000),
+        (units.parse_duration, ["10ms", "10 MS", "0.01", ".01s", "10000\u00b5s", 0.01], 0.01),
+    ],
+)
+def test_units_in_their_usual_spellings(parse, spellings, value):
+    assert {parse(each) for each in spellings} == {value}
+
+
+@pytest.mark.parametrize("text", ["433,92M", "1e999", "", "M", "5 MB/s", True, "1 2", "-5"])
+def test_a_doubtful_quantity_is_refused(text):
+    for parse in (units.parse_frequency, units.parse_bitrate, units.parse_duration):
+        with pytest.raises(InputError):
+            parse(text)
