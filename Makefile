@@ -1,7 +1,8 @@
+# Each target sets up what it needs, in .venv. ARGS goes to the command: make run ARGS="--slots 500"
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint
+.PHONY: run test lint install-check bench soak paper choosing dashboard
 
 run: .venv/run.stamp
 	$(BIN)/cradio run $(ARGS)
@@ -15,13 +16,35 @@ lint: .venv/dev.stamp
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+install-check:
+	PYTHON=$(PYTHON) .ci/install-check
+
+bench: .venv/dev.stamp .venv-peers/stamp .venv-smpybandits/stamp
+	$(BIN)/python -m benchmarks $(ARGS)
+
+soak paper choosing: .venv/dev.stamp
+	$(BIN)/python -m benchmarks.$@ $(ARGS)
+
+dashboard:
+	$(PYTHON) deploy/grafana/dashboard.py > deploy/grafana/cradio.json
+
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/run.stamp: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable .
+	@echo "Installing cradio into .venv"
+	@$(BIN)/pip install --quiet --editable .
 	@touch $@
 
 .venv/dev.stamp: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".[dev]"
+	@echo "Installing cradio and its test tools into .venv"
+	@$(BIN)/pip install --quiet --editable ".[dev]"
 	@touch $@ .venv/run.stamp
+
+# SMPyBandits needs an older SciPy than River allows, so the peers take two environments.
+.venv-peers/stamp: PEERS = --only-binary :all: river pandas scipy
+.venv-smpybandits/stamp: PEERS = SMPyBandits==0.9.7 "scipy<1.14"
+.venv-%/stamp:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet $(PEERS)
+	@touch $@

@@ -1,0 +1,30 @@
+"""`make bench`: measures cradio beside its peers, and prints the table of docs/performance.md."""
+
+import argparse
+import importlib
+import os
+
+SECTIONS = ("decisions", "reading", "detector", "clock", "startup", "mqtt", "growth")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
+    sections = parser.parse_args().sections or SECTIONS
+    if unknown := set(sections) - set(SECTIONS):
+        parser.error(f"unknown section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+    print("| Work | cradio | Beside | Its figure | Ratio | Target |\n|---|---|---|---|---|---|")
+    for section in sections:
+        for row in importlib.import_module(f"benchmarks.{section}").rows():
+            cells = [row.work, f"{row.ours:.3g} {row.unit}", "", "", "", ""]
+            if row.peer:
+                ratio = row.ours / row.peer
+                cells[2:5] = row.peer_name, f"{row.peer:.3g}", f"{ratio:.2g}"
+                if row.target:
+                    cells[5] = f"{row.target:.2g}, {'met' if ratio <= row.target else '**missed**'}"
+            print("|", " | ".join(cells), "|", flush=True)
+
+
+main()

@@ -1,0 +1,66 @@
+"""Policies, the controller and `compare`, beside River and SMPyBandits."""
+
+import asyncio
+import resource
+import subprocess
+from collections.abc import Iterator
+from functools import partial
+
+from benchmarks.harness import CRADIO, PEERS, SMPYBANDITS, Row, ask_peer, cpu_seconds
+from benchmarks.peers import PEER_SLOTS, idle_table
+from cradio import config, daemon, logs, policies
+
+COMPARE_SLOTS, COMPARE_RUNS = 100_000, 1000
+
+
+def policy_microseconds(name: str, channels: int, slots: int) -> float:
+    """`select` and `update`, from the first slot on, in the same loop as the peers."""
+    table = idle_table(channels, PEER_SLOTS) * (slots // PEER_SLOTS)
+
+    def loop() -> None:
+        policy = policies.create(name, channels=channels)
+        for slot, row in enumerate(table, 1):
+            channel = policy.select(slot)
+            policy.update(slot, channel, row[channel])
+
+    return cpu_seconds(loop, 3) / slots * 1e6
+
+
+def slot_microseconds(slots: int, source: dict | None = None) -> float:
+    """The whole daemon at full speed: simulation, scoring, logs and the metrics server."""
+    tables = {"slot": {"duration": 0}, "metrics": {"listen": 0}, "source": source or {}}
+    loaded = config.build(tables, seed=0)
+    with logs.configured(write=lambda _: None):
+        return cpu_seconds(lambda: asyncio.run(daemon.run(loaded, slots=slots)), 3) / slots * 1e6
+
+
+def compare_microseconds() -> float:
+    """The command as a user runs it, start-up included, in CPU time over all its processes."""
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    sizes = ["--slots", str(COMPARE_SLOTS), "--runs", str(COMPARE_RUNS), "--workers", "1"]
+    subprocess.check_output([CRADIO, "compare", "five", "--policy", "asr", *sizes, "--json"])
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    spent = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+    return spent / (COMPARE_SLOTS * COMPARE_RUNS) * 1e6
+
+
+def rows() -> Iterator[Row]:
+    for channels in (5, 100):
+        peers = ask_peer(PEERS, "river", channels) | ask_peer(SMPYBANDITS, "smpybandits", channels)
+        beside = partial(_beside_fastest, peers)
+        for name, rival, target in (
+            ("asr", "", 1 / 10),
+            ("ucb1", "UCB", 1 / 2),
+            ("thompson", "Thompson", 1 / 2),
+            ("markov", "Thompson", 1),
+        ):
+            ours = policy_microseconds(name, channels, 100_000)
+            yield beside(f"`{name}`, {channels} channels", ours, rival, target)
+        if channels == 5:
+            yield beside("A whole slot", slot_microseconds(300_000), "River UCB", 2)
+            yield beside("`compare` with `asr`", compare_microseconds(), "River UCB", 1 / 50)
+
+
+def _beside_fastest(peers: dict, work: str, ours: float, rival: str, target: float) -> Row:
+    fastest = min((name for name in peers if rival in name), key=peers.get)
+    return Row(work, ours, "us a slot", peers[fastest], fastest, target)

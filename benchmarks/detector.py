@@ -1,0 +1,32 @@
+"""The IQ detector, beside SciPy's Welch estimate and a bare FFT of the same size."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from benchmarks.harness import PEERS, Row, ask_peer, cpu_seconds
+from benchmarks.peers import iq_slots
+from cradio.channels import Channel
+from cradio.sensing.detector import EnergyDetector
+
+RATE = 2.048e6
+SLOTS, SAMPLES = 200, 20_480  # two seconds, in slots of 10 ms
+
+
+def rows() -> Iterator[Row]:
+    channels = [Channel(f"c{n}", (n - 3.5) * 200e3, 200e3) for n in range(8)]
+    detector = EnergyDetector(RATE, 0, channels, SAMPLES)
+    samples = iq_slots(SLOTS, SAMPLES)
+    segments = samples.reshape(SLOTS, -1, detector.fft_size)
+    out = np.empty_like(segments[0])
+
+    def bare_fft() -> None:
+        # NumPy at its best: a batch that fits the cache, and a norm that keeps single precision.
+        for batch in segments:
+            np.fft.fft(batch, norm="forward", out=out)
+
+    scale = 1e9 / samples.size
+    ours = cpu_seconds(lambda: detector.levels_db(samples)) * scale
+    welch = ask_peer(PEERS, "welch", SLOTS, SAMPLES, detector.fft_size)["seconds"] * scale
+    yield Row("IQ detector", ours, "ns a sample", welch, "scipy.signal.welch", 1 / 10)
+    yield Row("IQ detector", ours, "ns a sample", cpu_seconds(bare_fft) * scale, "a bare FFT", 2)
