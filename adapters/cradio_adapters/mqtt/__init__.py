@@ -1,0 +1,1 @@
+"""Sensing and steering over MQTT. docs/mqtt.md gives the topics and their payloads."""

@@ -1,0 +1,174 @@
+"""A connection to the broker that comes back by itself."""
+
+import asyncio
+import contextlib
+import secrets
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+import aiomqtt
+import structlog
+
+from cradio.backoff import Backoff
+from cradio.errors import CradioError, InputError
+from cradio_adapters.mqtt.client import Client, Receiver
+from cradio_adapters.mqtt.faults import explain
+from cradio_adapters.mqtt.login import read_login
+from cradio_adapters.mqtt.settings import BrokerSettings
+from cradio_adapters.mqtt.topics import Topics
+
+log = structlog.get_logger()
+
+START_SECONDS = 3.0
+CONNECT_SECONDS = 10.0
+DRAIN_SECONDS = 1.0
+LONGEST_DELAY_SECONDS = 2.0
+
+
+class Connection:
+    """Speaks for the node, with its client id, `status` and last will, unless it is a `guest`.
+
+    A guest has an id of its own and no will, so that it never disturbs a running controller.
+    """
+
+    def __init__(self, settings: BrokerSettings, node: str, *, guest: str | None = None) -> None:
+        self.settings = settings
+        self.topics = Topics(settings.prefix, node)
+        self.client_id = settings.client_id or self.topics.client_id
+        self._will: aiomqtt.Will | None = None
+        if guest:
+            self.client_id += f"-{guest}-{secrets.token_hex(4)}"
+        else:
+            self._will = aiomqtt.Will(self.topics.status, b"offline", qos=1, retain=True)
+        self.watchers: list[Callable[[], None]] = []
+        """Called whenever `up` may have changed."""
+        self.connections = 0
+        self.dropped: Counter[str] = Counter()
+        """By topic: messages that were not sent, or were still unsent when a connection ended."""
+        self.fault: CradioError | None = None
+        """Why the last attempt failed; None once one has succeeded."""
+        self._login = read_login(settings)
+        self._subscriptions: Sequence[str] = ()
+        self._receive: Receiver = lambda *_: None
+        self._client: Client | None = None
+        self._task: asyncio.Task[None] | None = None
+        self._tried = asyncio.Event()
+
+    @property
+    def up(self) -> bool:
+        return self._client is not None and self._client.responsive
+
+    def listen(self, subscriptions: Sequence[str], receive: Receiver) -> None:
+        """Before `open`: what to subscribe to on every connection."""
+        self._subscriptions, self._receive = subscriptions, receive
+
+    async def open(self, *, required: bool = False) -> None:
+        """Start, and wait briefly for the first attempt. A refusal of it is an InputError.
+
+        A broker that is merely absent is an error only where it is `required`.
+        """
+        self._task = asyncio.create_task(self._keep_connected())
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(None if required else START_SECONDS):
+                await self._tried.wait()
+        if self.fault and (required or isinstance(self.fault, InputError)):
+            raise self.fault
+
+    def send(self, topic: str, payload: bytes, *, retain: bool = False) -> bool:
+        """Send now or never: nothing is kept for a later connection."""
+        client = self._client
+        if client and client.responsive and client.send(topic, payload, self.settings.qos, retain):
+            return True
+        self.dropped[topic] += 1
+        return False
+
+    async def drain(self) -> None:
+        """Wait, for a bounded time, until the broker has what was sent."""
+        if self._client and self._client.responsive and self._client.unsent:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(DRAIN_SECONDS):
+                    await self._client.drain()
+
+    async def close(self) -> None:
+        task, self._task = self._task, None
+        if task is None:
+            return
+        try:
+            if self._client and self._client.responsive:
+                # If this takes too long, the socket is closed and the will says `offline`.
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(2 * DRAIN_SECONDS):
+                        await self._leave(self._client)
+        finally:
+            task.cancel()
+            await asyncio.wait([task])
+
+    async def _leave(self, client: Client) -> None:
+        await client.drain()
+        if self._set_status(client, b"offline"):
+            await client.drain()
+            await client.leave()
+
+    def _set_status(self, client: Client, status: bytes) -> bool:
+        return self._will is None or client.send(self.topics.status, status, 1, True)
+
+    async def _keep_connected(self) -> None:
+        backoff = Backoff(longest=LONGEST_DELAY_SECONDS)
+        while self._task is not None:
+            client = Client(self.settings, self._login, self.client_id, self._will, self._receive)
+            try:
+                async with asyncio.timeout(CONNECT_SECONDS):
+                    await client.connect(self._subscriptions, self.settings.qos)
+            except Exception as error:  # whatever it is, giving up would be worse
+                self._failed(explain(error, self.settings))
+            else:
+                began = time.monotonic()
+                await self._use(client)
+                # Two nodes of one name throw each other off. They must not do so at full speed.
+                if time.monotonic() - began > LONGEST_DELAY_SECONDS:
+                    backoff.reset()
+            finally:
+                client.abort()
+            await asyncio.sleep(backoff.next_delay())
+
+    def _failed(self, fault: CradioError) -> None:
+        if str(fault) != str(self.fault):
+            report = log.error if isinstance(fault, InputError) else log.warning
+            report("cannot connect to the MQTT broker", cause=str(fault))
+        self.fault = fault
+        self._tried.set()
+
+    async def _use(self, client: Client) -> None:
+        broker = self.settings.address
+        self._client, self.fault = client, None
+        self.connections += 1
+        self._tried.set()
+        log.info("connected to the MQTT broker", broker=broker, topics=f"{self.topics.root}/#")
+        try:
+            # Watchers go first: whoever sees `online` must find the present `channel`.
+            self._tell_watchers()
+            self._set_status(client, b"online")
+            await client.watch(self._responsiveness_changed)
+        finally:
+            self._client = None
+            self.dropped.update(client.unsent.values())
+            self._tell_watchers()
+        if self._task is None:
+            return
+        if self._will:
+            hint = "if it is still running, look for a second cradio with this node name"
+            log.warning("lost the MQTT broker", broker=broker, hint=hint)
+        else:
+            log.warning("lost the MQTT broker", broker=broker)
+
+    def _responsiveness_changed(self) -> None:
+        if self.up:
+            log.info("the MQTT broker answers again", broker=self.settings.address)
+        else:
+            log.warning("the MQTT broker has fallen silent", broker=self.settings.address)
+        self._tell_watchers()
+
+    def _tell_watchers(self) -> None:
+        for watcher in self.watchers:
+            watcher()

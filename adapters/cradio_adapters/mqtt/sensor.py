@@ -1,0 +1,84 @@
+"""`cradio sensor`: serves a local source to a controller elsewhere."""
+
+import asyncio
+import time
+from contextlib import AsyncExitStack
+
+import structlog
+
+from cradio import systemd
+from cradio.clock import SlotClock
+from cradio.config import Config
+from cradio.controller import DEFAULT_SLOT_SECONDS
+from cradio.daemon import open_source
+from cradio.errors import InputError
+from cradio.source import Source, SourceEnded, Spectrum
+from cradio_adapters.mqtt.connection import Connection
+from cradio_adapters.mqtt.payloads import Writer
+from cradio_adapters.mqtt.responder import Responder
+from cradio_adapters.mqtt.settings import Mode
+
+log = structlog.get_logger()
+
+
+async def serve(config: Config, *, mode: Mode = "request", partial: bool = False) -> None:
+    """Until it is cancelled or, in `stream` mode, the source ends."""
+    if "mqtt" not in config.sinks:
+        raise InputError("a sensor needs a broker; add an [mqtt] table with its host")
+    if config.source.name == "mqtt":
+        raise InputError(
+            "a sensor serves a source of its own, and these are a controller's settings; "
+            "set source.kind to a radio, replay or simulated"
+        )
+    connection = Connection(config.sinks["mqtt"].settings, config.settings.node, guest="sensor")
+    async with AsyncExitStack() as stack:
+        source, spectrum = await stack.enter_async_context(open_source(config))
+        responder = None
+        if mode == "request":
+            responder = Responder(connection, source, spectrum, partial=partial)
+        stack.push_async_callback(connection.close)
+        await connection.open()
+        for notice in (*config.notices, *source.notices):
+            log.info("notice", text=notice)
+        log.info(
+            "serving as a sensor",
+            node=config.settings.node,
+            mode=mode,
+            source=config.source.name,
+            channels=len(spectrum.channels),
+            seed=config.seed,
+        )
+        systemd.notify("READY=1")
+        stack.callback(asyncio.create_task(systemd.feed_watchdog(lambda: False)).cancel)
+        if responder:
+            stack.callback(_log_totals, responder)
+            await responder.run()
+        # At full speed, a recording would be over before a controller had used one report of it.
+        period = config.settings.slot.duration or spectrum.slot_seconds or DEFAULT_SLOT_SECONDS
+        await _stream(connection, source, spectrum, period)
+
+
+def _log_totals(responder: Responder) -> None:
+    rejected = {reason: count for reason, count in responder.rejections.counts.items() if count}
+    log.info("stopping", answered=responder.answered, rejected=rejected)
+
+
+async def _stream(
+    connection: Connection, source: Source, spectrum: Spectrum, period: float
+) -> None:
+    """Publish a sweep in each period, or as often as the source can make one."""
+    writer = Writer(spectrum)
+    seq = time.time_ns() // 1000  # so that the numbers of one run are not those of the last
+    with SlotClock(period) as clock:
+        while True:
+            tick = clock.current()
+            try:
+                sweep = await source.sweep()
+            except SourceEnded:
+                log.info("the source has ended")
+                return
+            if sweep is None:
+                raise InputError("this source cannot sense every channel; use --mode request")
+            seq += 1
+            connection.send(connection.topics.sense, writer.report(sweep, seq))
+            await clock.wait(tick + 1)

@@ -1,0 +1,40 @@
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+from cradio.cli import options
+
+
+class Mode(StrEnum):
+    REQUEST = "request"
+    STREAM = "stream"
+
+
+def sensor(
+    path: options.Config,
+    mode: Annotated[
+        Mode,
+        typer.Option(
+            "--mode",
+            case_sensitive=False,
+            help="Answer each decision, or publish a sweep of every channel in each slot.",
+        ),
+    ] = Mode.REQUEST,
+    partial: Annotated[
+        bool,
+        typer.Option("--partial", help="Leave requests about other channels to other sensors."),
+    ] = False,
+    seed: options.Seed = None,
+) -> None:
+    """Serve a source to a controller over MQTT.
+
+    CONFIG gives the source, the [mqtt] broker, and as its node that of the controller.
+    """
+    from cradio import config, logs, registry
+    from cradio.signals import run_until_stopped
+
+    loaded = config.load(path, seed=seed)
+    serve = registry.load("sensors", "mqtt", "sensor")
+    with logs.configured(loaded.settings.log):
+        run_until_stopped(serve(loaded, mode=mode.value, partial=partial))
