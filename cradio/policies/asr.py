@@ -29,8 +29,9 @@ from numpy.typing import NDArray
 from cradio.channels import States
 from cradio.policies import guard
 from cradio.policies.asr_rule import AsrOptions, Rule
-from cradio.policies.base import Event, Policy, Problem
+from cradio.policies.base import Policy, Problem
 from cradio.policies.guard import BLOCK, Alarm, Guard
+from cradio.policies.reporting import explain, mean_stat, restarts_stat
 from cradio.policies.samples import Samples, count_states
 from cradio.policies.silence import Silence
 from cradio.stats import Stat
@@ -107,7 +108,7 @@ class Asr(Policy):
             if known and not was_silent:
                 self._exploitations = 0
             if not was_silent:
-                self._explain("setting aside a channel with no data", slot, channel=channel)
+                explain(self.problem, "setting aside a channel with no data", slot, channel=channel)
 
     # Choosing an epoch
 
@@ -150,14 +151,15 @@ class Asr(Policy):
     def _explore(self, slot: int, channel: int, gap: float, needed: float) -> None:
         self._begin("sb1", channel, self.options.max_wait)
         if self.problem.explain:
-            self._explain(
+            explain(
+                self.problem,
                 "exploring: the channel has too few samples for its gap",
                 slot,
                 channel=channel,
                 samples=int(self._explored.sizes[channel]),
-                needed=_rounded(needed),
-                mean=_rounded(self._explored.means[channel]),
-                gap=_rounded(gap),
+                needed=needed,
+                mean=self._explored.means[channel],
+                gap=gap,
                 slots=4 ** self._explorations[channel],
             )
 
@@ -171,16 +173,21 @@ class Asr(Policy):
             self._exploitations += 1
         self._begin("exploit", channel, slots)
         if self.problem.explain:
-            fields: dict[str, object] = {"channel": channel, "mean": _rounded(means[channel])}
+            fields: dict[str, object] = {"channel": channel, "mean": means[channel]}
             means[channel] = -np.inf
             if means[rival := int(means.argmax())] > -np.inf:
-                fields |= {"runner_up_channel": rival, "runner_up_mean": _rounded(means[rival])}
+                fields |= {"runner_up_channel": rival, "runner_up_mean": means[rival]}
             fields |= {
                 "samples": int(self._explored.sizes[channel]),
-                "needed": _rounded(needed[channel]),
+                "needed": needed[channel],
                 "slots": slots,
             }
-            self._explain("exploiting: no channel is due, and this mean is highest", slot, **fields)
+            explain(
+                self.problem,
+                "exploiting: no channel is due, and this mean is highest",
+                slot,
+                **fields,
+            )
 
     def _begin(self, phase: str, channel: int, slots: int) -> None:
         self.phase, self._channel, self._left = phase, channel, slots
@@ -259,15 +266,16 @@ class Asr(Policy):
         self._restarts += 1
         self._restarted_at = self._observations
         self._recheck_at = self._observations + FIRST_RECHECK
-        self._explain(
+        explain(
+            self.problem,
             "restarting: the channel has become worse",
             slot,
             channel=channel,
-            usual_mean=_rounded(usual),
-            recent_mean=_rounded(low + (high - low) * alarm.recent_mean),
+            usual_mean=usual,
+            recent_mean=low + (high - low) * alarm.recent_mean,
             recent_slots=alarm.recent_slots,
-            correlation_slots=_rounded(alarm.correlation_slots),
-            evidence=_rounded(alarm.evidence),
+            correlation_slots=alarm.correlation_slots,
+            evidence=alarm.evidence,
             threshold=guard.THRESHOLD,
             channels_relearned=channels if relearn else 1,
         )
@@ -290,12 +298,13 @@ class Asr(Policy):
 
     def _recheck(self, slot: int, channel: int, best_mean: float) -> None:
         self._begin("recheck", channel, RECHECK_SLOTS)
-        self._explain(
+        explain(
+            self.problem,
             "rechecking: the channel was better than the best is now",
             slot,
             channel=channel,
-            former_mean=_rounded(self._lost[channel]),
-            best_mean=_rounded(best_mean),
+            former_mean=self._lost[channel],
+            best_mean=best_mean,
             slots=RECHECK_SLOTS,
         )
 
@@ -304,19 +313,16 @@ class Asr(Policy):
         needed = (self._lost[self._channel] + self._combined.means.max()) / 2
         if mean > needed:
             self._forget(self._channel)
-            self._explain(
+            explain(
+                self.problem,
                 "relearning: the channel seems to have recovered",
                 slot,
                 channel=self._channel,
-                mean=_rounded(mean),
-                needed=_rounded(needed),
+                mean=mean,
+                needed=needed,
             )
 
     # Reporting and storage
-
-    def _explain(self, message: str, slot: int, **fields: object) -> None:
-        if self.problem.explain:
-            self.problem.explain(Event(message, slot, fields))
 
     def stats(self) -> Sequence[Stat]:
         means = np.where(self._combined.sizes > 0, self._combined.means, np.nan).tolist()
@@ -331,17 +337,13 @@ class Asr(Policy):
             np.isinf(needed), 4.0 ** np.array(self._explorations), np.floor(needed) + 1 - samples
         )
         return (
-            Stat("policy_mean", "The policy's estimate of each channel's mean reward.", means),
+            mean_stat(means),
             Stat(
                 "asr_samples_owed",
                 "Exploration samples that a channel lacks before ASR may exploit.",
                 np.maximum(owed, 0).tolist(),
             ),
-            Stat(
-                "policy_restarts_total",
-                "Times that the policy found a channel changed and learned it anew.",
-                self._restarts,
-            ),
+            restarts_stat(self._restarts),
         )
 
     def snapshot(self) -> dict[str, Any]:
@@ -386,8 +388,3 @@ class Asr(Policy):
         self._restarted_at = snapshot["restarted_at"]
         self._relearned_at = snapshot["relearned_at"]
         self._silence.restore(snapshot["silence"])
-
-
-def _rounded(value: float) -> float | None:
-    """For a log line. None stands for "without bound", which JSON cannot spell."""
-    return float(f"{value:.6g}") if math.isfinite(value) else None

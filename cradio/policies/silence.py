@@ -17,19 +17,18 @@ class Silence:
     def __init__(self) -> None:
         self.channels: dict[int, tuple[int, int]] = {}
         """For each channel set aside: the slot in which that first happened, and its next try."""
-        self._streak = 0
-        self._mark = [-1, -1]
+        self._streaks: dict[int, tuple[int, int]] = {}
 
-    def note(self, slot: int, channel: int, observations: int, *, known: bool) -> bool:
+    def note(self, slot: int, channel: int, mark: int, *, known: bool) -> bool:
         """Count an empty slot, and say whether the channel is now set aside.
 
-        `observations` is the policy's count of them: when it moves, the streak is over.
+        `mark` is any number that moves when the channel is observed, which ends the streak.
         """
-        self._streak = self._streak + 1 if self._mark == [channel, observations] else 1
-        self._mark = [channel, observations]
-        if self._streak < (PATIENCE if known and channel not in self.channels else SHORT_PATIENCE):
+        former_mark, streak = self._streaks.pop(channel, (mark, 0))
+        streak = streak + 1 if former_mark == mark else 1
+        if streak < (PATIENCE if known and channel not in self.channels else SHORT_PATIENCE):
+            self._streaks[channel] = (mark, streak)
             return False
-        self._streak = 0
         since = self.channels.get(channel, (slot, slot))[0]
         rest = min(max(slot - since, SHORTEST_REST), LONGEST_REST)
         self.channels[channel] = (since, slot + rest)
@@ -44,8 +43,9 @@ class Silence:
 
     def snapshot(self) -> dict[str, Any]:
         aside = [[channel, *slots] for channel, slots in sorted(self.channels.items())]
-        return {"aside": aside, "streak": [self._streak, *self._mark]}
+        streaks = [[channel, *streak] for channel, streak in sorted(self._streaks.items())]
+        return {"aside": aside, "streaks": streaks}
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         self.channels = {channel: (since, retry) for channel, since, retry in snapshot["aside"]}
-        self._streak, *self._mark = snapshot["streak"]
+        self._streaks = {channel: (mark, count) for channel, mark, count in snapshot["streaks"]}

@@ -1,0 +1,95 @@
+"""Learns a two-state chain from observations with gaps between them.
+
+A chain with positive memory m = 1 - p01 - p10, seen again after k slots, has made one plain step
+with chance m^(k-1), and has otherwise been drawn afresh from its stationary law. Each observation
+is shared out between those two accounts, so six counts hold all that is known (online EM).
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Final
+
+PRIOR: Final = 0.4
+"""Added to the count of each of the four transitions."""
+SHARE_OPTIMISM: Final = 1.5
+RUN_OPTIMISM: Final = 1.05
+"""Standard errors by which the idle share, and the chance of staying idle, are taken as higher."""
+
+
+@dataclass(slots=True)
+class Transitions:
+    counts: list[float] = field(default_factory=lambda: [0.0] * 6)
+    """Steps from busy to busy, busy to idle, idle to busy, idle to idle; fresh busy and idle."""
+    p01: float = 0.5
+    p10: float = 0.5
+    hoped_p01: float = 0.5
+    hoped_p10: float = 0.5
+    """The best chain that the counts leave plausible. Acting on it is what explores."""
+    until_fit: int = 0
+
+    def add(self, before: int | None, gap: int, state: int) -> float:
+        """Count `state`, seen `gap` slots after `before`. Returns the belief that it would be 1."""
+        counts = self.counts
+        if gap == 1 and before is not None:
+            belief = 1 - self.p10 if before else self.p01
+            counts[2 * before + state] += 1
+        else:
+            belief = share = self.p01 / (self.p01 + self.p10)
+            fresh = 1.0
+            if before is not None:
+                memory = 1 - self.p01 - self.p10
+                kept = memory ** (gap - 1)
+                belief += (before - share) * memory * kept
+                if memory > 0:
+                    step = 1 - self.p10 if before else self.p01
+                    kept *= step / belief if state else (1 - step) / (1 - belief)
+                    counts[2 * before + state] += kept
+                # With negative memory, the part that was not drawn afresh is left out.
+                fresh = max(1 - abs(kept), 0.0)
+            counts[4 + state] += fresh
+        self.until_fit -= 1
+        if self.until_fit <= 0:
+            self.fit()
+        return belief
+
+    def fade(self, factor: float, most: float) -> None:
+        """Scale the counts by `factor`, and further if they would still sum to over `most`."""
+        total = sum(self.counts)
+        if total * factor > most:
+            factor = most / total
+        self.counts = [count * factor for count in self.counts]
+        self.fit()
+
+    def fit(self) -> None:
+        """Step towards the most likely chain. The steps of later calls carry on from here."""
+        n00, n01, n10, n11, fresh_busy, fresh_idle = self.counts
+        fresh, p01, p10 = fresh_busy + fresh_idle, self.p01, self.p10
+        for _ in range(2):
+            p01 = _likeliest(n01 + fresh_idle + PRIOR, n00 + PRIOR, fresh / (p01 + p10))
+            p10 = _likeliest(n10 + fresh_busy + PRIOR, n11 + PRIOR, fresh / (p01 + p10))
+        self.p01, self.p10 = p01, p10
+        self.until_fit = min(int(sum(self.counts) / 8), 64)
+
+        from_busy, from_idle = n00 + n01 + 2 * PRIOR, n10 + n11 + 2 * PRIOR
+        share = p01 / (p01 + p10)
+        # The steps tell as much of the idle share as this many independent samples would.
+        log_odds_variance = (1 - p01) / (p01 * from_busy) + (1 - p10) / (p10 * from_idle)
+        samples = fresh + 1 / (log_odds_variance * share * (1 - share))
+        share = _upper_bound(share, samples, SHARE_OPTIMISM)
+        odds = share / (1 - share)
+        p10 = 1 - _upper_bound(1 - p10, from_idle, RUN_OPTIMISM)
+        self.hoped_p01 = min(p10 * odds, _upper_bound(p01, from_busy, SHARE_OPTIMISM))
+        self.hoped_p10 = self.hoped_p01 / odds
+
+
+def _likeliest(moves: float, stays: float, exposure: float) -> float:
+    """The p in (0, 1) at which moves ln p + stays ln(1 - p) - exposure p is highest."""
+    total = moves + stays + exposure
+    return 2 * moves / (total + math.sqrt(total * total - 4 * exposure * moves))
+
+
+def _upper_bound(chance: float, samples: float, errors: float) -> float:
+    """Wilson's, kept clear of 1."""
+    weight = errors * errors / samples
+    spread = math.sqrt(weight * chance * (1 - chance) + weight * weight / 4)
+    return min((chance + weight / 2 + spread) / (1 + weight), 1 - 1e-9)
