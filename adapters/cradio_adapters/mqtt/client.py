@@ -14,6 +14,7 @@ import contextlib
 import logging
 import math
 import socket
+import time
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -89,6 +90,14 @@ class Client(aiomqtt.Client):
     def responsive(self) -> bool:
         return self._unanswered < PATIENCE and not self._disconnected.done()
 
+    @property
+    def backlog_seconds(self) -> float:
+        """How long a message that arrives now has been queued: it is ahead of our ping's reply.
+
+        Paho ends a connection on which this reaches the keepalive, and with it the backlog.
+        """
+        return time.monotonic() - self._client._ping_t if self._client._ping_t else 0.0
+
     async def connect(self, subscriptions: Sequence[str], qos: int) -> None:
         """Raises OSError or MqttError. Call `abort` in the end, however this goes."""
         paho = self._client
@@ -138,7 +147,7 @@ class Client(aiomqtt.Client):
             if self._disconnected.done():
                 return
             self._unanswered = self._unanswered + 1 if paho._ping_t and not self._heard else 0
-            if not paho._ping_t and not self._heard:
+            if not paho._ping_t:
                 paho._send_pingreq()
             self._heard = False
             if self.responsive != told:
@@ -179,6 +188,17 @@ class Client(aiomqtt.Client):
 
     def _on_socket_register_write(self, *_: Any, **__: Any) -> None:
         self._loop.call_soon(self._write)
+
+    def _on_socket_close(self, client: Any, userdata: Any, sock: Any) -> None:
+        if not self._connected.done():
+            # TLS 1.3 refuses a client's certificate after the handshake. If our first write then
+            # fails, the alert that gives the reason is still unread.
+            try:
+                sock.recv(1)
+            except OSError as error:
+                if "ALERT" in (getattr(error, "reason", None) or ""):
+                    self._errors.last = error
+        super()._on_socket_close(client, userdata, sock)
 
     def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
         self._heard, self._unanswered = True, 0

@@ -59,6 +59,10 @@ class Connection:
     def up(self) -> bool:
         return self._client is not None and self._client.responsive
 
+    def arrival_time(self) -> float:
+        """When the message that is being read would have come, but for a backlog."""
+        return time.monotonic() - (self._client.backlog_seconds if self._client else 0.0)
+
     def listen(self, subscriptions: Sequence[str], receive: Receiver) -> None:
         """Before `open`: what to subscribe to on every connection."""
         self._subscriptions, self._receive = subscriptions, receive

@@ -5,7 +5,7 @@ import contextlib
 import math
 import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from cradio.channels import UNKNOWN, Channel
@@ -38,6 +38,7 @@ class Reports(Inbox):
         *,
         max_age: float,
         slot_seconds: float,
+        arrival_time: Callable[[], float],
     ) -> None:
         super().__init__()
         self.subscriptions = (topics.sense, f"{topics.sense}/+")
@@ -46,6 +47,7 @@ class Reports(Inbox):
         self._reader = reader
         self._rejections = rejections
         self._max_age = max_age
+        self._arrival_time = arrival_time
         self._overdue_seconds = max(max_age, 2 * slot_seconds, 1.0)
         self._sense_topic = topics.sense
         self._by_topic = {topics.sense_of(each.name): index for index, each in enumerate(channels)}
@@ -69,10 +71,12 @@ class Reports(Inbox):
         return outcome
 
     def take(self, topic: str, payload: bytes) -> None:
+        arrival = _Arrival(self._arrival_time())
         report = self._read(topic, payload)
+        if time.monotonic() - arrival.time > self._max_age:
+            raise RejectedError("late", "it was queued behind others for over source.max_age")
         if report.strangers and self.stranger is None:
             self.stranger = report.strangers[0]
-        arrival = _Arrival(time.monotonic())
         for channel, outcome in report.outcomes.items():
             self._newest[channel] = outcome, arrival
         self._arrived.set()

@@ -20,6 +20,8 @@ from cradio_adapters.mqtt.settings import Mode
 
 log = structlog.get_logger()
 
+_NAMES_LOGGED = 16
+
 
 async def serve(config: Config, *, mode: Mode = "request", partial: bool = False) -> None:
     """Until it is cancelled or, in `stream` mode, the source ends."""
@@ -46,6 +48,7 @@ async def serve(config: Config, *, mode: Mode = "request", partial: bool = False
             mode=mode,
             source=config.source.name,
             channels=len(spectrum.channels),
+            names=[channel.name for channel in spectrum.channels[:_NAMES_LOGGED]],
             seed=config.seed,
         )
         systemd.notify("READY=1")

@@ -65,6 +65,7 @@ class MqttSource(Source):
                 context.channels,
                 max_age=settings.max_age,
                 slot_seconds=context.slot_seconds or 0.0,
+                arrival_time=lambda: (self._guest or self._connection).arrival_time(),
             )
 
     @property
