@@ -20,6 +20,7 @@ before then. `update` and `update_many` both end in `_learn`, so they decide ali
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, Final
 
@@ -31,6 +32,7 @@ from cradio.policies import guard
 from cradio.policies.asr_rule import AsrOptions, Rule
 from cradio.policies.base import Policy, Problem
 from cradio.policies.guard import BLOCK, Alarm, Guard
+from cradio.policies.recovery import LONGEST_WAIT, Recovery
 from cradio.policies.reporting import explain, mean_stat, restarts_stat
 from cradio.policies.samples import Samples, count_states
 from cradio.policies.silence import Silence
@@ -39,14 +41,13 @@ from cradio.stats import Stat
 RELEARN_AFTER: Final = 500
 """Observations per channel after which an alarm makes the other channels' estimates stale too."""
 RECHECK_SLOTS: Final = 16
-RECHECK_CHANNELS: Final = 4
-FIRST_RECHECK: Final = 128
-LONGEST_WAIT: Final = 32_768
-"""The longest exploitation epoch while a lost or silent channel waits for another look."""
+_MOST_UNCOUNTED: Final = 2048
 
 
 class Asr(Policy):
-    Options = AsrOptions
+    class Options(AsrOptions, Policy.Options):
+        pass
+
     options: AsrOptions
     bulk = True
 
@@ -65,14 +66,14 @@ class Asr(Policy):
         self._left = 0  # observations until the phase ends, the buffered ones included
         self._buffer = bytearray()
         self._batch = 0  # the buffer's length at which to learn from it
+        self._uncounted = bytearray()  # of this phase: past the guard, but not yet in the means
 
         self._levels = guard.level_table(problem.rewards)
-        self._guards: dict[int, Guard] = {}
+        self._guards: dict[int, Guard] = defaultdict(Guard)
         self._silence = Silence()
-        self._lost: dict[int, float] = {}  # the mean that each channel had before its alarm
-        self._rechecks: list[int] = []
+        self._recovery = Recovery()
         self._restarts = 0
-        self._restarted_at = self._relearned_at = self._recheck_at = 0  # in observations
+        self._relearned_at = 0  # in observations
 
     def select(self, slot: int) -> int:
         if not self._left:
@@ -94,21 +95,22 @@ class Asr(Policy):
         return len(offered) - self._learn(slot + len(offered) - 1)
 
     def no_data(self, slot: int, channel: int) -> None:
-        known = bool(self._explorations[channel])
-        observations = self._observations + len(self._buffer)
-        if not self.options.guard or not self._left:
+        if not (self.options.guard and self._left):
             return
         if self._buffer:
             self._silence.channels.pop(channel, None)
-        was_silent = channel in self._silence.channels
-        if self._silence.note(slot, channel, observations, known=known):
-            self._count(self._buffer)
-            self._buffer.clear()
-            self._left = 0
-            if known and not was_silent:
-                self._exploitations = 0
-            if not was_silent:
-                explain(self.problem, "setting aside a channel with no data", slot, channel=channel)
+        was_silent, known = channel in self._silence.channels, self._explorations[channel] > 0
+        if not self._silence.note(
+            slot, channel, self._observations + len(self._buffer), known=known
+        ):
+            return
+        self._take(len(self._buffer))
+        self._count()
+        self._left = 0
+        if not was_silent:
+            explain(self.problem, "setting aside a channel with no data", slot, channel=channel)
+            # Short epochs again, so that a short silence is soon forgiven.
+            self._exploitations = 0 if known else self._exploitations
 
     # Choosing an epoch
 
@@ -123,13 +125,9 @@ class Asr(Policy):
         means = self._combined.means.copy()
         means[resting] = -np.inf
         best = int(means.argmax())
-        missed = self._missed(best, means[best], resting)
-        if missed and self._observations >= self._recheck_at:
-            self._rechecks = missed
-            wait = min(max(self._observations - self._restarted_at, FIRST_RECHECK), LONGEST_WAIT)
-            self._recheck_at = self._observations + wait
-        if self._rechecks:
-            self._recheck(slot, self._rechecks.pop(0), means[best])
+        missed = self._recovery.missed(means[best], but={best, *resting})
+        if (lost := self._recovery.next_recheck(self._observations, missed)) is not None:
+            self._recheck(slot, lost, means[best])
             return
 
         gaps, needed = self._needs(resting)
@@ -198,29 +196,26 @@ class Asr(Policy):
     def _learn(self, slot: int) -> int:
         """Learn from the buffer, which ends at `slot`. Returns how many came after the phase."""
         buffer, channel = self._buffer, self._channel
+        if not self._left:
+            raise RuntimeError("update must follow select")
         if self._silence.channels:
             self._silence.channels.pop(channel, None)
         if self.phase == "sb1":
             return self._wait_for_last_state()
-        taken = len(buffer) // self._batch * self._batch
-        found = None
         if self._batch == BLOCK and self.options.guard:
-            if channel not in self._guards:
-                self._guards[channel] = Guard()
-            found = self._guards[channel].watch(guard.block_sums(buffer.translate(self._levels)))
-            if found:
-                taken = found[0] * BLOCK
-        states, surplus = buffer[:taken], len(buffer) - taken
-        del buffer[:taken]
-        self._count(states)
-        if found:
-            buffer.clear()
-            self._restart(slot - surplus, found[1], states[-BLOCK:])
-            return surplus
-        if self.phase == "recheck":
-            self._judge_recheck(slot, states)
-        elif not self._left and self.phase != "exploit":
-            self._explorations[channel] += 1
+            sums = guard.block_sums(buffer.translate(self._levels))
+            if found := self._guards[channel].watch(sums):
+                blocks, alarm = found
+                surplus = len(buffer) - blocks * BLOCK
+                self._take(blocks * BLOCK)
+                buffer.clear()
+                self._restart(slot - surplus, alarm)
+                return surplus
+        self._take(len(buffer) - len(buffer) % self._batch)
+        if not self._left:
+            self._end_epoch(slot)
+        elif len(self._uncounted) > _MOST_UNCOUNTED:
+            self._count()
         return 0
 
     def _wait_for_last_state(self) -> int:
@@ -234,19 +229,35 @@ class Asr(Policy):
             self._begin("sb2", self._channel, 4 ** self._explorations[self._channel])
         return offered - taken
 
-    def _count(self, states: bytearray) -> None:
-        self._observations += len(states)
-        self._left -= len(states)
+    def _take(self, count: int) -> None:
+        self._observations += count
+        self._left -= count
+        self._uncounted += self._buffer[:count]
+        del self._buffer[:count]
+
+    def _end_epoch(self, slot: int) -> None:
+        if self.phase == "recheck":
+            self._judge_recheck(slot, self._uncounted)
+        elif self.phase != "exploit":
+            self._explorations[self._channel] += 1
+        self._count()
+
+    def _count(self) -> None:
+        """Bring the means up to date. When this happens makes no difference to any decision."""
+        states = self._uncounted
         if states and self.phase != "recheck":
             counts = count_states(states, len(self.problem.rewards))
             self._combined.add(self._channel, counts)
             if self.phase != "exploit":
                 self._explored.add(self._channel, counts)
                 self._last_state[self._channel] = states[-1]
+        states.clear()
 
     # The guard's part: restart at an alarm, and look again at what was lost
 
-    def _restart(self, slot: int, alarm: Alarm, latest: bytearray) -> None:
+    def _restart(self, slot: int, alarm: Alarm) -> None:
+        latest = self._uncounted[-BLOCK:]
+        self._uncounted.clear()
         channel, channels = self._channel, self.problem.channels
         relearn = self._observations - self._relearned_at >= RELEARN_AFTER * channels
         if relearn:
@@ -261,11 +272,9 @@ class Asr(Policy):
 
         low, high = min(self.problem.rewards), max(self.problem.rewards)
         usual = low + (high - low) * alarm.usual_mean
-        self._lost[channel] = max(usual, self._lost.get(channel, usual))
+        self._recovery.lose(self._observations, channel, usual)
         self._left = self._exploitations = 0
         self._restarts += 1
-        self._restarted_at = self._observations
-        self._recheck_at = self._observations + FIRST_RECHECK
         explain(
             self.problem,
             "restarting: the channel has become worse",
@@ -287,15 +296,6 @@ class Asr(Policy):
         if channel in self._guards:
             self._guards[channel].forget()
 
-    def _missed(self, best: int, mean: float, resting: list[int]) -> list[int]:
-        """The lost channels that would lead if they recovered, the most promising first."""
-        missed = [
-            channel
-            for channel, former in self._lost.items()
-            if former > mean and channel != best and channel not in resting
-        ]
-        return sorted(missed, key=lambda each: (-self._lost[each], each))[:RECHECK_CHANNELS]
-
     def _recheck(self, slot: int, channel: int, best_mean: float) -> None:
         self._begin("recheck", channel, RECHECK_SLOTS)
         explain(
@@ -303,14 +303,14 @@ class Asr(Policy):
             "rechecking: the channel was better than the best is now",
             slot,
             channel=channel,
-            former_mean=self._lost[channel],
+            former_mean=self._recovery.former_means[channel],
             best_mean=best_mean,
             slots=RECHECK_SLOTS,
         )
 
     def _judge_recheck(self, slot: int, states: bytearray) -> None:
         mean = sum(self.problem.rewards[state] for state in states) / len(states)
-        needed = (self._lost[self._channel] + self._combined.means.max()) / 2
+        needed = (self._recovery.former_means[self._channel] + self._combined.means.max()) / 2
         if mean > needed:
             self._forget(self._channel)
             explain(
@@ -325,6 +325,7 @@ class Asr(Policy):
     # Reporting and storage
 
     def stats(self) -> Sequence[Stat]:
+        self._count()
         means = np.where(self._combined.sizes > 0, self._combined.means, np.nan).tolist()
         samples = self._explored.sizes.copy()
         if self._buffer and self.phase != "recheck":
@@ -347,6 +348,7 @@ class Asr(Policy):
         )
 
     def snapshot(self) -> dict[str, Any]:
+        self._count()
         return {
             "observations": self._observations,
             "explored": self._explored.snapshot(),
@@ -361,11 +363,8 @@ class Asr(Policy):
                 "buffer": list(self._buffer),
             },
             "guards": [[each, *self._guards[each].snapshot()] for each in sorted(self._guards)],
-            "lost": [list(pair) for pair in sorted(self._lost.items())],
-            "rechecks": list(self._rechecks),
-            "recheck_at": self._recheck_at,
+            "recovery": self._recovery.snapshot(),
             "restarts": self._restarts,
-            "restarted_at": self._restarted_at,
             "relearned_at": self._relearned_at,
             "silence": self._silence.snapshot(),
         }
@@ -380,11 +379,10 @@ class Asr(Policy):
         epoch = snapshot["epoch"]
         self._begin(epoch["phase"], epoch["channel"], epoch["left"])
         self._buffer = bytearray(epoch["buffer"])
-        self._guards = {channel: Guard(stored) for channel, *stored in snapshot["guards"]}
-        self._lost = dict(snapshot["lost"])
-        self._rechecks = list(snapshot["rechecks"])
-        self._recheck_at = snapshot["recheck_at"]
+        self._uncounted.clear()
+        self._guards.clear()
+        self._guards.update((channel, Guard(stored)) for channel, *stored in snapshot["guards"])
+        self._recovery.restore(snapshot["recovery"])
         self._restarts = snapshot["restarts"]
-        self._restarted_at = snapshot["restarted_at"]
         self._relearned_at = snapshot["relearned_at"]
         self._silence.restore(snapshot["silence"])

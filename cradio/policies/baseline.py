@@ -35,7 +35,8 @@ class Baseline(Policy):
         return len(states)
 
     def no_data(self, slot: int, channel: int) -> None:
-        if self._silence.note(slot, channel, self._observations, known=any(self._seen[channel])):
+        observations = sum(self._seen[channel])
+        if self._silence.note(slot, channel, observations, known=observations > 0):
             self._give_up(channel)
 
     def _give_up(self, channel: int) -> None:

@@ -25,6 +25,7 @@ _LINE: Final = 0.92
 """A dip lasts while its mean is under this share of the usual mean."""
 _WARM_UP: Final = 2
 """Blocks before the first verdict."""
+_SHORT_DIP: Final = 8
 _MEMORY: Final = 4096
 """Blocks after which the measure of burstiness is halved, so that it follows the traffic."""
 _PRIOR_BURSTS: Final = 4.0
@@ -110,7 +111,9 @@ class Guard:
                         self._extend_reference()
                         self.forget()
                         return taken, alarm
-                    continue
+                    # A dip that outlasts the reference unpunished shows that the latter was lucky.
+                    if self._dip_blocks < max(self._blocks, _SHORT_DIP):
+                        continue
                 self._dip_blocks = self._dip_total = 0
             if recent.blocks >= self._stretch:
                 self._extend_reference()
