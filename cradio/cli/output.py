@@ -1,7 +1,8 @@
 """Printing that the commands share. Users' text is never read as markup."""
 
 import json
-from collections.abc import Iterable, Iterator, Mapping
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 
@@ -10,6 +11,9 @@ from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
+
+Fraction = Callable[[], float | None]
+"""The part of some work that is done, from 0 to 1, where that is known."""
 
 
 @cache
@@ -68,3 +72,24 @@ def progress_bar() -> Iterator[Progress]:
         redirect_stdout=False,
     ) as bar:
         yield bar
+
+
+@contextmanager
+def reading(what: str = "reading") -> Iterator[Callable[[Fraction], None]]:
+    """A bar for work that cannot report its progress. Hand it a way to ask."""
+    sources: list[Fraction] = []
+    done = threading.Event()
+    with progress_bar() as bar:
+        task = bar.add_task(what, total=None)
+
+        def follow() -> None:
+            while not done.wait(0.1):
+                if sources and (part := sources[-1]()) is not None:
+                    bar.update(task, total=1.001, completed=part)
+
+        if not bar.disable:
+            threading.Thread(target=follow, daemon=True).start()
+        try:
+            yield sources.append
+        finally:
+            done.set()

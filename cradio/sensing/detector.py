@@ -53,7 +53,7 @@ class EnergyDetector:
     ) -> None:
         if slot_samples < 1:
             raise InputError("a slot is shorter than one sample; make it longer")
-        centers, widths = _placed(channels)
+        centers, widths = places(channels)
         offsets = centers - center_hz
         self.slot_samples = slot_samples
         self.in_band: NDArray[np.bool_] = np.abs(offsets) + widths / 2 <= sample_rate * 0.500001
@@ -78,8 +78,7 @@ class EnergyDetector:
         # A channel so narrow that it falls between two bins takes the nearer one.
         first = np.where(stop > first, first, np.round(bin_at(offsets)).clip(0, size - 1))
         stop = np.maximum(stop, first + 1)
-        self._first, self._stop = first.astype(np.intp), stop.astype(np.intp)
-        self.bins: NDArray[np.intp] = self._stop - self._first
+        self.bins: NDArray[np.intp] = (stop - first).astype(np.intp)
         """How many bins make up each channel."""
 
         dc = slice(max(0, size // 2 - _DC_BINS // 2), size // 2 + _DC_BINS // 2 + 1)
@@ -93,7 +92,7 @@ class EnergyDetector:
 
         # In order of frequency, the gaps that reduceat also sums add up to one band at most.
         order = np.argsort(first)
-        self._edges = np.column_stack([self._first[order], self._stop[order]]).ravel()
+        self._edges = np.column_stack([first[order], stop[order]]).ravel().astype(np.intp)
         self._column = 2 * np.argsort(order)
 
     @property
@@ -146,7 +145,8 @@ class EnergyDetector:
         return spectra
 
 
-def _placed(channels: Sequence[Channel]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def places(channels: Sequence[Channel]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The channels' centres and widths in Hz."""
     for channel in channels:
         if channel.center_hz is None or not channel.width_hz:
             raise InputError(

@@ -1,58 +1,79 @@
 """Raw IQ samples: their byte formats, and the two faults that mislead an energy detector."""
 
 import math
-from typing import Final, NamedTuple
+import re
+from dataclasses import dataclass
+from typing import Any, Final
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cradio.errors import InputError
 from cradio.sensing.detector import SILENCE_DB
 
-
-class _Format(NamedTuple):
-    part: str
-    zero: float
-    full_scale: float
-
-
-_FORMATS: Final = {
-    "cu8": _Format("u1", 127.5, 127.5),
-    "cs8": _Format("i1", 0, 128),
-    "cs16": _Format("<i2", 0, 32768),
-    "cf32": _Format("<f4", 0, 1),
-}
-
-SAMPLE_BYTES: Final = {name: 2 * np.dtype(form.part).itemsize for name, form in _FORMATS.items()}
-"""The size of one complex sample, by the name of its format."""
-
+CLIPPING_LIMIT: Final = 0.01
+"""The share of clipped values above which levels are not to be trusted."""
 _RAIL = 0.99  # below the top code of an 8-bit converter however its driver scales it
 
 
-def decode(raw: bytes | bytearray | memoryview, form: str) -> NDArray[np.complex64]:
-    """Interleaved little-endian I and Q, scaled so that each spans -1 to 1.
+@dataclass(frozen=True, slots=True)
+class Datatype:
+    part: np.dtype[Any]
+    """The type of I and of Q, which are interleaved."""
+    is_complex: bool = True
 
-    A cut sample at the end is left out. For `cf32` the result shares the memory of `raw`.
-    """
-    part, zero, full_scale = _FORMATS[form]
-    count = memoryview(raw).nbytes // SAMPLE_BYTES[form]
-    parts = np.frombuffer(raw, part, 2 * count).astype(np.float32, copy=False)
-    if zero:
-        parts -= zero
-    if full_scale != 1:
-        parts *= 1 / full_scale
-    return parts.view(np.complex64)
+    @property
+    def sample_bytes(self) -> int:
+        return self.part.itemsize * (1 + self.is_complex)
+
+    @property
+    def has_rails(self) -> bool:
+        return self.part.kind != "f"
+
+    def decode(self, raw: bytes | bytearray | memoryview) -> NDArray[np.complex64]:
+        """Integers are scaled so that I and Q each span -1 to 1; 127.5 is the zero of `cu8`.
+
+        A cut sample at the end is left out. For `cf32_le` the result shares the memory of `raw`.
+        """
+        count = memoryview(raw).nbytes // self.sample_bytes * (1 + self.is_complex)
+        with np.errstate(over="ignore", invalid="ignore"):
+            parts = np.frombuffer(raw, self.part, count).astype(np.float32, copy=False)
+            if self.has_rails:
+                full_scale = 2.0 ** (8 * self.part.itemsize - 1)
+                if self.part.kind == "u":
+                    full_scale -= 0.5
+                    parts -= full_scale
+                parts *= 1 / full_scale
+            return parts.view(np.complex64) if self.is_complex else parts.astype(np.complex64)
 
 
-def clipping_ratio(samples: NDArray[np.complex64]) -> float:
-    """The share of I and Q values at full scale or beyond. Clipping raises every channel."""
-    parts = np.ascontiguousarray(samples, np.complex64).view(np.float32)
-    return int(np.count_nonzero(np.abs(parts) >= _RAIL)) / max(1, parts.size)
+def datatype(name: str) -> Datatype:
+    """By the name that SigMF gives it, such as `cu8`, `ci16_le` or `rf32_be`."""
+    found = re.fullmatch(r"([cr])(?:(f)(32|64)|([iu])(8|16|32))(_le|_be)?", name.strip().lower())
+    if not found:
+        raise InputError(f"{name[:40]!r} is not a type of sample, such as cf32_le, ci16_le or cu8")
+    kind, bits = found[2] or found[4], int(found[3] or found[5])
+    order = ">" if found[6] == "_be" else "<"
+    return Datatype(np.dtype(f"{order}{kind}{bits // 8}"), found[1] == "c")
 
 
-def dc_level_db(samples: NDArray[np.complex64]) -> float:
-    """The power of the samples' constant part in dBFS: the spike at a zero-IF radio's centre.
+CU8: Final = datatype("cu8")
+CF32: Final = datatype("cf32_le")
+
+
+def clipping_ratios(windows: NDArray[np.complex64]) -> NDArray[np.float64]:
+    """Each row's share of I and Q values at full scale or beyond. Clipping raises every channel."""
+    parts = np.ascontiguousarray(windows, np.complex64).view(np.float32)
+    if parts.max() < _RAIL and parts.min() > -_RAIL:
+        return np.zeros(len(parts))
+    return np.asarray(np.count_nonzero(np.abs(parts) >= _RAIL, axis=1) / parts.shape[1])
+
+
+def dc_level_db(windows: NDArray[np.complex64]) -> float:
+    """The power of the constant that most rows hold, in dBFS: a zero-IF radio's centre spike.
 
     Where it comes near the level of a channel in `EnergyDetector.at_dc`, the spike is that level.
     """
-    power = abs(complex(samples.mean(dtype=np.complex128))) ** 2 if samples.size else 0.0
-    return 10 * math.log10(max(power, 10 ** (SILENCE_DB / 10)))
+    means = windows.mean(axis=1)
+    power = float(np.median(means.real) ** 2 + np.median(means.imag) ** 2)
+    return 10 * math.log10(max(10 ** (SILENCE_DB / 10), power))

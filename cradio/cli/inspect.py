@@ -1,0 +1,79 @@
+from typing import Any
+
+import typer
+
+from cradio.cli import options, trace_options
+
+
+def inspect(
+    context: typer.Context,
+    path: trace_options.File,
+    channels: trace_options.Channels = None,
+    threshold_db: trace_options.Threshold = None,
+    one_means: trace_options.OneMeans = None,
+    transpose: trace_options.Transpose = False,
+    slot: trace_options.Slot = None,
+    center: trace_options.Center = None,
+    sample_rate: trace_options.SampleRate = None,
+    stream: trace_options.Stream = None,
+    format: trace_options.Format = None,  # noqa: A002
+    plot: trace_options.Plot = None,
+    as_json: options.Json = False,
+) -> None:
+    """Show what is in a recording."""
+    from cradio.cli import output
+    from cradio.plots.canvas import Canvas
+    from cradio.plots.recording import RecordingPlot
+    from cradio.traces import Trace
+    from cradio.traces.occupancy import Occupancy
+
+    how = trace_options.parse(context)
+    canvas = Canvas(plot, path) if plot else None
+    with output.reading() as follow, Trace(path, how) as trace:
+        follow(lambda: trace.fraction)
+        occupancy = Occupancy(trace)
+        picture = canvas and RecordingPlot(canvas, trace)
+        for block in trace.blocks():
+            occupancy.add(block.states)
+            if picture:
+                picture.add(block)
+    if as_json:
+        output.print_json(occupancy.as_json())
+    else:
+        _show(occupancy.as_json(), trace.unit)
+    if picture:
+        picture.save()
+
+
+def _show(found: dict[str, Any], unit: str) -> None:
+    from cradio.cli import output
+    from cradio.traces.plans import describe
+    from cradio.units import format_duration, format_si
+
+    facts = {"format": found["format"]}
+    if found["span_hz"]:
+        facts["span"] = describe(found["span_hz"])
+    facts["slots"] = f"{found['slots']:,}"
+    if seconds := found["slot_seconds"]:
+        whole = format_duration(seconds * found["slots"])
+        facts["slots"] += f" of {format_duration(seconds)}, {whole} in all"
+    if found["threshold_db"] is not None:
+        facts["threshold"] = f"{found['threshold_db']:g} {unit}"
+    columns = {
+        "idle_share": ("idle", ".3f"),
+        "unknown": ("unknown", ","),
+        "p01": ("p01", ".3f"),
+        "p10": ("p10", ".3f"),
+        "mean_idle_slots": ("idle run", ",.1f"),
+        "mean_busy_slots": ("busy run", ",.1f"),
+    }
+    placed = all(each["width_hz"] for each in found["channels"])
+    table = output.table("channel", *["width"] * placed, *(name for name, _ in columns.values()))
+    for each in found["channels"]:
+        width = [format_si(each["width_hz"], "Hz", 5)] if placed else []
+        cells = (output.number(each[key], form) for key, (_, form) in columns.items())
+        table.add_row(each["name"], *width, *cells)
+    console = output.console()
+    console.print(output.facts(facts), "", table, "")
+    console.print("p01 is busy to idle, p10 idle to busy; runs are mean slots", style="dim")
+    output.print_notices(found["notices"])

@@ -1,0 +1,64 @@
+from typing import Annotated
+
+import typer
+
+from cradio.cli import options, trace_options
+
+
+def replay(
+    context: typer.Context,
+    path: trace_options.File,
+    channels: trace_options.Channels = None,
+    threshold_db: trace_options.Threshold = None,
+    one_means: trace_options.OneMeans = None,
+    transpose: trace_options.Transpose = False,
+    slot: trace_options.Slot = None,
+    center: trace_options.Center = None,
+    sample_rate: trace_options.SampleRate = None,
+    stream: trace_options.Stream = None,
+    format: trace_options.Format = None,  # noqa: A002
+    policy: options.Policy = None,
+    seed: options.Seed = 0,
+    switch_cost: options.SwitchCost = None,
+    slots: options.Slots = None,
+    loop: Annotated[bool, typer.Option("--loop", help="Start again at the end.")] = False,
+    paced: Annotated[
+        bool, typer.Option("--paced", help="Play in real time, not at full speed.")
+    ] = False,
+    decisions: options.Decisions = None,
+    plot: trace_options.Plot = None,
+    as_json: options.Json = False,
+) -> None:
+    """Play a policy over a recording.
+
+    To serve metrics or publish decisions meanwhile, give `run` a source of the kind replay.
+    """
+    from cradio import config
+    from cradio.cli import session
+    from cradio.outputs import check_outputs
+
+    trace_options.parse(context)
+    tables = {
+        "source": {"kind": "replay", "path": path, "loop": loop, **trace_options.given(context)},
+        "slot": {"duration": None if paced else 0, "switch_cost": switch_cost},
+        "metrics": {"listen": "off"},
+    }
+    loaded = config.build(tables, policy=policy, seed=seed)
+    check_outputs([each for each in (decisions, plot) if each], path)
+    picture = None
+    if plot:
+        from cradio.plots.canvas import Canvas
+        from cradio.plots.path import PathPlot
+
+        picture = PathPlot(Canvas(plot, path))
+    summary = session.play(
+        loaded,
+        slots=slots,
+        decisions=decisions,
+        append=False,
+        sinks=[picture] if picture else [],
+        progress=None if paced else lambda source: getattr(source, "fraction", None),
+    )
+    session.report(summary, as_json)
+    if picture and summary.slots:
+        picture.save(f"{summary.policy} on {path.name}")

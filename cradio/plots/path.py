@@ -1,0 +1,74 @@
+"""The picture of `cradio replay`: the policy's path over the occupancy, and its regret."""
+
+import numpy as np
+
+from cradio.channels import UNKNOWN, States
+from cradio.plots.canvas import MARK_COLOUR, Canvas, height_for, idle_flags
+from cradio.plots.strip import Strip
+from cradio.scoring.regret import HindsightRegret
+from cradio.sink import Sink
+from cradio.slots import Decision, Missed, Observation
+from cradio.source import Context, Spectrum
+
+_BATCH_SLOTS = 1024
+_MOST_POINTS = 2048
+
+
+class PathPlot(Sink):
+    def __init__(self, canvas: Canvas) -> None:
+        super().__init__(None, Context())
+        self._canvas = canvas
+        self._rows: list[States] = []
+        self._chosen: list[int] = []
+        self._curve = [(0, 0.0)]
+        self._slots_a_point = 1
+
+    async def open(self, spectrum: Spectrum) -> None:
+        self._names = [channel.name for channel in spectrum.channels]
+        count = len(self._names)
+        self._states, self._path = Strip(count), Strip(count)
+        self._regret = HindsightRegret(count, spectrum.rewards)
+        self._nothing = np.full(count, UNKNOWN, np.int8)
+
+    def sensed(self, decision: Decision, outcome: Observation | Missed) -> None:
+        states = None
+        if isinstance(outcome, Observation):
+            self._regret.add(outcome)
+            states = outcome.states
+        self._rows.append(self._nothing if states is None else states)
+        self._chosen.append(decision.channel)
+        if len(self._rows) == _BATCH_SLOTS:
+            self._fold()
+        if not decision.slot % self._slots_a_point:
+            self._curve.append((decision.slot, self._regret.value((), 0)))
+            if len(self._curve) > _MOST_POINTS:
+                self._curve = self._curve[::2]
+                self._slots_a_point *= 2
+
+    def _fold(self) -> None:
+        if self._rows:
+            self._states.add(idle_flags(np.array(self._rows)))
+            self._path.add(np.array(self._chosen)[:, None] == np.arange(len(self._names)))
+            self._rows, self._chosen = [], []
+
+    def save(self, title: str) -> None:
+        self._fold()
+        canvas, slots = self._canvas, self._states.slots
+        above, below = canvas.rows(title, [height_for(len(self._names)) + 0.6, 2.2])
+        canvas.states(above, self._states, self._names)
+        # A bar in each channel's row, as thick as its share of the column's slots.
+        shares = self._path.means()
+        edges = np.arange(shares.shape[1] + 1) * self._path.slots_a_column + 0.5
+        for row in np.flatnonzero(shares.any(axis=1)).tolist():
+            half = 0.3 * np.append(shares[row], 0)
+            above.fill_between(edges, row - half, row + half, step="post", color=MARK_COLOUR, lw=0)
+        above.set_title("The chosen channel (orange) over the occupancy", loc="left")
+        if np.isnan(self._states.means()).any():
+            above.set_title("pink: no data, or a missed slot", loc="right", fontsize=9)
+        final = self._regret.value((), 0)
+        below.plot(*zip(*self._curve, (slots, final), strict=True), color=MARK_COLOUR)
+        below.set_title(f"Regret against the best fixed channel: {final:,.0f}", loc="left")
+        below.set_ylabel("idle slots lost")
+        below.grid(alpha=0.3)
+        canvas.slot_axis(below, slots)
+        canvas.save()

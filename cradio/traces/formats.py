@@ -1,0 +1,112 @@
+"""Tells a recording's format by its content, and calls its reader.
+
+Names count only where the content cannot: for raw samples, and to find a file's other half.
+"""
+
+import re
+from pathlib import Path
+
+from cradio.errors import InputError
+from cradio.traces import fftw, npy, samples, sigmf, sweep_binary, sweep_csv, table
+from cradio.traces.folders import Archive, Folder, OnDisk
+from cradio.traces.options import RAW_IQ, SWEEP_WRITERS, raw_format_of
+from cradio.traces.reading import Reading, Request
+from cradio.traces.stream import Files, Stream
+from cradio.traces.text import looks_like_text, read_text
+
+_HEAD_BYTES = 512
+_LIVE_HEAD_BYTES = 64
+_OTHER_FILES = {
+    rb"version https://git-lfs": "a Git LFS pointer, not the recording; run git lfs pull",
+    rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype|html|head|\?xml)": (
+        "a web page or XML, not a recording; download the raw file"
+    ),
+    rb"/annex/objects/": "a git-annex pointer, not the recording; run git annex get",
+    rb"\xd0\xcf\x11\xe0": "a workbook; save the sheet as CSV",
+    rb"\x28\xb5\x2f\xfd": "compressed with zstd; pipe it in from zstd -dc, and name the file -",
+    rb"(?s)RIFF....WAVE": "a WAV file; convert it to raw samples or SigMF",
+    rb"\x89HDF|MATLAB \d|PAR1": "HDF5, MATLAB or Parquet; export the table as CSV or .npy",
+    rb"\x89PNG|%PDF|\xff\xd8\xff[\xe0\xe1]": "a picture or a document, not a recording",
+    rb"(\xef\xbb\xbf)?slot,time,channel,state,": (
+        "a decision log, which has one channel a slot; make a trace with cradio record"
+    ),
+}
+
+
+def read(path: Path, files: Files, request: Request) -> Reading:
+    folder: Folder = OnDisk(files, path)
+    # SigMF's tools name a recording without any ending.
+    bare = None if folder.find(path.name) else folder.find(path.name + sigmf.META)
+    stream = bare or files.open(path)
+    if Archive.holds(_head(stream)) and request.options.format not in RAW_IQ:
+        folder = archive = Archive(files, path, stream)
+        stream = archive.main()
+    return _read_file(stream, folder, request)
+
+
+def _head(stream: Stream) -> bytes:
+    head = stream.peek(_LIVE_HEAD_BYTES if stream.live else _HEAD_BYTES)
+    return head if head and looks_like_text(head) else stream.peek(_HEAD_BYTES)
+
+
+def _read_file(stream: Stream, folder: Folder, request: Request) -> Reading:
+    head, form = _head(stream), request.options.format
+    stem = stream.name.rpartition(".")[0] or stream.name
+    if not head:
+        raise InputError("it is empty; check the path, and that the recorder wrote to it")
+    if form in RAW_IQ:
+        return samples.read_raw(form, RAW_IQ[form], stream, request)
+    for pattern, what in _OTHER_FILES.items():
+        if re.match(pattern, head):
+            raise InputError(f"it is {what}")
+    if sigmf.is_metadata(head) or stream.name.lower().endswith(sigmf.META):
+        return sigmf.read(stream, lambda name: _sigmf_data(folder, stem, name, request), request)
+    if form == "npy" or (not form and head.startswith(npy.MAGIC)):
+        return npy.read(stream, request)
+    if form == "soapy_power_bin" or (not form and head.startswith(sweep_binary.SOAPY_MAGIC)):
+        return sweep_binary.read_soapy(stream, request)
+    if fftw.is_matrix_metadata(head):
+        if not (matrix := folder.find(f"{stem}.bin")):
+            raise InputError(f"its matrix, {stem}.bin, is not beside it; put it there")
+        return fftw.read_matrix(stream.read(4096), matrix, request)
+    textual = looks_like_text(head) and re.search(rb"[\n\r\d,]", head) is not None
+    if form == "sigmf" or stream.name.lower().endswith(sigmf.DATA) or not (form or textual):
+        if meta := folder.find(stem + sigmf.META, stream.name + sigmf.META):
+            return sigmf.read(meta, lambda _: stream, request)
+        if form or stream.name.lower().endswith(sigmf.DATA):
+            raise InputError(f"its metadata, {stem}{sigmf.META}, are not beside it; put them there")
+    if form == "hackrf_sweep_bin" or (not form and sweep_binary.is_hackrf(head)):
+        return sweep_binary.read_hackrf(stream, request)
+    if form in (None, "rtl_power_fftw") and not textual and (meta := folder.find(f"{stem}.met")):
+        return fftw.read_matrix(meta.read(4096), stream, request)
+    if not form and not (textual and head[:_HEAD_BYTES].isascii() and b"\n" in head):
+        if raw := raw_format_of(stream.name):
+            return samples.read_raw(raw, RAW_IQ[raw], stream, request)
+        if not looks_like_text(head):
+            raise InputError(
+                "it is not text, and byte 0 starts no format that cradio knows; for raw samples "
+                f"give --format ({', '.join(RAW_IQ)}) and --sample-rate"
+            )
+    return _read_text(stream, request)
+
+
+def _read_text(stream: Stream, request: Request) -> Reading:
+    form, text = request.options.format, read_text(stream, request.notes)
+    if form == fftw.FORMAT or (not form and fftw.is_text(text)):
+        return fftw.read_text(text, request)
+    if form in SWEEP_WRITERS or (not form and sweep_csv.find_layout(text)):
+        return sweep_csv.read(text, request)
+    return table.read(text, request)
+
+
+def _sigmf_data(folder: Folder, stem: str, name: str | None, request: Request) -> Stream:
+    if data := folder.find(name or stem + sigmf.DATA):
+        return data
+    endings = ("iq", "bin", "dat", "raw", "cfile", *RAW_IQ)
+    if not name and (data := folder.find(*(f"{stem}.{ending}" for ending in endings))):
+        request.notes.add(f"there is no {stem}{sigmf.DATA}, so the samples are from {data.name}")
+        return data
+    raise InputError(
+        f"its samples, {name or stem + sigmf.DATA}, are not beside it; put them there, "
+        "or give a .sigmf archive"
+    )

@@ -1,0 +1,69 @@
+"""What a user may say about a recording, on the command line or in the settings."""
+
+import re
+from typing import Annotated, Final, Literal
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from cradio.errors import unknown
+from cradio.settings import AnyCase, Duration, Frequency, SampleRate, Section
+
+RAW_IQ: Final = {"cu8": "cu8", "cs8": "ci8", "cs16": "ci16_le", "cf32": "cf32_le"}
+"""The formats of raw samples, with the name that SigMF gives each."""
+SWEEP_WRITERS: Final = ("rtl_power", "hackrf_sweep", "soapy_power")
+FORMATS: Final = (
+    "table",
+    "npy",
+    *SWEEP_WRITERS,
+    "hackrf_sweep_bin",
+    "soapy_power_bin",
+    "rtl_power_fftw",
+    "sigmf",
+    *RAW_IQ,
+)
+_ALIASES = {"rx_power": "rtl_power", "cfile": "cf32", "ci8": "cs8", "ci16": "cs16"}
+
+
+def _usual_name(name: str) -> str:
+    name = name.strip().lower().lstrip(".").replace("-", "_").removesuffix("_le")
+    return _ALIASES.get(name, name)
+
+
+def raw_format_of(file_name: str) -> str | None:
+    """The format of raw samples that a file's name states."""
+    if re.fullmatch(r"gqrx_.*_fc\.raw", file_name):
+        return "cf32"
+    ending = _usual_name(file_name.rpartition(".")[2])
+    return ending if ending in RAW_IQ else None
+
+
+def _known_format(name: str) -> str:
+    if (name := _usual_name(name)) not in FORMATS:
+        raise unknown("format", name, FORMATS)
+    return name
+
+
+def _as_items(value: object) -> object:
+    return [value] if isinstance(value, str | int | float) else value
+
+
+def _without_unit(value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    return re.sub(r"(?i)db(m|fs)?$", "", value.strip().replace("\N{MINUS SIGN}", "-")).strip()
+
+
+class TraceOptions(Section):
+    channels: Annotated[tuple[str, ...], BeforeValidator(_as_items)] = ()
+    """Ranges, centre/width pairs, presets or column names; an item may list several."""
+    threshold_db: Annotated[float, BeforeValidator(_without_unit)] | None = Field(
+        default=None, ge=-1e30, le=1e30
+    )
+    one_means: Annotated[Literal["idle", "busy"], AnyCase] | None = None
+    transpose: bool = False
+    slot: Annotated[Duration, Field(ge=1e-9, le=1e9)] | None = None
+    center: Annotated[Frequency, Field(le=1e13)] | None = None
+    sample_rate: Annotated[SampleRate, Field(ge=1e-3, le=1e12)] | None = None
+    stream: Annotated[int, Field(ge=0)] | None = None
+    """Which of a SigMF recording's interleaved streams to read, from 0."""
+    format: Annotated[str, AfterValidator(_known_format)] | None = None

@@ -1,0 +1,190 @@
+"""A recording's bytes, from a file or a pipe, with any compression undone."""
+
+import bz2
+import lzma
+import os
+import re
+import select
+import stat
+import time
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, Final
+
+from cradio.errors import InputError, file_error
+from cradio.traces.reading import Notes
+
+CHUNK_BYTES: Final = 1 << 18
+"""Small enough that the arrays made from a chunk stay in the processor's cache."""
+
+MAX_EXPANSION: Final = 500
+FREE_EXPANSION_BYTES: Final = 64 << 20
+"""Up to this size, compressed data may expand by any factor."""
+
+_GATHER_SECONDS = 0.05
+_MAX_LAYERS = 3
+_COMPRESSIONS: dict[str, tuple[re.Pattern[bytes], Callable[[], Any]]] = {
+    "gzip": (re.compile(rb"\x1f\x8b\x08"), lambda: zlib.decompressobj(wbits=31)),
+    "bzip2": (re.compile(rb"BZh[1-9](1AY&SY|\x17rE8P)"), bz2.BZ2Decompressor),
+    "xz": (re.compile(rb"\xfd7zXZ\0"), lambda: lzma.LZMADecompressor(memlimit=128 << 20)),
+}
+
+
+class Stream:
+    """Bytes that are read once, in order, and whose start can be looked at first."""
+
+    def __init__(self, chunks: Iterator[bytes], name: str, *, live: bool = False) -> None:
+        self._chunks = chunks
+        self._buffer = b""
+        self._used = 0
+        self.name = name
+        """The file's name, less the ending of any compression."""
+        self.live = live
+        """Whether it is a pipe, whose next bytes may be long in coming."""
+        self.cut = False
+        """Whether its end is known to be missing."""
+        self.offset = 0
+
+    def peek(self, size: int) -> bytes:
+        """At least `size` bytes, if there are that many, and whatever else has come."""
+        parts = [self._buffer[self._used :]]
+        have = len(parts[0])
+        while have < size and (chunk := next(self._chunks, b"")):
+            parts.append(chunk)
+            have += len(chunk)
+        self._buffer, self._used = b"".join(parts), 0
+        return self._buffer
+
+    def read(self, size: int) -> bytes:
+        """Exactly `size` bytes, but for the end."""
+        if len(self._buffer) - self._used < size:
+            self.peek(size)
+        data = self._buffer[self._used : self._used + size]
+        self._used += len(data)
+        self.offset += len(data)
+        return data
+
+    def records(self, size: int = 1) -> bytes:
+        """As many whole records of `size` bytes as are at hand; at the end, what is left."""
+        return self.read(max(size, len(self.peek(size)) // size * size))
+
+    def skip(self, size: int) -> None:
+        while size > 0 and (data := self.read(min(size, CHUNK_BYTES))):
+            size -= len(data)
+
+
+class Files:
+    """Opens the files of one recording, and knows how far their reading has come."""
+
+    def __init__(self, notes: Notes) -> None:
+        self.notes = notes
+        self.stack = ExitStack()
+        self.fraction: float | None = None
+        self.closed = self.live = False
+
+    def close(self) -> None:
+        self.closed = True
+        self.stack.close()
+
+    def open(self, path: Path) -> Stream:
+        """The path "-" is standard input."""
+        try:
+            file = self.stack.enter_context(
+                open(0, "rb", 0, closefd=False) if str(path) == "-" else path.open("rb", 0)  # noqa: SIM115
+            )
+            status = os.fstat(file.fileno())
+        except OSError as error:
+            raise file_error("read", path, error) from None
+        if file.isatty():
+            raise InputError("it is a terminal; pipe a recording in, or name a file")
+        self.live = live = not stat.S_ISREG(status.st_mode)
+        chunks = self._arriving(file) if live else self._stored(file, status.st_size)
+        return self.decompressed(Stream(_guarded(chunks, path), path.name, live=live))
+
+    def decompressed(self, stream: Stream) -> Stream:
+        source = stream
+        for _ in range(_MAX_LAYERS):
+            head = stream.peek(10)
+            kinds = [kind for kind, (magic, _) in _COMPRESSIONS.items() if magic.match(head)]
+            if not kinds:
+                return stream
+            stream = self._expanded(stream, kinds[0], source)
+        raise InputError("it is compressed over and over; decompress it first")
+
+    def _stored(self, file: Any, size: int) -> Iterator[bytes]:
+        while chunk := file.read(CHUNK_BYTES):
+            self.fraction = min(1.0, file.tell() / max(1, size))
+            yield chunk
+
+    def _arriving(self, file: Any) -> Iterator[bytes]:
+        """What a pipe brings, gathered briefly so that a fast writer gives large chunks."""
+        ready = select.poll()
+        ready.register(file, select.POLLIN)
+        gathered = bytearray()
+        deadline = 0.0
+        while not self.closed:
+            if ready.poll(1000 * _GATHER_SECONDS):
+                piece = file.read(CHUNK_BYTES)
+                if piece == b"":
+                    break
+                if not gathered:
+                    deadline = time.monotonic() + _GATHER_SECONDS
+                gathered += piece or b""
+            if len(gathered) >= CHUNK_BYTES or (gathered and time.monotonic() >= deadline):
+                yield bytes(gathered)
+                gathered.clear()
+        if gathered:
+            yield bytes(gathered)
+
+    def _expanded(self, packed: Stream, kind: str, source: Stream) -> Stream:
+        magic, start = _COMPRESSIONS[kind]
+
+        def chunks() -> Iterator[bytes]:
+            decoder, data, made = start(), b"", 0
+            while True:
+                try:
+                    chunk = decoder.decompress(data, CHUNK_BYTES)
+                except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+                    raise InputError(
+                        f"its {kind} data are damaged before byte {packed.offset:,} ({error}); "
+                        "copy the file again"
+                    ) from None
+                data = getattr(decoder, "unconsumed_tail", b"")
+                check_expansion(made := made + len(chunk), source.offset)
+                if chunk:
+                    yield chunk
+                if decoder.eof:  # another may follow, as after `gzip >>`
+                    data = (decoder.unused_data + packed.read(16)).lstrip(b"\0")
+                    if not magic.match(data):
+                        if data:
+                            self.notes.add(f"bytes after the end of the {kind} data were ignored")
+                        return
+                    decoder = start()
+                elif not chunk and not data and not (data := packed.read(1 << 15)):
+                    self.notes.add(
+                        f"the {kind} data are cut at byte {packed.offset:,}; "
+                        "what came before was read"
+                    )
+                    expanded.cut = True
+                    return
+
+        name = re.sub(r"(?i)\.(gz|gzip|bz2|xz)$", "", packed.name)
+        expanded = Stream(chunks(), name, live=packed.live)
+        return expanded
+
+
+def check_expansion(size: int, packed_size: int) -> None:
+    if size > max(FREE_EXPANSION_BYTES, MAX_EXPANSION * packed_size):
+        raise InputError(
+            f"it expands to over {MAX_EXPANSION} times its size; "
+            "if it really is a recording, decompress it first"
+        )
+
+
+def _guarded(chunks: Iterator[bytes], path: Path) -> Iterator[bytes]:
+    try:
+        yield from chunks
+    except OSError as error:
+        raise file_error("read", path, error) from None
