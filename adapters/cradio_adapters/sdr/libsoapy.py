@@ -1,0 +1,224 @@
+"""The part of libSoapySDR 0.8's C interface that a receiver needs, through ctypes.
+
+SoapySDR has no wheel, and a system's bindings serve only its own Python. ctypes works from any
+virtual environment, and releases the GIL during each call.
+"""
+
+import atexit
+import ctypes
+import ctypes.util
+import os
+from collections import deque
+from collections.abc import Mapping
+from ctypes import POINTER, byref, c_bool, c_char_p, c_double, c_int, c_longlong, c_size_t, c_void_p
+from functools import cache
+from typing import Any, Final
+
+import structlog
+
+from cradio.errors import InputError
+from cradio.sensing.tuning import Ranges
+from cradio_adapters.sdr.receiver import Samples
+
+log = structlog.get_logger()
+
+TIMEOUT: Final = -1
+CORRUPTION: Final = -3
+OVERFLOW: Final = -4
+
+LIBRARY_NAMES = ("libSoapySDR.so.0.8", "libSoapySDR.0.8.dylib")
+_RX = 1
+_LOG_ERROR, _LOG_WARNING = 3, 4
+
+
+class SoapyError(Exception):
+    """A call failed. The message is the driver's."""
+
+
+class _Range(ctypes.Structure):
+    _fields_ = (("minimum", c_double), ("maximum", c_double), ("step", c_double))
+
+
+class _Kwargs(ctypes.Structure):
+    _fields_ = (("size", c_size_t), ("keys", POINTER(c_char_p)), ("values", POINTER(c_char_p)))
+
+
+_LogHandler = ctypes.CFUNCTYPE(None, c_int, c_char_p)
+_CHANNEL = (c_void_p, c_int, c_size_t)  # device, direction, channel
+_STREAM = (c_void_p, c_void_p)  # device, stream
+_LENGTH = POINTER(c_size_t)
+_SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
+    "_errToStr": (c_char_p, c_int),
+    "_free": (None, c_void_p),
+    "_getLoaderResult": (_Kwargs, c_char_p),
+    "_listModules": (POINTER(c_char_p), _LENGTH),
+    "_loadModules": (None,),
+    "_registerLogHandler": (None, c_void_p),
+    "Strings_clear": (None, c_void_p, c_size_t),
+    "Kwargs_clear": (None, POINTER(_Kwargs)),
+    "Kwargs_set": (c_int, POINTER(_Kwargs), c_char_p, c_char_p),
+    "Device_lastError": (c_char_p,),
+    "Device_makeStrArgs": (c_void_p, c_char_p),
+    "Device_unmake": (c_int, c_void_p),
+    "Device_listAntennas": (POINTER(c_char_p), *_CHANNEL, _LENGTH),
+    "Device_setAntenna": (c_int, *_CHANNEL, c_char_p),
+    "Device_hasGainMode": (c_bool, *_CHANNEL),
+    "Device_setGainMode": (c_int, *_CHANNEL, c_bool),
+    "Device_listGains": (POINTER(c_char_p), *_CHANNEL, _LENGTH),
+    "Device_getGainRange": (_Range, *_CHANNEL),
+    "Device_getGainElementRange": (_Range, *_CHANNEL, c_char_p),
+    "Device_setGain": (c_int, *_CHANNEL, c_double),
+    "Device_setGainElement": (c_int, *_CHANNEL, c_char_p, c_double),
+    "Device_hasFrequencyCorrection": (c_bool, *_CHANNEL),
+    "Device_setFrequencyCorrection": (c_int, *_CHANNEL, c_double),
+    "Device_getFrequencyRange": (POINTER(_Range), *_CHANNEL, _LENGTH),
+    "Device_setFrequency": (c_int, *_CHANNEL, c_double, c_void_p),
+    "Device_getFrequency": (c_double, *_CHANNEL),
+    "Device_getSampleRateRange": (POINTER(_Range), *_CHANNEL, _LENGTH),
+    "Device_setSampleRate": (c_int, *_CHANNEL, c_double),
+    "Device_getSampleRate": (c_double, *_CHANNEL),
+    "Device_setBandwidth": (c_int, *_CHANNEL, c_double),
+    "Device_setupStream": (c_void_p, c_void_p, c_int, c_char_p, _LENGTH, c_size_t, c_void_p),
+    "Device_getStreamMTU": (c_size_t, *_STREAM),
+    "Device_activateStream": (c_int, *_STREAM, c_int, c_longlong, c_size_t),
+    "Device_deactivateStream": (c_int, *_STREAM, c_int, c_longlong),
+    "Device_closeStream": (c_int, *_STREAM),
+    "Device_readStream": (
+        *(c_int, *_STREAM, POINTER(c_void_p), c_size_t),
+        *(POINTER(c_int), POINTER(c_longlong), ctypes.c_long),
+    ),
+}
+
+logged_errors: Final[deque[str]] = deque(maxlen=1)
+"""The last error that a driver logged. Some report a failed call in no other way."""
+
+
+def _text(raw: bytes | None) -> str:
+    return (raw or b"").decode(errors="replace").strip()
+
+
+def _on_log(level: int, raw: bytes | None) -> None:
+    if level <= _LOG_ERROR:
+        logged_errors.append(_text(raw))
+    write = log.warning if level <= _LOG_WARNING else log.debug
+    write("SoapySDR says", text=_text(raw))
+
+
+_HANDLER = _LogHandler(_on_log)
+
+
+def _find() -> ctypes.CDLL:
+    for name in LIBRARY_NAMES:
+        try:
+            return ctypes.CDLL(name)
+        except OSError:
+            continue
+    try:
+        return ctypes.CDLL(ctypes.util.find_library("SoapySDR") or LIBRARY_NAMES[0])
+    except OSError as error:
+        raise InputError(
+            f"cannot load SoapySDR 0.8 ({error}); on Debian or Ubuntu, run: "
+            "sudo apt install libsoapysdr0.8"
+        ) from error
+
+
+@cache
+def library() -> ctypes.CDLL:
+    lib = _find()
+    lib.SoapySDR_getABIVersion.restype = c_char_p
+    if not (abi := _text(lib.SoapySDR_getABIVersion())).startswith("0.8"):
+        raise InputError(f"this SoapySDR has the ABI {abi}, but 0.8 is needed; install that")
+    for name, (result, *arguments) in _SIGNATURES.items():
+        function = getattr(lib, f"SoapySDR{name}")
+        function.restype, function.argtypes = result, arguments
+    lib.SoapySDR_registerLogHandler(_HANDLER)
+    atexit.register(lib.SoapySDR_registerLogHandler, None)
+    lib.SoapySDR_loadModules()
+    return lib
+
+
+def _take_strings(strings: Any, count: int) -> list[bytes]:
+    taken = list(strings[:count])
+    library().SoapySDRStrings_clear(byref(strings), count)
+    return taken
+
+
+@cache
+def drivers() -> dict[str, str]:
+    """The installed drivers, each with why it failed to load, or ""."""
+    lib, count, found = library(), c_size_t(), {}
+    for path in _take_strings(lib.SoapySDR_listModules(byref(count)), count.value):
+        result = lib.SoapySDR_getLoaderResult(path)
+        for index in range(result.size):
+            found[_text(result.keys[index])] = _text(result.values[index])
+        lib.SoapySDRKwargs_clear(result)
+    return found
+
+
+class Device:
+    """The first receive channel of one device."""
+
+    def __init__(self, arguments: str) -> None:
+        self._lib = library()
+        self._stream: int | None = None
+        self._active = False
+        self._handle = self._call("makeStrArgs", os.fsencode(arguments))
+
+    def _call(self, name: str, *arguments: object) -> Any:
+        result = getattr(self._lib, f"SoapySDRDevice_{name}")(*arguments)
+        # Each call clears the message first, and an exception in the driver sets it.
+        if message := _text(self._lib.SoapySDRDevice_lastError()):
+            raise SoapyError(message)
+        return result
+
+    def call(self, name: str, *arguments: object) -> Any:
+        """`SoapySDRDevice_<name>` for this channel, such as `call("setGain", 30)`."""
+        encoded = [each.encode() if isinstance(each, str) else each for each in arguments]
+        return self._call(name, self._handle, _RX, 0, *encoded)
+
+    def names(self, name: str) -> list[str]:
+        count = c_size_t()
+        return [_text(each) for each in _take_strings(self.call(name, byref(count)), count.value)]
+
+    def ranges(self, name: str) -> Ranges:
+        count = c_size_t()
+        found = self.call(name, byref(count))
+        ranges = [(each.minimum, each.maximum) for each in found[: count.value]]
+        self._lib.SoapySDR_free(found)
+        return ranges
+
+    def set_up_stream(self, arguments: Mapping[str, str]) -> int:
+        """Returns the most samples that the driver hands over at once."""
+        kwargs = _Kwargs()
+        for key, value in arguments.items():
+            self._lib.SoapySDRKwargs_set(kwargs, key.encode(), value.encode())
+        try:
+            self._stream = self._call(
+                "setupStream", self._handle, _RX, b"CF32", c_size_t(0), 1, byref(kwargs)
+            )
+        finally:
+            self._lib.SoapySDRKwargs_clear(kwargs)
+        return int(self._call("getStreamMTU", self._handle, self._stream))
+
+    def activate(self) -> None:
+        if not self._active:
+            if status := self._call("activateStream", self._handle, self._stream, 0, 0, 0):
+                raise SoapyError(self.describe(status))
+            self._active = True
+
+    def read_into(self, samples: Samples, timeout: float) -> int:
+        """The number of samples read, often fewer than there is room for, or an error code."""
+        buffers, flags = c_void_p(samples.ctypes.data), c_int(0)  # the flags are an input too
+        arguments = (buffers, len(samples), flags, c_longlong(), round(timeout * 1e6))
+        return int(self._call("readStream", self._handle, self._stream, *arguments))
+
+    def describe(self, status: int) -> str:
+        return _text(self._lib.SoapySDR_errToStr(status))
+
+    def close(self) -> None:
+        """Each step is tried whatever became of the last: the device may be unplugged."""
+        if self._active:
+            self._lib.SoapySDRDevice_deactivateStream(self._handle, self._stream, 0, 0)
+        if self._stream is not None:
+            self._lib.SoapySDRDevice_closeStream(self._handle, self._stream)
+        self._lib.SoapySDRDevice_unmake(self._handle)

@@ -1,0 +1,174 @@
+"""What a radio tells its user: metrics, the facts of `cradio check`, and notices."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cradio.channels import Channel
+from cradio.sensing.band import Band
+from cradio.sensing.iq import CLIPPING_LIMIT
+from cradio.stats import Stat
+from cradio.units import format_duration, format_si
+from cradio_adapters.sdr.reader import Reader
+from cradio_adapters.sdr.settings import RadioSettings
+
+_SHORTEST_SLOT_SECONDS = 1e-3
+_NAMES_SHOWN = 6
+
+
+def _by_channel(
+    reader: Reader, values: Callable[[Band], NDArray[np.float64]]
+) -> NDArray[np.float64]:
+    """A channel that several bands see gets the value of the one in use."""
+    result = np.full(len(reader.levels_db), np.nan)
+    for band in [*reader.bands, reader.wanted]:
+        result[band.channels] = values(band)
+    return result
+
+
+def _floors_db(reader: Reader) -> NDArray[np.float64]:
+    return _by_channel(reader, lambda band: band.floor_db)
+
+
+def _thresholds_db(reader: Reader) -> NDArray[np.float64]:
+    return _by_channel(reader, lambda band: band.threshold_db)
+
+
+def stats(reader: Reader) -> list[Stat]:
+    return [
+        Stat(
+            "channel_level_db", "Latest power in the channel, in dBFS.", reader.levels_db.tolist()
+        ),
+        Stat("noise_floor_db", "Noise in the channel, in dBFS.", _floors_db(reader).tolist()),
+        Stat(
+            "threshold_db",
+            "Level above which the channel is busy, in dBFS.",
+            _thresholds_db(reader).tolist(),
+        ),
+        Stat(
+            "radio_clipping_ratio",
+            "Share of the latest sensed I and Q values that were at full scale.",
+            reader.clipping_ratio,
+        ),
+        Stat(
+            "radio_overflows_total",
+            "Times that samples were lost, or came too late to be used.",
+            reader.stream.overflows,
+        ),
+        Stat("radio_retunes_total", "Changes of the radio's frequency.", reader.retunes),
+        Stat(
+            "radio_retune_seconds",
+            "Time from a retune to its first state, smoothed over the latest ones.",
+            reader.retune_seconds,
+        ),
+        Stat("radio_reconnects_total", "Times that a lost radio came back.", reader.reconnects),
+    ]
+
+
+def facts(reader: Reader, settings: RadioSettings, slot_seconds: float) -> dict[str, str]:
+    receiver, timing, bands = reader.stream.receiver, reader.timing, reader.bands
+    found = {"radio": receiver.name, "sample rate": format_si(receiver.sample_rate, "S/s")}
+    if receiver.gain:
+        found["gain"] = receiver.gain
+    centers = _listed(format_si(band.center_hz, "Hz") for band in bands)
+    if len(bands) == 1:
+        found["mode"] = f"wideband: every channel is seen from {centers}"
+    else:
+        found["mode"] = f"hopping between {len(bands)} tunings: {centers}"
+
+    calibrated = f"calibrated for a false-alarm rate of {settings.false_alarm:g}"
+    origin = {type(None): calibrated, float: "given", dict: f"given, or else {calibrated}"}
+    found["noise floor"] = _span_db(_floors_db(reader))
+    found["threshold"] = (
+        f"{_span_db(_thresholds_db(reader))}, {origin[type(settings.threshold_db)]}"
+    )
+    found["clipping"] = f"{reader.clipping_ratio:.2%} of values"
+    found["sensing window"] = format_duration(timing.window)
+    found["age of a state"] = (
+        f"up to {_rounded(timing.usual_age)}; "
+        f"samples come in blocks of {_rounded(reader.stream.block_seconds)}"
+    )
+    shortest = _rounded(max(2 * timing.window, _SHORTEST_SLOT_SECONDS))
+    if not math.isnan(reader.retune_seconds):
+        found["retune"] = (
+            f"{_rounded(reader.retune_seconds)}, "
+            f"with {format_duration(reader.stream.settle_seconds)} to settle"
+        )
+        if slot_seconds and reader.retune_seconds > slot_seconds:
+            found["retune"] += f": {math.ceil(reader.retune_seconds / slot_seconds)} slots missed"
+        whole = 1.25 * (reader.retune_seconds + reader.stream.block_seconds)
+        shortest += f"; {_rounded(whole)} to retune without missing a slot"
+    found["shortest workable slot"] = shortest
+    return found
+
+
+def lasting_notices(reader: Reader, channels: Sequence[Channel]) -> list[str]:
+    """What the plan and the calibration had to assume."""
+    notices = []
+
+    def note(which: Callable[[Band], NDArray[np.intp]], text: str) -> None:
+        indices = sorted({index for band in reader.bands for index in which(band).tolist()})
+        if indices:
+            notices.append(f"{_listed(repr(channels[index].name) for index in indices)}: {text}")
+
+    note(
+        lambda band: band.never_quiet,
+        "busy throughout the calibration, so the noise floor is taken from quieter frequencies; "
+        "if that level is in fact noise, give source.threshold_db",
+    )
+    note(
+        lambda band: band.channels[band.threshold_db <= band.floor_db],
+        "source.threshold_db is below the noise floor, so noise alone reads as busy; "
+        "raise it, or leave it out to have it calibrated",
+    )
+    note(
+        lambda band: band.at_edge,
+        "near the edge of the band, where a radio is less sensitive and lets in aliases; "
+        "a higher source.sample_rate avoids that",
+    )
+    note(
+        lambda band: band.at_dc,
+        "on the centre of the band, where a radio has its DC spike; source.notch_dc leaves the "
+        "spike out, and with it a bare carrier at that very frequency",
+    )
+    return notices
+
+
+def running_notices(reader: Reader) -> list[str]:
+    notices = []
+    stream = reader.stream
+    if reader.worst_clipping_ratio > CLIPPING_LIMIT:
+        notices.append(
+            f"up to {reader.worst_clipping_ratio:.0%} of the values were at full scale; a radio "
+            "that clips makes idle channels read as busy, so lower its gain"
+        )
+    if stream.wrong_rate:
+        notices.append(
+            f"samples arrive at about {format_si(stream.wrong_rate, 'S/s', 2)}, not at "
+            f"{format_si(stream.receiver.sample_rate, 'S/s')}; with a wrong source.sample_rate "
+            "the channels are looked for in the wrong place"
+        )
+    if stream.overflows:
+        notices.append(
+            f"overflows of the radio: {stream.overflows}; if they recur, lower source.sample_rate"
+        )
+    return notices
+
+
+def _rounded(seconds: float) -> str:
+    return format_duration(float(f"{seconds:.2g}"))
+
+
+def _span_db(values: NDArray[np.float64]) -> str:
+    if np.isnan(values).all():
+        return "not known"
+    low, high = f"{np.nanmin(values):.1f}", f"{np.nanmax(values):.1f}"
+    return f"{low} dBFS" if low == high else f"{low} to {high} dBFS"
+
+
+def _listed(words: Iterable[str]) -> str:
+    every = list(words)
+    more = len(every) - _NAMES_SHOWN
+    return ", ".join(every[:_NAMES_SHOWN]) + (f" and {more} more" if more > 0 else "")

@@ -1,0 +1,150 @@
+"""A stream of samples from a GNU Radio ZMQ PUB or PUSH sink. The flowgraph does the tuning."""
+
+import time
+from typing import Any
+
+import numpy as np
+from pydantic import field_validator
+
+from cradio.errors import InputError, import_extra
+from cradio.sensing.iq import CF32
+from cradio.settings import Frequency
+from cradio_adapters.sdr import gr_frames
+from cradio_adapters.sdr.receiver import (
+    NO_SAMPLES,
+    RadioLostError,
+    Receiver,
+    Samples,
+    SamplesLostError,
+)
+from cradio_adapters.sdr.settings import RadioSettings, Rate
+from cradio_adapters.sdr.source import RadioSource
+
+_FIRST_FRAME_SECONDS = 2.5
+_WATCH_SECONDS = 0.25
+_MAX_FRAME_BYTES = 1 << 26
+_QUEUED_FRAMES = 64
+_LONGEST_READ_SAMPLES = 1 << 20
+
+
+class ZmqSource(RadioSource):
+    class Settings(RadioSettings):
+        address: str = "tcp://127.0.0.1:5555"
+        center: Frequency
+        sample_rate: Rate
+        key: str | None = None
+        """Of a PUB sink, where several streams share the address."""
+
+        @field_validator("address")
+        @classmethod
+        def _can_be_connected_to(cls, address: str) -> str:
+            if not address.startswith(("tcp://", "ipc://")) or "*" in address:
+                raise InputError(
+                    "give the address to connect to, like tcp://127.0.0.1:5555 or ipc:///run/iq"
+                )
+            return address
+
+    def receiver(self) -> Receiver:
+        return ZmqReceiver(self.settings)
+
+
+class ZmqReceiver(Receiver):
+    silence_is_signal = True
+
+    def __init__(self, settings: ZmqSource.Settings) -> None:
+        self._zmq = import_extra("zmq", "zmq")
+        self._settings = settings
+        self._context: Any = None
+        self.name = f"the ZMQ sink at {settings.address}"
+        self.sample_rate = settings.sample_rate
+        self.fixed_center_hz = settings.center
+
+    def open(self) -> None:
+        zmq = self._zmq
+        self._context = zmq.Context()
+        self._key = None if self._settings.key is None else self._settings.key.encode()
+        self._next_offset: int | None = None
+        # The sink shakes hands only with its own kind of peer, so nobody need say which it is.
+        sockets = [self._connect(zmq.SUB), self._connect(zmq.PULL)]
+        sockets[0].subscribe(self._key or b"")
+        ready, _, _ = zmq.select(sockets, [], [], _FIRST_FRAME_SECONDS)
+        if not ready:
+            raise RadioLostError(
+                f"no samples come from {self.name}; start the flowgraph, and check that it has a "
+                "PUB or PUSH sink with this address" + (" and source.key" if self._key else "")
+            )
+        self._socket = ready[0]
+        sockets.remove(self._socket)
+        sockets[0].close()
+        self.block_samples = self._watch_bursts()
+
+    def _connect(self, kind: int) -> Any:
+        socket = self._context.socket(kind)
+        socket.linger = 0
+        socket.rcvhwm = _QUEUED_FRAMES
+        socket.maxmsgsize = _MAX_FRAME_BYTES
+        socket.ipv6 = "[" in self._settings.address
+        try:
+            socket.connect(self._settings.address)
+        except self._zmq.ZMQError as error:
+            socket.close()
+            raise InputError(
+                f"source.address: {error}; write it like tcp://127.0.0.1:5555"
+            ) from error
+        return socket
+
+    def _watch_bursts(self) -> int:
+        """A flowgraph passes on its radio's blocks, however it frames them: see how long they are.
+
+        This also empties the queue that a PUSH sink built up while nobody listened.
+        """
+        began = last = time.monotonic()
+        longest = 0.0
+        while last - began < _WATCH_SECONDS:
+            if not self._socket.poll(1000 * _FIRST_FRAME_SECONDS):
+                raise RadioLostError(f"{self.name} has stopped; check the flowgraph")
+            self._next_offset = None
+            self._receive()
+            now = time.monotonic()
+            longest, last = max(longest, now - last), now
+        self._next_offset = None
+        return max(1, round(longest * self.sample_rate))
+
+    def tune(self, center_hz: float) -> None:
+        """Never called, since the centre is fixed."""
+
+    def read(self, timeout: float) -> Samples:
+        frames: list[Samples] = []
+        count = 0
+        while count < _LONGEST_READ_SAMPLES and self._socket.poll(0 if frames else 1000 * timeout):
+            frames.append(self._receive())
+            count += max(len(frames[-1]), 256)  # a flood of empty frames must end the read too
+        return np.concatenate(frames) if frames else NO_SAMPLES
+
+    def _receive(self) -> Samples:
+        *keys, frame = self._socket.recv_multipart()
+        key = b"".join(keys)
+        if self._key is None:
+            self._key = key
+        if key != self._key:
+            if self._settings.key is not None:
+                return NO_SAMPLES  # a subscription matches every key that starts like it
+            raise InputError(f"{self.name} sends several streams; choose one with source.key")
+        try:
+            offset, raw = gr_frames.split(memoryview(frame))
+        except ValueError as error:
+            raise InputError(
+                f"{self.name} does not send complex samples: {error}; set its type to Complex"
+            ) from error
+        samples = CF32.decode(raw)
+        expected, self._next_offset = self._next_offset, None
+        if offset is not None:
+            self._next_offset = offset + len(samples)
+            if expected not in (None, offset):
+                raise SamplesLostError
+        return samples
+
+    def close(self) -> None:
+        context, self._context = self._context, None
+        if context is not None:
+            context.destroy(linger=0)
