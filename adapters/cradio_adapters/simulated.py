@@ -61,10 +61,7 @@ class SimulatedSource(Playback):
         if scenario.changes:
             facts["changes"] = f"{len(scenario.changes)}, from slot {scenario.changes[0].slot:,}"
         if scenario.sensing_errors:
-            facts["sensing errors"] = (
-                f"false alarm {scenario.false_alarm:g}, "
-                f"missed detection {scenario.missed_detection:g}"
-            )
+            facts["sensing errors"] = scenario.describe_errors()
         return facts
 
     def snapshot(self) -> dict[str, Any]:

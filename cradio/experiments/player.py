@@ -2,7 +2,6 @@
 
 from bisect import bisect_left
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +10,8 @@ from cradio.blocks import Block
 from cradio.channels import UNKNOWN, States
 from cradio.errors import CradioError
 from cradio.policies.base import Policy
+
+_INTEGERS = (int, np.integer)
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,7 +48,7 @@ class Player:
         column, cells, holes = columns[channel or 0]
         while row < rows:
             if row != arrival and ((choice := select(first + row)) != channel or choice is None):
-                column, cells, holes = columns.get(choice) or columns[self._checked(choice)]
+                column, cells, holes = columns[self._checked(choice)]
                 starts.append(row)
                 stays.append(choice)
                 moved, channel = channel is not None, choice
@@ -76,7 +77,7 @@ class Player:
 
     def _checked(self, choice: object) -> int:
         channels = self._policy.problem.channels
-        if not isinstance(choice, Integral) or not 0 <= int(choice) < channels:
+        if not isinstance(choice, _INTEGERS) or not 0 <= int(choice) < channels:
             raise self._fault(f"selected {choice!r}, not an index from 0 to {channels - 1}")
         return int(choice)
 

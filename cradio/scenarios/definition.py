@@ -81,6 +81,15 @@ def locate(text: str, folder: Path = Path()) -> str:
     return f"./{path}" if str(path).strip().lower() in BUILT_IN else str(path)
 
 
+def is_scenario(text: str) -> bool:
+    """Whether `text` is meant as a scenario, rather than as the path of a recording."""
+    if text.strip().lower() in BUILT_IN or text.lower().endswith(".toml"):
+        return True
+    return not (
+        "/" in text or "." in text or _exists(Path(text)) or _exists(Path(f"{text}.sigmf-meta"))
+    )
+
+
 def load(name_or_path: str) -> Scenario:
     """A built-in scenario, or that of a TOML file."""
     return build(Definition(scenario=locate(name_or_path)))

@@ -76,6 +76,9 @@ class Scenario:
     def sensing_errors(self) -> bool:
         return bool(self.false_alarm or self.missed_detection)
 
+    def describe_errors(self) -> str:
+        return f"false alarm {self.false_alarm:g}, missed detection {self.missed_detection:g}"
+
     @cached_property
     def fingerprint(self) -> str:
         """The same for scenarios that give the same paths and rewards, whatever their names."""

@@ -1,0 +1,61 @@
+"""The cases that `asr` and `markov` are held to, for `make choosing` and for the tests."""
+
+from pathlib import Path
+
+import numpy as np
+
+from cradio import scenarios
+from cradio.blocks import Block
+from cradio.experiments.experiment import Experiment
+from cradio.experiments.player import Player
+from cradio.experiments.recording import Recording
+from cradio.traces import Trace, TraceOptions
+
+SLOTS, CHANGE = 100_000, 50_000
+WINDOW = 1000
+
+
+def choices_after_change(name: str, policy: str, seed: int, run: int) -> np.ndarray:
+    """The channel of each slot from that of the scenario's change on."""
+    experiment = Experiment(scenarios.load(name), (policy,), SLOTS, 1, seed)
+    problem = experiment.problem(run)
+    player = Player(experiment.specs[0].build(problem))
+    blocks = problem.model.blocks(problem.seed, last_slot=SLOTS)
+    return np.concatenate([player.play(block).channels for block in blocks])[CHANGE - 1 : -1]
+
+
+def on_lost_channel(name: str, policy: str, seed: int, run: int) -> tuple[int, int]:
+    """The slots spent on it, and how many of them came before the first one elsewhere."""
+    on_it = choices_after_change(name, policy, seed, run) == 2
+    return int(on_it.sum()), int(np.append(on_it, False).argmin())
+
+
+def slots_to_find_freed_channel(policy: str, seed: int, run: int) -> int:
+    """Until the end of the first WINDOW slots that were mostly spent on it; CHANGE if none is."""
+    on_it = choices_after_change("five-freed", policy, seed, run) == 4
+    mostly = np.convolve(on_it, np.ones(WINDOW), "valid") > WINDOW / 2
+    return int(mostly.argmax()) + WINDOW if mostly.any() else CHANGE
+
+
+def random_set(seed: int, number: int) -> scenarios.Scenario:
+    """4 to 12 channels, with idle shares from 0.15 to 0.85 and p01 + p10 from 0.03 to 0.6."""
+    random = np.random.default_rng([seed, number])
+    count = random.integers(4, 13)
+    share, moves = random.uniform(0.15, 0.85, count), random.uniform(0.03, 0.6, count)
+    p01, p10 = (share * moves).tolist(), ((1 - share) * moves).tolist()
+    return scenarios.build(scenarios.Definition(p01=p01, p10=p10))
+
+
+def recordings(folder: Path) -> dict[str, Recording]:
+    def states(name: str, **options: float) -> np.ndarray:
+        with Trace(folder / name, TraceOptions(**options)) as trace:
+            return np.concatenate([block.states for block in trace.blocks()])
+
+    tables = {
+        "802.15.4": states("ieee802154-16ch.csv"),
+        "Meyer": states("meyer-heavy.txt", threshold_db=-85).reshape(8, -1).T,
+    }
+    return {
+        name: Recording.read(name, [str(n) for n in range(rows.shape[1])], [Block(1, rows)], None)
+        for name, rows in tables.items()
+    }

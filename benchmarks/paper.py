@@ -1,0 +1,152 @@
+"""Redraws the five comparisons of Gafni and Cohen's paper into docs/paper.md.
+
+Each baseline's constant is tuned on one seed and reported on another. The tables between the
+page's markers and the figures are rewritten; the prose around them is not.
+"""
+
+import argparse
+import math
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from benchmarks.pages import DOCS, rewrite, table
+from cradio import scenarios
+from cradio.experiments import curves, workers
+from cradio.experiments.comparison import Comparison
+from cradio.experiments.experiment import Experiment
+from cradio.experiments.statistics import Result
+
+SCENARIOS = ("five", "ten", "close", "bursty", "twenty")
+ASR = "asr:guard=false"
+PUBLISHED = (ASR, "dsee", "rca")
+GRIDS = {
+    "dsee:D": (0.25, 0.5, 1, 2, 5, 10, 20, 50, 100),
+    "rca:L": (0.03, 0.1, 0.2, 0.3, 0.5, 1, 2, 10),
+}
+REPORT_SEED, TUNING_SEED = 1, 2
+# Every ordering that the paper's text states, as (scenario, less regret, more regret).
+CLAIMS = (
+    *((name, ASR, rival) for name in SCENARIOS for rival in ("dsee", "rca")),
+    ("ten", "rca", "dsee"),
+    ("close", "rca", "dsee"),
+    ("bursty", "dsee", "rca"),
+    ("twenty", "dsee", "rca"),
+)
+LABELS = {
+    ASR: "ASR",
+    "dsee": "DSEE, D = 10",
+    "rca": "RCA, L = 10",
+    "dsee:D": "DSEE, best D",
+    "rca:L": "RCA, best L",
+    "ucb1": "UCB1",
+    "thompson": "Thompson",
+}
+
+Results = dict[str, dict[str, Result]]
+"""By scenario, and by the keys of LABELS."""
+
+
+def compare(name: str, policies: Sequence[str], slots: int, runs: int, seed: int) -> Comparison:
+    print(f"{name}, seed {seed}: {' '.join(policies)}", file=sys.stderr)
+    experiment = Experiment(scenarios.load(name), tuple(policies), slots, runs, seed)
+    return Comparison(experiment, workers.run(experiment, workers.local_pool(experiment)))
+
+
+def tune(name: str, slots: int, runs: int) -> list[str]:
+    """The best spec of each grid."""
+    specs = [f"{option}={value:g}" for option, grid in GRIDS.items() for value in grid]
+    results = compare(name, specs, slots, runs, TUNING_SEED).results
+    ranked = [each.policy for each in sorted(results, key=lambda each: each.regret_mean)]
+    return [next(spec for spec in ranked if spec.startswith(option)) for option in GRIDS]
+
+
+def by_scenario(results: Results, figure: str) -> str:
+    def cell(result: Result) -> str:
+        text = f"{result.as_json()[figure]:z,.0f}"
+        if figure != "regret_mean":
+            return text
+        tuned = result.policy not in LABELS
+        return f"{text} ± {result.regret_se:,.0f}" + (
+            f" ({result.policy.partition('=')[2]})" if tuned else ""
+        )
+
+    rows = (
+        [label, *(cell(results[name][key]) for name in SCENARIOS)] for key, label in LABELS.items()
+    )
+    return table(["Policy", *(f"`{name}`" for name in SCENARIOS)], rows)
+
+
+def lead(first: Result, second: Result) -> int:
+    """1 if the first has clearly less regret, -1 if clearly more, and 0 within the noise."""
+    noise = 2 * math.hypot(first.regret_se or 0, second.regret_se or 0)
+    gap = second.regret_mean - first.regret_mean
+    return (gap > noise) - (gap < -noise)
+
+
+def orderings(results: Results) -> str:
+    verdicts = {1: "yes", 0: "within the noise", -1: "**no**"}
+    cells = {
+        (name, less, more): verdicts[lead(results[name][less], results[name][more])]
+        for name, less, more in CLAIMS
+    }
+    rows = (
+        [
+            f"{less.split(':')[0].upper()} beats {more.upper()}",
+            *(cells.get((name, less, more), "") for name in SCENARIOS),
+        ]
+        for less, more in dict.fromkeys(claim[1:] for claim in CLAIMS)
+    )
+    return table(["The paper says", *(f"`{name}`" for name in SCENARIOS)], rows, "---")
+
+
+def rivals(results: Results) -> str:
+    def where(key: str, verdict: int) -> str:
+        names = (name for name, of in results.items() if lead(of[key], of[ASR]) == verdict)
+        return ", ".join(f"`{name}`" for name in names) or "none"
+
+    rows = (
+        [LABELS[key], *(where(key, verdict) for verdict in (1, 0, -1))] for key in list(LABELS)[1:]
+    )
+    return table(["Policy", "Beats ASR on", "Within the noise on", "Loses to ASR on"], rows, "---")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.paper", description=__doc__)
+    parser.add_argument("--slots", type=int, default=100_000)
+    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--tuning-runs", type=int, default=100)
+    parser.add_argument("--docs", type=Path, default=DOCS)
+    options = parser.parse_args()
+    if options.runs < 2:
+        parser.error("a standard error needs --runs 2 or more")
+
+    results: Results = {}
+    figures = {}
+    for name in SCENARIOS:
+        policies = [*PUBLISHED, *tune(name, options.slots, options.tuning_runs), "ucb1", "thompson"]
+        comparison = compare(name, policies, options.slots, options.runs, REPORT_SEED)
+        results[name] = dict(zip(LABELS, comparison.results, strict=True))
+        published = Comparison(comparison.experiment, comparison.results[: len(PUBLISHED)])
+        figures[name] = curves.per_ln_t_chart(published, name)
+
+    grids = "; ".join(f"`{key}` from {', '.join(map(str, grid))}" for key, grid in GRIDS.items())
+    blocks = {
+        "method": f"Each figure is over {options.runs:,} runs of {options.slots:,} slots with seed "
+        f"{REPORT_SEED}.\nThe best constants were picked for each scenario over "
+        f"{options.tuning_runs:,} runs with seed {TUNING_SEED}:\n{grids}.",
+        "regret": by_scenario(results, "regret_mean"),
+        "p99": by_scenario(results, "regret_p99"),
+        "switches": by_scenario(results, "switches_mean"),
+        "orderings": orderings(results),
+        "rivals": rivals(results),
+    }
+    rewrite(options.docs / "paper.md", blocks)
+    (options.docs / "figures").mkdir(exist_ok=True)
+    for name, figure in figures.items():
+        (options.docs / "figures" / f"paper-{name}.svg").write_text(figure, encoding="utf-8")
+    print(blocks["regret"])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,145 @@
+"""A finished experiment, with what its figures are to be read against."""
+
+import platform
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cradio import __version__, registry
+from cradio.channels import BUSY, IDLE
+from cradio.experiments.bound import Bound, lagrangian_bound
+from cradio.experiments.experiment import Experiment
+from cradio.experiments.recording import Recording
+from cradio.experiments.statistics import Result
+
+_BASES = {
+    "exact": "exact: against the channel with the highest mean, on the same sample path",
+    "hindsight": "hindsight: against the best fixed channel, on the same slots",
+}
+
+
+class Table(NamedTuple):
+    """Text for a terminal or a page. The first column holds names, and the others numbers."""
+
+    headings: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    experiment: Experiment
+    results: Sequence[Result]
+    command: str = ""
+    """One that gives the same numbers."""
+    notices: Sequence[str] = ()
+
+    @cached_property
+    def bound(self) -> Bound | None:
+        spectrum, slots = self.experiment.spectrum, self.experiment.slots
+        # The bound leaves out lost slots, which earn 0: that must not be a way to gain.
+        if isinstance(spectrum, Recording) or (
+            self.experiment.switch_cost and spectrum.rewards[0] < 0
+        ):
+            return None
+        return lagrangian_bound(spectrum, slots)
+
+    @cached_property
+    def best_channel(self) -> tuple[str, float] | None:
+        """Its name and idle share; None where the scenario changes within the run."""
+        spectrum = self.experiment.spectrum
+        if isinstance(spectrum, Recording):
+            idle = spectrum.count(IDLE)
+            best = int(idle.argmax())
+            known = int(idle[best] + spectrum.count(BUSY)[best])
+            return spectrum.channel_names[best], int(idle[best]) / max(known, 1)
+        if (change := spectrum.next_change(1)) and change <= self.experiment.slots:
+            return None
+        best = spectrum.best_at(1)[0]
+        return spectrum.channel_names[best], spectrum.chains_at(1)[best].mean(spectrum.idle)
+
+    @property
+    def versions(self) -> dict[str, str]:
+        """Of all that the numbers depend on, with the packages of other people's policies."""
+        points = registry.registered("policies")
+        packages = (points[spec.name].dist for spec in self.experiment.specs)
+        theirs = {package.name: package.version for package in packages if package}
+        return theirs | {
+            "cradio": __version__,
+            "numpy": np.__version__,
+            "python": platform.python_version(),
+        }
+
+    def facts(self) -> dict[str, str]:
+        experiment, spectrum = self.experiment, self.experiment.spectrum
+        kind = "recording" if isinstance(spectrum, Recording) else "scenario"
+        facts = {
+            kind: f"{spectrum.name}, with {_counted(len(spectrum.channel_names), 'channel')}",
+            "runs": f"{experiment.runs:,} of {_counted(experiment.slots, 'slot')}, "
+            f"seed {experiment.seed}",
+            "regret": _BASES[experiment.basis],
+            "best channel": "{}, idle share {:.3f}".format(*self.best_channel)
+            if self.best_channel
+            else "whichever has the highest mean in each slot",
+        }
+        if experiment.switch_cost:
+            facts["switch cost"] = (
+                f"{_counted(experiment.switch_cost, 'slot')}; regret and idle share are net of it"
+            )
+        if not isinstance(spectrum, Recording) and spectrum.sensing_errors:
+            facts["sensing errors"] = f"{spectrum.describe_errors()}; scores follow the true states"
+        if self.bound:
+            facts["Lagrangian bound"] = (
+                f"no policy averages a regret below {_amount(self.bound.regret)}, "
+                f"or an idle share above {self.bound.idle_share:.3f}"
+            )
+        return facts
+
+    def table(self) -> Table:
+        columns = {
+            "regret_mean": ("regret", _amount),
+            "regret_se": ("s.e.", _amount),
+            "regret_p99": ("99th pct", _amount),
+            "idle_share": ("idle share", "{:.3f}".format),
+            "switches_mean": ("switches", _amount),
+            "best_channel_share": ("on best", "{:.3f}".format),
+        }
+        if self.experiment.switch_cost:
+            columns["lost_mean"] = ("lost", _amount)
+        figures: list[dict[str, Any]] = [result.as_json() for result in self.results]
+        if any(each["missed_mean"] for each in figures):
+            columns["missed_mean"] = ("no data", _amount)
+        rows = [
+            [each["policy"]]
+            + ["-" if each[key] is None else form(each[key]) for key, (_, form) in columns.items()]
+            for each in figures
+        ]
+        return Table(["policy", *(heading for heading, _ in columns.values())], rows)
+
+    def as_json(self) -> dict[str, Any]:
+        experiment, best = self.experiment, self.best_channel
+        return {
+            "name": experiment.spectrum.name,
+            "channels": len(experiment.spectrum.channel_names),
+            "slots": experiment.slots,
+            "runs": experiment.runs,
+            "seed": experiment.seed,
+            "switch_cost": experiment.switch_cost,
+            "regret_basis": experiment.basis,
+            "best_channel": best and {"name": best[0], "idle_share": best[1]},
+            "bound": self.bound and asdict(self.bound),
+            "results": [result.as_json() for result in self.results],
+            "command": self.command,
+            "versions": self.versions,
+            "notices": list(self.notices),
+        }
+
+
+def _amount(value: float) -> str:
+    return f"{value:z,.1f}"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,62 @@
+"""Regret over time, as CSV and as charts."""
+
+import csv
+import io
+import math
+
+import numpy as np
+
+from cradio.experiments.chart import Axis, Line, draw
+from cradio.experiments.comparison import Comparison
+from cradio.experiments.statistics import t_95
+from cradio.spreadsheet import as_text
+
+_OFF_THE_CHART = 10
+"""A curve that ends this many times further from 0 than the median one does not set the scale."""
+
+
+def as_csv(comparison: Comparison) -> str:
+    """A row for each policy and marked slot. A cell is empty where its value is not defined."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(["policy", "slot", "regret_mean", "regret_se", "regret_per_ln_t"])
+    marks = comparison.experiment.marks
+    for result in comparison.results:
+        for slot, mean, se in zip(marks, result.curve, result.curve_se, strict=True):
+            values = (mean, se, mean / (math.log(slot) or math.nan))
+            cells = ("" if math.isnan(value) else f"{value:z.10g}" for value in values)
+            writer.writerow([as_text(result.policy), slot, *cells])
+    return text.getvalue()
+
+
+def per_ln_t_chart(comparison: Comparison, title: str = "") -> str:
+    """As the paper draws it: a policy with logarithmic regret levels off."""
+    slots = np.array(comparison.experiment.marks)
+    logs = np.log(np.maximum(slots, 2))
+    lines = [Line(each.label, each.y / logs, each.margin / logs) for each in _lines(comparison)]
+    ends = np.array([abs(line.y[-1]) for line in lines])
+    limit = _OFF_THE_CHART * (np.median(ends[ends > 0]) if ends.any() else 1)
+    shown = [line for line, end in zip(lines, ends, strict=True) if end <= limit]
+    x = Axis.linear("slot t", 0, slots[-1])
+    return draw(title, slots, lines, x, Axis.linear("regret / ln t", *_span(shown)))
+
+
+def regret_chart(comparison: Comparison, title: str = "") -> str:
+    """On logarithmic axes, where every policy and the early slots have room."""
+    slots, lines = np.array(comparison.experiment.marks), _lines(comparison)
+    x = Axis.logarithmic("slot t", 1, slots[-1])
+    return draw(title, slots, lines, x, Axis.signed_logarithmic("regret", *_span(lines)))
+
+
+def _lines(comparison: Comparison) -> list[Line]:
+    errors = t_95(comparison.experiment.runs - 1)
+    return [
+        Line(result.policy, result.curve, np.nan_to_num(errors * result.curve_se))
+        for result in comparison.results
+    ]
+
+
+def _span(lines: list[Line]) -> tuple[float, float]:
+    low = min(float((line.y - line.margin).min()) for line in lines)
+    high = max(float((line.y + line.margin).max()) for line in lines)
+    return min(low, 0), max(high, 0)

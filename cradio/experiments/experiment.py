@@ -1,0 +1,116 @@
+"""What is to be compared, and how it is cut into tasks that any process can play."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from cradio.blocks import Block
+from cradio.errors import InputError
+from cradio.experiments.play import Outcome, play_together
+from cradio.experiments.recording import Recording
+from cradio.policies.base import Problem
+from cradio.policies.spec import PolicySpec
+from cradio.scenarios import Scenario
+from cradio.source import Basis
+
+MAX_POLICIES = 100
+MAX_RUNS = 10**6
+MAX_SLOTS = 10**12
+
+_SEEDS_APART = 2**64
+_FEW_RUNS = 8
+_SLOTS_A_TASK = 200_000
+_MAX_RUNS_A_TASK = 64
+
+
+class Task(NamedTuple):
+    runs: range
+    policies: range
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    spectrum: Scenario | Recording
+    policies: tuple[str, ...]
+    """As the user wrote them."""
+    slots: int
+    runs: int
+    seed: int = 0
+    switch_cost: int = 0
+
+    def __post_init__(self) -> None:
+        for what, count, most in (
+            ("policies", len(self.policies), MAX_POLICIES),
+            ("runs", self.runs, MAX_RUNS),
+            ("slots", self.slots, MAX_SLOTS),
+        ):
+            if not 1 <= count <= most:
+                raise InputError(f"{count:,} {what} are asked for; give from 1 to {most:,}")
+        if not 0 <= self.switch_cost <= MAX_SLOTS:
+            raise InputError(f"give a switching cost from 0 to {MAX_SLOTS:,} slots")
+        for spec in self.specs:  # one that does not fit is refused before any run starts
+            spec.build(self.problem(0))
+
+    @cached_property
+    def specs(self) -> list[PolicySpec]:
+        return [PolicySpec.parse(text) for text in self.policies]
+
+    @property
+    def basis(self) -> Basis:
+        return "exact" if isinstance(self.spectrum, Scenario) else "hindsight"
+
+    @cached_property
+    def marks(self) -> list[int]:
+        """The slots at which curves have a point: enough for a linear axis and a logarithmic."""
+        even = np.linspace(0, self.slots, 101)[1:]
+        early = np.geomspace(1, max(self.slots / 10, 1), 40)
+        return sorted({int(slot) for slot in np.ceil(np.concatenate((early, even)).round(3))})
+
+    def problem(self, run: int) -> Problem:
+        """Run 0 has the seed itself, as a live run would. Other seeds share none of the runs."""
+        model = self.spectrum if isinstance(self.spectrum, Scenario) else None
+        return Problem(
+            channels=len(self.spectrum.channel_names),
+            rewards=model.rewards if model else (0.0, 1.0),
+            seed=self.seed + run * _SEEDS_APART,
+            switch_cost=self.switch_cost,
+            channel_names=self.spectrum.channel_names,
+            model=model,
+        )
+
+    def tasks(self) -> Iterator[Task]:
+        """Policies share a task, and so one simulation, unless runs are too few to spread."""
+        count = len(self.policies)
+        together = count if self.runs >= _FEW_RUNS else 1
+        step = min(max(_SLOTS_A_TASK // (self.slots * count), 1), _MAX_RUNS_A_TASK)
+        for run in range(0, self.runs, step):
+            for first in range(0, count, together):
+                yield Task(range(run, min(run + step, self.runs)), range(first, first + together))
+
+    def play(self, task: Task, played: Callable[[int], None] | None = None) -> list[list[Outcome]]:
+        """Outcomes by run and policy. `played` hears of each block, in slots x policies."""
+        outcomes = []
+        for run in task.runs:
+            problem = self.problem(run)
+            policies = [self.specs[index].build(problem) for index in task.policies]
+            blocks = self._blocks(problem.seed)
+            if played:
+                blocks = _reported(blocks, played, len(policies))
+            outcomes.append(play_together(policies, blocks, self.switch_cost, self.marks))
+        return outcomes
+
+    def _blocks(self, seed: int) -> Iterable[Block]:
+        if isinstance(self.spectrum, Recording):
+            return self.spectrum.blocks
+        return self.spectrum.blocks(seed, last_slot=self.slots)
+
+
+def _reported(
+    blocks: Iterable[Block], played: Callable[[int], None], policies: int
+) -> Iterator[Block]:
+    for block in blocks:
+        yield block
+        played(len(block.states) * policies)

@@ -1,0 +1,56 @@
+"""A recording's states, held in memory so that every run and every worker meets the same ones."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cradio.blocks import Block
+from cradio.channels import IDLE, UNKNOWN
+from cradio.errors import InputError
+
+MAX_CELLS = 2**30
+"""Slots x channels, at a byte each."""
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    name: str
+    channel_names: tuple[str, ...]
+    blocks: tuple[Block, ...]
+    notices: tuple[str, ...] = ()
+
+    @classmethod
+    def read(
+        cls, name: str, channel_names: Sequence[str], blocks: Iterable[Block], slots: int | None
+    ) -> Self:
+        """Keep the first `slots` slots, or all."""
+        kept, count = [], 0
+        for block in blocks:
+            states = block.states[: None if slots is None else slots - count]
+            if len(states):
+                kept.append(Block(count + 1, np.array(states, order="F")))
+            count += len(states)
+            if count * len(channel_names) > MAX_CELLS:
+                raise InputError(
+                    f"{name} has over {MAX_CELLS:,} slots x channels, the most that compare holds "
+                    "in memory; take a part of it with --slots or --channels"
+                )
+            if count == slots:
+                break
+        if not any((block.states != UNKNOWN).any() for block in kept):
+            raise InputError(f"{name} has no slot with a known state; check it with cradio inspect")
+        return cls(name, tuple(channel_names), tuple(kept))
+
+    @property
+    def slots(self) -> int:
+        return sum(len(block.states) for block in self.blocks)
+
+    def count(self, state: int = IDLE) -> NDArray[np.int64]:
+        """Each channel's slots in this state."""
+        counts = np.zeros(len(self.channel_names), np.int64)
+        for block in self.blocks:
+            counts += np.count_nonzero(block.states == state, axis=0)
+        return counts
