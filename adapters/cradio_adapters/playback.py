@@ -7,6 +7,7 @@ from typing import Any
 
 from cradio.blocks import Block
 from cradio.channels import UNKNOWN
+from cradio.errors import CradioError
 from cradio.readahead import ReadAhead
 from cradio.slots import NO_DATA, RETUNING, Decision, Missed, Observation
 from cradio.source import Context, Source, SourceEnded, Sweep
@@ -76,7 +77,12 @@ class Playback(Source):
         if self._reader is None:
             self._reader = ReadAhead(self.blocks(self._bookmark))
         while self._block is None or slot >= self._block.first_slot + len(self._block.states):
-            block = await self._reader.next()
+            try:
+                block = await self._reader.next()
+            except CradioError:
+                raise
+            except Exception as error:  # no later slot could do better
+                raise CradioError(f"cannot play on from slot {slot:,}: {error!r}") from error
             if block is None:
                 raise SourceEnded
             self._block, self._bookmark = block, block.bookmark

@@ -1,6 +1,7 @@
 """The `cradio` command: gathers the others and turns expected errors into messages."""
 
 import importlib
+import io
 import os
 import signal
 import sys
@@ -53,6 +54,8 @@ def _stop(*_: object) -> None:
 def main() -> None:
     # The matrices are small, so BLAS threads would only spin on cores that a radio needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may be one that the locale cannot spell
+        sys.stdout.reconfigure(errors="backslashreplace")
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
     try:

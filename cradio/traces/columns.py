@@ -83,7 +83,7 @@ class Columns:
         self.counter: int | None = None
         self._unit: float | None = None
         self._last_count = np.nan
-        self._holes = False
+        self._holes, self._recorded = False, bool(places)
         self._sample = sample = _widened(sample, len(headings or ()))
         self._headings = headings or [""] * len(sample.clocks)
         found = [column for column in range(len(sample.clocks)) if self._is_channel(column)]
@@ -105,10 +105,16 @@ class Columns:
         plain, label = _plain(heading), repr(heading) if heading else str(column + 1)
         numbers = values[kinds == NUMBER]
         varied = not np.isin(numbers, (0, 1)).all()
-        wordy = (kinds == TEXT).mean() > 0.5
+        wordy = (kinds == TEXT).sum() > _MOSTLY * (kinds != EMPTY).sum()
         if self._sample.clocks[column]:
             return False
-        if _PLACE.fullmatch(plain) and len(self._headings) > 1 and (wordy or varied):
+        if self._recorded and column:
+            return True
+        if self._request.options.transpose and not column and _PLACE.fullmatch(plain):
+            return False  # the corner's heading was meant for the names below it
+        if self._names_channels(column, wordy, numbers) or (
+            _PLACE.fullmatch(plain) and len(self._headings) > 1 and (wordy or varied)
+        ):
             raise InputError(
                 f"its column {label} seems to name channels. If each row is one channel, add "
                 "--transpose; if a row is one reading, pivot it to a column for each channel"
@@ -132,6 +138,19 @@ class Columns:
         if self.counter is None and len(numbers) > 1 and np.median(np.diff(numbers)) == 1:
             self.counter = column
         return False
+
+    def _names_channels(self, column: int, wordy: bool, numbers: Floats) -> bool:
+        """Whether it is a first column of labels or frequencies, in a table wider than long."""
+        rows, width = self._sample.kinds.shape
+        options = self._request.options
+        if column or width <= rows or options.transpose or options.format:
+            return False
+        if wordy or len(numbers) < 2:
+            return wordy and not self._headings[0]
+        with np.errstate(all="ignore"):
+            return bool(
+                numbers.min() >= 1e6 and np.diff(numbers).min() >= 1e3 and not self._headings[0]
+            )
 
     def _counts(self, numbers: Floats, column: int) -> bool:
         """Whether a column is more like row numbers or times than like a channel."""
@@ -182,8 +201,10 @@ class Columns:
         if self._unit is None and len(known := numbers[np.isfinite(numbers)]):
             self._unit = from_epoch(known[0]) / (known[0] or 1)
             if np.isnan(self._unit) and (known % 1).any():
-                self._unit = 1
-                self._notes.add("the times were taken to be in seconds; if not, give --slot")
+                # A spreadsheet counts days from 1900.
+                days = 3e4 < known[0] < 8e4 and np.ptp(known[:2]) < 1e-3
+                self._unit, unit = (86400, "days") if days else (1, "seconds")
+                self._notes.add(f"the times were taken to be in {unit}; if not, give --slot")
         self.timing.add((numbers * (self._unit or np.nan)).tolist())
 
     def count_rows(self, numbers: Floats) -> None:

@@ -116,9 +116,10 @@ def _batches(
             batch = whole[start : start + count]
         with np.errstate(all="ignore"):
             if dtype.names:
-                yield recfunctions.structured_to_unstructured(batch, np.float64)
+                values = recfunctions.structured_to_unstructured(batch, np.float64)
             else:
-                yield batch.astype(np.float64).reshape(-1, width)
+                values = batch.astype(np.float64).reshape(-1, width)
+        yield values
         if batch.size < count * width:
             got = start + batch.size // width
             request.notes.add(f"it is cut after {got:,} of {rows:,} rows; those were read")

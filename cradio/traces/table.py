@@ -25,11 +25,12 @@ from cradio.traces.reading import Notes, Reading, Request
 from cradio.traces.text import Chunk, Text, decode, shown
 from cradio.traces.times import is_time, parse_time
 from cradio.traces.transpose import transposed
-from cradio.traces.values import EMPTY, NAN, TEXT, parse_cell
+from cradio.traces.values import EMPTY, FLAG, NAN, NUMBER, STATE, TEXT, parse_cell
 
 _SAMPLE_CELLS = 1 << 16
 _FEWEST_SAMPLE_ROWS = 12
 _SKIPPED = "lines that are not rows of the table, skipped"
+_TOTAL = re.compile(rb"(?i)(grand )?(total|sum|mean|average|avg|median|min|max|std|count)")
 _BLANK = "blank lines among the rows, skipped"
 
 
@@ -63,7 +64,21 @@ class _Line(NamedTuple):
         values = sum(kind <= NAN for kind in self.kinds)
         words = [cell for cell, kind in zip(self.cells, self.kinds, strict=True) if kind == TEXT]
         others = len(words) - sum(map(is_time, words[:4]))
-        return not self.is_comment and values >= max(others, 1)
+        hole = not others and EMPTY in self.kinds[: self.filled] and b"-" not in self.cells
+        return not self.is_comment and (values >= max(others, 1) or hole)
+
+    @property
+    def could_be_header(self) -> bool:
+        """As "time,11,12" could. A row of states or levels with one spoilt cell could not."""
+        pairs = list(zip(self.cells, self.kinds, strict=True))
+        numbers = [cell for cell, kind in pairs if kind == NUMBER]
+        return (
+            any(kind == TEXT and not is_time(cell) for cell, kind in pairs)
+            and not {STATE, FLAG} & set(self.kinds)
+            and len(set(numbers)) == len(numbers)
+            and not any(cell.startswith(b"-") for cell in numbers)
+            and self.cells[0] not in (b"0", b"1")
+        )
 
 
 def read(text: Text, request: Request) -> Reading:
@@ -73,15 +88,18 @@ def read(text: Text, request: Request) -> Reading:
     above, body = _split(_sample_lines(text.sample, separator), text.unit)
     width = Counter(len(line.cells) for line in body).most_common(1)[0][0]
     rows = [line for line in body if len(line.cells) == width]
+    if len(rows) > 1 and _TOTAL.match(rows[-1].cells[0]) and not _TOTAL.match(rows[0].cells[0]):
+        rows.pop()
     width = max(line.filled for line in rows)
     if len(rows) > 1 and heads_columns(_sample(rows, width), rows[0].cells):
         request.notes.add(f"{text.unit} {rows[0].number} was taken for the header")
         above.append(rows.pop(0))
-    header = _header(above, width, separator)
+    numbered = len(rows) > 1 and rows[0].cells[0] == b"1" and rows[1].cells[0] == b"2"
+    header = _header(above, width, separator, numbered)
     headings = None
     if header:
         headings = [from_text(decode(cell, request.notes)) for cell in header.cells]
-        headings = [""] * (width - len(headings)) + headings  # R gives row names no heading
+        headings = [""] * (width - len(headings)) + headings
         width = max(width, header.filled)
         if header.filled > len(rows[0].cells):
             raise InputError(
@@ -142,16 +160,21 @@ def _split(lines: list[_Line], unit: str) -> tuple[list[_Line], list[_Line]]:
     first = next(line.number for line in usual if line.kinds.count(TEXT) <= words)
     # A line like "gain,30" belongs to a preamble, but one of values alone is a damaged row.
     for line in reversed([line for line in data if line.number < first]):
-        if line.kinds[0] == TEXT and not is_time(line.cells[0]):
+        labelled = line.kinds[0] == TEXT and not is_time(line.cells[0])
+        if line.could_be_header or (labelled and line.filled != width):
             break
         first = line.number
     above = [line for line in lines if line.number < first]
     return above, [line for line in data if line.number >= first]
 
 
-def _header(above: list[_Line], width: int, separator: bytes) -> _Line | None:
-    """The line nearest the rows that has a cell for each column, unless it only gives units."""
-    plain = (line for line in above if not line.is_comment and len(line.cells) >= width - 1)
+def _header(above: list[_Line], width: int, separator: bytes, numbered: bool) -> _Line | None:
+    """The line nearest the rows that has a cell for each column, unless it only gives units.
+
+    Where the rows are `numbered`, that first column may lack a heading, as R writes it.
+    """
+    fewest = width - numbered
+    plain = (line for line in above if not line.is_comment and len(line.cells) >= fewest)
     most = width if separator == SPACES else MAX_COLUMNS
     fitting = [line for line in plain if min(width, 2) <= line.filled <= most]
     if above and above[-1].is_comment and not fitting:
@@ -191,6 +214,7 @@ class _Body:
         self._unit, self._separator, self._width = unit, separator, width
         self._header, self._columns, self._notes = header, columns, notes
         self._blanks, self._first_blank = 0, 0
+        self._labelled = 0 in (columns.counter, columns.seconds, *columns.clocks)
 
     def rows(self, text: Text, first_line: int) -> Iterator[NDArray[Any]]:
         for chunk in text:
@@ -207,7 +231,10 @@ class _Body:
             fits = (cells.counts >= self._width) & (cells.filled_counts() <= self._width)
         rows = np.flatnonzero(fits)
         kinds, values = cells.parse(cells.first[rows, None] + columns.wanted)
-        odd = cells.initials(cells.first[rows]) == ord("#")
+        initials = cells.initials(cells.first[rows])
+        odd = initials == ord("#")
+        if self._labelled:
+            odd |= initials > ord("9")
         if kinds.size and kinds.max() >= EMPTY:
             odd |= (kinds == TEXT).any(axis=1) | (kinds == EMPTY).all(axis=1)
         if odd.any() or len(rows) < len(cells):
@@ -252,7 +279,9 @@ class _Body:
         mend = f"mend or delete that {self._unit}"
         if header and len(set(line.cells) & set(header) - {b""}) > max(1, len(header) // 2):
             raise InputError(f"{place} is a header with other columns; split the file there")
-        if not len(line.cells) >= self._width >= line.filled:
+        if self._labelled and (_TOTAL.match(line.cells[0]) or set(line.cells) <= {b"", b"-"}):
+            pass
+        elif not len(line.cells) >= self._width >= line.filled:
             if line.is_data and not (TEXT in line.kinds[1:] and self._separator == SPACES):
                 raise InputError(
                     f"{place} has {len(line.cells)} cells, but the table has {self._width} "
