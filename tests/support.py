@@ -102,3 +102,17 @@ def scrape(port):
         for family in text_string_to_metric_families(body if status == 200 else "")
         for sample in family.samples
     }
+
+
+def write_toml(path, settings):
+    """JSON spells numbers and text as TOML does."""
+
+    def spell(value):
+        if isinstance(value, dict):
+            return "{" + ", ".join(f"{key} = {spell(each)}" for key, each in value.items()) + "}"
+        if isinstance(value, list):
+            return "[" + ", ".join(map(spell, value)) + "]"
+        return json.dumps(value, default=str)
+
+    path.write_text("".join(f"{key} = {spell(value)}\n" for key, value in settings.items()))
+    return path

@@ -13,7 +13,7 @@ import paho.mqtt.client as paho
 
 from cradio import config, daemon
 from cradio.slots import TIMEOUT, Decision
-from tests.support import CRADIO, free_port, listening, program, running, wait_for
+from tests.support import CRADIO, free_port, listening, program, running, wait_for, write_toml
 
 ROOT = "cradio/lab"
 CHANNELS = [{"name": "a", "center": "433.1M"}, {"name": "b", "center": "433.5M"}]
@@ -114,18 +114,6 @@ def tables(port, source=None, mqtt=None, **others):
         **({"channels": CHANNELS} if source["kind"] == "mqtt" else {}),
         **others,
     }
-
-
-def write_toml(path, settings):
-    def spell(value):
-        if isinstance(value, dict):
-            return "{" + ", ".join(f"{key} = {spell(each)}" for key, each in value.items()) + "}"
-        if isinstance(value, list):
-            return "[" + ", ".join(map(spell, value)) + "]"
-        return json.dumps(value, default=str)
-
-    path.write_text("".join(f"{key} = {spell(value)}\n" for key, value in settings.items()))
-    return path
 
 
 @contextlib.contextmanager

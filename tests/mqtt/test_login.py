@@ -9,8 +9,8 @@ import pytest
 from cradio import config
 from cradio.errors import InputError
 from cradio_adapters.mqtt.login import read_login
-from tests.mqtt.parts import Broker, Bystander, node, started, tables, until, write_toml
-from tests.support import ROOT, cradio, cradio_json, program, wait_for
+from tests.mqtt.parts import Broker, Bystander, node, started, tables, until
+from tests.support import ROOT, cradio, cradio_json, program, wait_for, write_toml
 
 PASSWORD = "correct h\u00f6rse"
 

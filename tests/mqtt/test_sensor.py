@@ -17,8 +17,8 @@ from cradio.channels import BUSY, IDLE
 from cradio.slots import NO_DATA, RETUNING, SOURCE_DOWN, TIMEOUT
 from cradio_adapters.mqtt.sensor import serve
 from cradio_adapters.simulated import SimulatedSource
-from tests.mqtt.parts import CHANNELS, ROOT, node, started, tables, until, write_toml
-from tests.support import cradio, cradio_json, free_port, program, scrape, wait_for
+from tests.mqtt.parts import CHANNELS, ROOT, node, started, tables, until
+from tests.support import cradio, cradio_json, free_port, program, scrape, wait_for, write_toml
 
 NAMES = [{"name": name} for name in "abc"]
 AS_ANSWERED = {"duration": 0, "timeout": "30s"}

@@ -3,8 +3,8 @@ import pytest
 from cradio import config, daemon
 from cradio.errors import InputError
 from cradio_adapters.mqtt.sensor import serve
-from tests.mqtt.parts import tables, write_toml
-from tests.support import cradio, free_port
+from tests.mqtt.parts import tables
+from tests.support import cradio, free_port, write_toml
 
 
 def broker_settings(**keys):

@@ -84,6 +84,10 @@ class RadioSource(Source):
 
     async def sense(self, decision: Decision) -> Observation | Missed:
         reader, channel, began = self._reader, decision.channel, time.monotonic()
+        if not reader.up:
+            # The policy chooses afresh after each such slot. A radio that followed it would never
+            # settle, and so never come up again.
+            return SOURCE_DOWN
         if channel not in self._seen[reader.wanted]:
             reader.wanted = self._home[channel]
         band = reader.wanted
