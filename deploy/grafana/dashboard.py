@@ -23,7 +23,7 @@ def rate(counter: str) -> str:
 
 
 def per_slot(expr: str, label: str) -> str:
-    return f"{expr} / ignoring ({label}) group_left {rate('slots_total')}"
+    return f"{expr} / ignoring ({label}) group_left () {rate('slots_total')}"
 
 
 def lateness(quantile: float) -> str:
@@ -250,7 +250,7 @@ FLEET = [
         "Over the whole run. Only nodes with the same basis and rewards compare.",
         "short",
         "{{node}} ({{basis}})",
-        of_nodes(f"1000 * cradio_regret / ignoring (basis) group_left ({OBSERVED} > 0)"),
+        of_nodes(f"1000 * cradio_regret / ignoring (basis) group_left () ({OBSERVED} > 0)"),
     ),
 ]
 
