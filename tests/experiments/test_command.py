@@ -1,0 +1,115 @@
+"""`cradio compare`, as a user runs it."""
+
+import csv
+import os
+import re
+import shlex
+import signal
+import subprocess
+from pathlib import Path
+
+import distributed
+import pytest
+
+from cradio.errors import CradioError
+from cradio.experiments import cluster
+from tests.support import CRADIO, cradio, cradio_json, free_port, program, running, wait_for
+from tests.traces.writers import occupancy, table
+
+POLICIES = ("--policy", "thompson", "--policy", "asr:L=0.25", "--policy", "markov")
+SMALL = ("compare", "bursty", *POLICIES, "--slots", 1500, "--runs", 50, "--seed", 3)
+
+
+@pytest.fixture(scope="module")
+def alone():
+    return cradio_json(*SMALL, "--workers", 1)
+
+
+def test_results_come_in_the_order_given_with_the_bound(alone):
+    assert [each["policy"] for each in alone["results"]] == list(POLICIES[1::2])
+    for each in alone["results"]:
+        assert alone["bound"]["regret"] < each["regret_mean"] < each["regret_p99"]
+        assert each["regret_se"] > 0 < each["switches_mean"]
+        assert 0.5 < each["idle_share"] < alone["bound"]["idle_share"]
+
+
+def test_its_own_command_gives_the_same_numbers_on_other_workers(alone):
+    assert cradio_json(*shlex.split(alone["command"])[1:], "--workers", 3) == alone
+
+
+def test_so_does_a_dask_cluster(alone):
+    # The workers' own status servers would listen on every address.
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with distributed.LocalCluster(
+        n_workers=2, worker_dashboard_address="127.0.0.1:0", **options
+    ) as local:
+        assert cradio_json(*SMALL, "--scheduler", local.scheduler_address) == alone
+        assert local.scheduler.n_tasks > 1
+
+
+def test_a_recording_scores_as_its_replay(tmp_path):
+    (tmp_path / "t.csv").write_bytes(table(occupancy(1, 2000)))
+    words = (tmp_path / "t.csv", "--one-means", "busy", "--channels", "c0,c2,c3")
+    compared, replayed = cradio_json("compare", *words), cradio_json("replay", *words)
+    assert len(compared["results"]) > 3
+    asr = compared["results"][0]
+    assert (asr["regret_mean"], asr["idle_share"]) == (replayed["regret"], replayed["idle_share"])
+    assert cradio_json(*shlex.split(compared["command"])[1:]) == compared
+
+
+def test_the_report_stands_alone_in_chromium_and_names_stay_text(tmp_path):
+    name = "<script>document.title='run'</script>"
+    (tmp_path / "s.toml").write_text(f'name = "{name}"\np01 = [0.1, 0.5]\np10 = [0.2, 0.1]')
+    files = ("--report", tmp_path / "r.html", "--curves", tmp_path / "c.csv", "--theory")
+    found = cradio_json("compare", tmp_path / "s.toml", *POLICIES, "--slots", 900, *files)
+    assert not re.search(r"\b(src|href)=|url\((?!#)|@import", (tmp_path / "r.html").read_text())
+    offline = ("--host-resolver-rules=MAP * ~NOTFOUND", "--disable-background-networking")
+    browser = (program("chromium"), "--headless", "--no-sandbox", f"--user-data-dir={tmp_path}/c")
+    command = [*browser, *offline, "--dump-dom", (tmp_path / "r.html").as_uri()]
+    page = subprocess.run(command, capture_output=True, text=True, timeout=90, check=True).stdout
+    assert "<script" not in page
+    assert "Policies compared on &lt;script&gt;" in page
+    assert (page.count("<polyline"), page.count("<polygon")) == (6, 6)
+    assert f"<td>{found['results'][0]['regret_mean']:,.1f}</td>" in page
+    assert "--seed 0" in page
+    *_, last = csv.DictReader((tmp_path / "c.csv").read_text().splitlines())
+    assert float(last["regret_mean"]) == pytest.approx(found["results"][-1]["regret_mean"])
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["fiv"], "did you mean 'five'"),
+        (["five", "--policy", "markow"], "did you mean 'markov'"),
+        (["five", "--policy", "asr:gard=false"], "did you mean 'guard'"),
+        (["five", "--threshold", "-50"], "--threshold is for recordings"),
+        (["five", "--report", "no/such/r.html"], "cannot write"),
+        (["none.csv"], "cannot read none.csv"),
+    ],
+)
+def test_mistakes_are_named_before_any_run(words, message):
+    assert message in cradio("compare", *words, "--runs", 100_000, status=2).stderr
+
+
+def test_an_absent_scheduler_is_named(monkeypatch):
+
+    monkeypatch.setattr(cluster, "PATIENCE_SECONDS", 0.3)
+    pool = cluster.dask_pool(None, f"tcp://127.0.0.1:{free_port()}", [])
+    with pytest.raises(CradioError, match="no Dask scheduler answers"), pool:
+        pass
+
+
+def test_ctrl_c_leaves_no_worker_behind():
+    command = (CRADIO, "compare", "five", "--runs", 9999, "--workers", 2)
+    with running(*command, stderr=subprocess.PIPE, text=True, process_group=0) as process:
+        listed = Path(f"/proc/{process.pid}/task/{process.pid}/children")
+        children = wait_for(lambda: len(pids := listed.read_text().split()) >= 3 and pids)
+        os.killpg(process.pid, signal.SIGINT)
+        assert process.wait(20) == 0
+        assert "Traceback" not in process.stderr.read()
+
+    def alive(pid):
+        status = Path(f"/proc/{pid}/status")
+        return status.exists() and "zombie" not in status.read_text()
+
+    wait_for(lambda: not any(map(alive, children)))
