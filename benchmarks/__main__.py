@@ -7,6 +7,10 @@ import os
 SECTIONS = ("decisions", "reading", "detector", "clock", "startup", "mqtt", "growth")
 
 
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
@@ -18,10 +22,10 @@ def main() -> None:
     print("| Work | cradio | Beside | Its figure | Ratio | Target |\n|---|---|---|---|---|---|")
     for section in sections:
         for row in importlib.import_module(f"benchmarks.{section}").rows():
-            cells = [row.work, f"{row.ours:.3g} {row.unit}", "", "", "", ""]
+            cells = [row.work, f"{_figure(row.ours)} {row.unit}", "", "", "", ""]
             if row.peer:
                 ratio = row.ours / row.peer
-                cells[2:5] = row.peer_name, f"{row.peer:.3g}", f"{ratio:.2g}"
+                cells[2:5] = row.peer_name, _figure(row.peer), f"{ratio:.2g}"
                 if row.target:
                     cells[5] = f"{row.target:.2g}, {'met' if ratio <= row.target else '**missed**'}"
             print("|", " | ".join(cells), "|", flush=True)

@@ -6,11 +6,18 @@ import subprocess
 from collections.abc import Iterator
 from functools import partial
 
-from benchmarks.harness import CRADIO, PEERS, SMPYBANDITS, Row, ask_peer, cpu_seconds
+from benchmarks.harness import CRADIO, PEERS, SMPYBANDITS, Row, ask_peer, cpu_seconds, in_turns
 from benchmarks.peers import PEER_SLOTS, idle_table
 from cradio import config, daemon, logs, policies
 
-COMPARE_SLOTS, COMPARE_RUNS = 100_000, 1000
+COMPARE_SLOTS, COMPARE_RUNS = 100_000, 500
+RIVALS = {
+    "asr": ("", 1 / 10),
+    "ucb1": ("UCB", 1 / 2),
+    "thompson": ("Thompson", 1 / 2),
+    "markov": ("Thompson", 1),
+}
+"""For each policy, a part of the names of the peers' that it is held against, and the target."""
 
 
 def policy_microseconds(name: str, channels: int, slots: int) -> float:
@@ -44,21 +51,27 @@ def compare_microseconds() -> float:
     return spent / (COMPARE_SLOTS * COMPARE_RUNS) * 1e6
 
 
+def _ours(channels: int) -> dict[str, float]:
+    figures = {name: policy_microseconds(name, channels, 100_000) for name in RIVALS}
+    if channels == 5:
+        figures |= {"slot": slot_microseconds(200_000), "compare": compare_microseconds()}
+    return figures
+
+
 def rows() -> Iterator[Row]:
     for channels in (5, 100):
-        peers = ask_peer(PEERS, "river", channels) | ask_peer(SMPYBANDITS, "smpybandits", channels)
+        ours = in_turns(
+            partial(ask_peer, PEERS, "river", channels),
+            partial(_ours, channels),
+            partial(ask_peer, SMPYBANDITS, "smpybandits", channels),
+        )
+        peers = {name: ours.pop(name) for name in list(ours) if name.startswith(("River", "SMPy"))}
         beside = partial(_beside_fastest, peers)
-        for name, rival, target in (
-            ("asr", "", 1 / 10),
-            ("ucb1", "UCB", 1 / 2),
-            ("thompson", "Thompson", 1 / 2),
-            ("markov", "Thompson", 1),
-        ):
-            ours = policy_microseconds(name, channels, 100_000)
-            yield beside(f"`{name}`, {channels} channels", ours, rival, target)
+        for name, (rival, target) in RIVALS.items():
+            yield beside(f"`{name}`, {channels} channels", ours[name], rival, target)
         if channels == 5:
-            yield beside("A whole slot", slot_microseconds(300_000), "River UCB", 2)
-            yield beside("`compare` with `asr`", compare_microseconds(), "River UCB", 1 / 50)
+            yield beside("A whole slot", ours["slot"], "River UCB", 2)
+            yield beside("`compare` with `asr`", ours["compare"], "River UCB", 1 / 50)
 
 
 def _beside_fastest(peers: dict, work: str, ours: float, rival: str, target: float) -> Row:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from benchmarks.harness import PEERS, Row, ask_peer, cpu_seconds
+from benchmarks.harness import PEERS, Row, ask_peer, cpu_seconds, in_turns
 from benchmarks.peers import iq_slots
 from cradio.channels import Channel
 from cradio.sensing.detector import EnergyDetector
@@ -25,8 +25,11 @@ def rows() -> Iterator[Row]:
         for batch in segments:
             np.fft.fft(batch, norm="forward", out=out)
 
-    scale = 1e9 / samples.size
-    ours = cpu_seconds(lambda: detector.levels_db(samples)) * scale
-    welch = ask_peer(PEERS, "welch", SLOTS, SAMPLES, detector.fft_size)["seconds"] * scale
-    yield Row("IQ detector", ours, "ns a sample", welch, "scipy.signal.welch", 1 / 10)
-    yield Row("IQ detector", ours, "ns a sample", cpu_seconds(bare_fft) * scale, "a bare FFT", 2)
+    seconds = in_turns(
+        lambda: {"ours": cpu_seconds(lambda: detector.levels_db(samples))},
+        lambda: {"fft": cpu_seconds(bare_fft)},
+        lambda: ask_peer(PEERS, "welch", SLOTS, SAMPLES, detector.fft_size),
+    )
+    ours, fft, welch = (each * 1e9 / samples.size for each in seconds.values())
+    yield Row("IQ detector", ours, "ns a sample", welch, "`scipy.signal.welch`", 1 / 10)
+    yield Row("IQ detector", ours, "ns a sample", fft, "a bare FFT", 2)

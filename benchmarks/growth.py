@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from benchmarks import reading
 from benchmarks.decisions import policy_microseconds, slot_microseconds
 from benchmarks.harness import Row
 
@@ -25,3 +26,4 @@ def rows() -> Iterator[Row]:
     for what, measure in {"A whole slot": _daemon, **measures}.items():
         yield from _steps(what, partial(measure, 10), [100_000, 1_000_000], "slots")
         yield from _steps(what, partial(measure, slots=100_000), [10, 100, 1000], "channels")
+    yield from reading.growth_rows()

@@ -39,6 +39,14 @@ def cpu_seconds(work: Callable[[], object], rounds: int = ROUNDS) -> float:
     return min(spent)
 
 
+def in_turns(*contenders: Callable[[], dict[str, float]], turns: int = 3) -> dict[str, float]:
+    """The least of each figure. Taking turns keeps a slow spell of the machine off one side."""
+    figures = [contender() for _ in range(turns) for contender in contenders]
+    return {
+        key: min(each[key] for each in figures if key in each) for part in figures for key in part
+    }
+
+
 def ask_peer(python: str, question: str, *arguments: object) -> dict[str, float]:
     """Run a function of benchmarks/peers.py in a peer's own environment."""
     command = [python, "-m", "benchmarks.peers", question, json.dumps(arguments)]

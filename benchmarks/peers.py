@@ -71,5 +71,11 @@ def welch(slots: int, samples: int, segment: int) -> dict[str, float]:
     return {"seconds": cpu_seconds(work)}
 
 
+def pandas_read(path: str) -> dict[str, float]:
+    import pandas as pd
+
+    return {"seconds": cpu_seconds(partial(pd.read_csv, path, header=None), 2)}
+
+
 if __name__ == "__main__":
     print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))

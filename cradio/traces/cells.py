@@ -8,7 +8,7 @@ from typing import Any, Final, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from cradio.traces.values import NUMBER, TEXT, parse_cell, unquoted
+from cradio.traces.values import EMPTY, NUMBER, TEXT, parse_cell, unquoted
 
 Index: TypeAlias = NDArray[np.intp]
 Parsed: TypeAlias = tuple[NDArray[np.uint8], NDArray[np.float64]]
@@ -24,7 +24,8 @@ _POWERS = 10.0 ** np.arange(_WIDEST + 1)
 _ONE_BYTE = [parse_cell(bytes([byte])) for byte in range(256)]
 _BYTE_KINDS = np.array([kind for kind, _ in _ONE_BYTE], np.uint8)
 _BYTE_VALUES = np.array([value for _, value in _ONE_BYTE])
-_BYTE_MASKS = np.array([(1 << 8 * size) - 1 for size in range(9)], np.uint64)
+_MEMO_BITS = 18
+_SCATTER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio
 
 
 def find_separator(lines: Sequence[bytes]) -> bytes:
@@ -47,11 +48,24 @@ def find_separator(lines: Sequence[bytes]) -> bytes:
     return max(votes, key=votes.__getitem__, default=b",")
 
 
+class Memo:
+    """What cells of up to eight bytes have meant so far: a hash table that keeps the latest.
+
+    A recording spells few different levels, so looking one up is far quicker than parsing it.
+    """
+
+    def __init__(self) -> None:
+        self.keys = np.zeros(1 << _MEMO_BITS, np.uint64)  # 0 is the empty cell
+        self.kinds = np.full(1 << _MEMO_BITS, EMPTY, np.uint8)
+        self.values = np.full(1 << _MEMO_BITS, np.nan)
+
+
 class Cells:
     """The cells of some whole lines, numbered through from 0. A blank line has an empty one."""
 
-    def __init__(self, data: bytes, separator: bytes) -> None:
+    def __init__(self, data: bytes, separator: bytes, memo: Memo | None = None) -> None:
         self.data = data
+        self._memo = None if b"\0" in data else memo  # a key is padded with zeros
         self._bytes = chars = np.frombuffer(data + bytes(_WIDEST), np.uint8)
         text = chars[: len(data)]
         breaks = text == _NEWLINE
@@ -115,8 +129,30 @@ class Cells:
         kinds, values = np.empty(len(flat), np.uint8), np.empty(len(flat))
         for start in range(0, len(flat), _BATCH):
             part = slice(start, start + _BATCH)
-            kinds[part], values[part] = self._parse(flat[part])
+            kinds[part], values[part] = self._recall(flat[part])
         return kinds.reshape(index.shape), values.reshape(index.shape)
+
+    def _recall(self, index: Index) -> Parsed:
+        memo, starts = self._memo, self._starts.take(index)
+        sizes = self._ends.take(index) - starts
+        shortest, longest = sizes.min(), sizes.max()
+        if shortest == 1 == longest:
+            chars = self._bytes.take(starts).astype(np.intp)
+            return _BYTE_KINDS.take(chars), _BYTE_VALUES.take(chars)
+        if memo is None or shortest > 8:
+            return self._parse(index)
+        keys = np.ndarray(len(self.data) + 1, "<u8", self._bytes, strides=(1,))[starts]
+        keys <<= (64 - 8 * sizes).view(np.uint64)
+        places = (keys * _SCATTER >> np.uint64(64 - _MEMO_BITS)).astype(np.intp)
+        kinds, values = memo.kinds.take(places), memo.values.take(places)
+        unseen = memo.keys.take(places) != keys
+        if len(new := np.flatnonzero(unseen | (sizes > 8) if longest > 8 else unseen)):
+            kinds[new], values[new] = self._parse(index[new])
+            new = new[sizes[new] <= 8]
+            memo.keys[places[new]] = keys[new]
+            new = new[memo.keys[places[new]] == keys[new]]  # where two met, the one that stayed
+            memo.kinds[places[new]], memo.values[places[new]] = kinds[new], values[new]
+        return kinds, values
 
     def _trimmed(self, index: Index) -> tuple[Index, Index]:
         starts, ends = self._starts.take(index), self._ends.take(index)
@@ -137,16 +173,11 @@ class Cells:
 
     def _parse(self, index: Index) -> Parsed:
         starts, sizes = self._trimmed(index)
-        if sizes.min() == 1 == sizes.max():
-            chars = self._bytes.take(starts).astype(np.intp)
-            return _BYTE_KINDS.take(chars), _BYTE_VALUES.take(chars)
         plain, values = self._decimals(starts, sizes)
         kinds = np.full(len(index), NUMBER, np.uint8)
         if not plain.all():
-            short = np.flatnonzero(~plain & (sizes < 8))
-            kinds[short], values[short] = self._words(starts[short], sizes[short])
-            long = np.flatnonzero(~plain & (sizes >= 8))
-            kinds[long], values[long] = self._others(starts[long], sizes[long])
+            odd = np.flatnonzero(~plain)
+            kinds[odd], values[odd] = self._others(starts[odd], sizes[odd])
         return kinds, values
 
     def _decimals(self, starts: Index, sizes: Index) -> tuple[NDArray[np.bool_], NDArray[Any]]:
@@ -179,17 +210,6 @@ class Cells:
         values = whole / _POWERS.take(places)
         values *= 1 - 2 * negative.view(np.int8)
         return plain, values
-
-    def _words(self, starts: Index, sizes: Index) -> Parsed:
-        """Cells of up to seven bytes, each different one read once."""
-        words = np.ndarray(len(self.data) + 1, "<u8", self._bytes, strides=(1,))[starts]
-        keys = words & _BYTE_MASKS[sizes] | sizes.astype(np.uint64) << np.uint64(56)
-        known = np.sort(keys)
-        known = known[np.diff(known, prepend=~known[:1]) != 0]
-        parsed = [parse_cell(key.to_bytes(8, "little")[: key >> 56]) for key in known.tolist()]
-        kinds, values = _columns(parsed)
-        which = np.searchsorted(known, keys)
-        return kinds[which], values[which]
 
     def _others(self, starts: Index, sizes: Index) -> Parsed:
         data = self.data

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cradio.errors import InputError
-from cradio.traces.cells import Cells, Index, find_separator, ranges
+from cradio.traces.cells import Cells, Index, Memo, find_separator, ranges
 from cradio.traces.options import SWEEP_WRITERS
 from cradio.traces.reading import Notes, Reading, Request
 from cradio.traces.sweeps import MAX_HZ, Floats, Hops, read_sweeps
@@ -83,11 +83,12 @@ class _Parser:
     def __init__(self, layout: Layout, notes: Notes) -> None:
         self._layout = layout
         self._notes = notes
+        self._memo = Memo()
         self._torn_line = -9
         self._last_shape = np.zeros((3, 1))
 
     def hops(self, chunk: Chunk) -> Iterator[Hops]:
-        cells = Cells(chunk.data, self._layout.separator)
+        cells = Cells(chunk.data, self._layout.separator, self._memo)
         column = self._layout.low_column
         filled = cells.filled_counts()
         rows = np.flatnonzero(filled > column + 4)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from cradio.channels import Channel
 from cradio.errors import InputError
 from cradio.traces import plans
-from cradio.traces.cells import Index
+from cradio.traces.cells import Index, ranges
 from cradio.traces.reading import Band, Levels, Notes, Reading, Request, listed
 from cradio.traces.times import Timing
 
@@ -134,19 +134,27 @@ class _Splitter:
         sweeps = max(np.unique(lows, return_counts=True)[1])
         if falls > sweeps:
             self._slack = math.inf
-        self._seen: set[float] = set()
-        self._floor = math.inf
+        self._open: dict[float, None] = {}  # the hops of the present sweep, in order
+        self._whole: Floats = np.zeros(0)  # and those of the one before
 
     def starts(self, hops: Hops) -> list[int]:
-        seen, floor, slack = self._seen, self._floor, self._slack
-        starts = []
+        done, size = len(self._open), len(self._whole)
+        if 0 < done <= size <= len(hops.low):
+            lows = np.concatenate([list(self._open), hops.low])
+            if np.array_equal(lows, np.resize(self._whole, len(lows))):  # as it nearly always is
+                self._open = dict.fromkeys(lows[(len(lows) - 1) // size * size :].tolist())
+                return list(range(size - done, len(hops.low), size))
+        starts, seen, whole = [], self._open, None
+        floor = next(reversed(seen)) - self._slack if seen else math.inf
         for row, low in enumerate(hops.low.tolist()):
             if low < floor or low in seen:
                 starts.append(row)
-                seen.clear()
-            seen.add(low)
-            floor = low - slack
-        self._floor = floor
+                whole, seen = seen, {}
+            seen[low] = None
+            floor = low - self._slack
+        self._open = seen
+        if whole:
+            self._whole = np.array(list(whole))
         _check_size(len(seen), 0)
         return starts
 
@@ -183,7 +191,7 @@ class _Binner:
     def _power(self, values: Levels) -> Floats:
         if not self._linear:
             with np.errstate(over="ignore"):
-                return np.exp(np.multiply(values, math.log(10) / 10, dtype=np.float64))
+                return np.exp(values * np.float32(math.log(10) / 10)).astype(np.float64)
         if (values < 0).any():
             raise InputError(
                 "it starts in linear power and goes on in dB; split it where the recordings join"
@@ -192,18 +200,33 @@ class _Binner:
 
     def _sums(self, hops: Hops, rows: slice, sweep: Index, power: Floats) -> Floats:
         counts, step = hops.counts[rows], hops.step[rows]
-        offsets = np.cumsum(counts) - counts
-        power = power[: counts.sum()]
         # The nudge keeps a centre that lies on an edge from being rounded below it.
-        origin = hops.first_center[rows] + (1e-4 - offsets) * step
-        widths = np.repeat(step, counts)
-        centers = np.repeat(origin, counts) + np.arange(len(power)) * widths
-        columns = len(self._edges) + 1
-        cell = np.searchsorted(self._edges, centers, "right") + np.repeat(sweep * columns, counts)
+        origin = hops.first_center[rows] + 1e-4 * step
+        lowest, highest = np.searchsorted(
+            self._edges, [origin, origin + (counts - 1) * step], "right"
+        )
+        # Each hop is cut into pieces at the edges that lie within it.
+        pieces = highest - lowest + 1
+        hop, column = np.repeat(np.arange(len(counts)), pieces), ranges(lowest, pieces)
+        skipped = np.ceil((self._edges[column - 1] - origin[hop]) / step[hop]) * (
+            column > lowest[hop]
+        )
+        starts = (np.cumsum(counts) - counts)[hop] + skipped.clip(0, counts[hop] - 1).astype(
+            np.intp
+        )
+        power = power[: counts.sum()]
+        sizes = np.diff(starts, append=len(power))
+        hop, column, starts, bins = (each[sizes > 0] for each in (hop, column, starts, sizes))
         if (missing := np.isnan(power)).any():
-            cell, power, widths = cell[~missing], power[~missing], widths[~missing]
-        size = (sweep[-1] + 1) * columns
-        sums = np.stack([np.bincount(cell, each, size) for each in (power, None, widths)])
+            power = np.where(missing, 0, power)
+            bins -= np.add.reduceat(missing, starts, dtype=np.intp)
+        with np.errstate(over="ignore"):
+            totals = np.add.reduceat(power, starts)
+        columns = len(self._edges) + 1
+        cell, size = sweep[hop] * columns + column, (sweep[-1] + 1) * columns
+        sums = np.stack(
+            [np.bincount(cell, each, size) for each in (totals, bins, bins * step[hop])]
+        )
         with np.errstate(over="ignore"):
             return np.add.reduceat(sums.reshape(3, -1, columns), self._pairs, axis=2)[:, :, ::2]
 
@@ -225,7 +248,8 @@ def _levels(batches: Iterator[Floats], notes: Notes) -> Iterator[Levels]:
         most = expected[-1]
         lacking = covered < _WHOLE * expected
         with np.errstate(divide="ignore", invalid="ignore"):
-            levels = (10 * np.log10(power / bins)).astype(np.float32)
+            # Rounding takes off the error of single precision, so a lone bin keeps its value.
+            levels = (10 * np.log10(power / bins)).round(4).astype(np.float32)
         levels[lacking] = np.nan
         if len(short := np.flatnonzero(lacking.any(axis=1))):
             what = "sweeps that lack hops or bins, whose channels are unknown there"

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from cradio.errors import InputError
 from cradio.spreadsheet import from_text
 from cradio.traces import recorded
-from cradio.traces.cells import SPACES, Cells, Index, find_separator
+from cradio.traces.cells import SPACES, Cells, Index, Memo, find_separator
 from cradio.traces.columns import MAX_COLUMNS, Columns, Sample, heads_columns
 from cradio.traces.reading import Notes, Reading, Request
 from cradio.traces.text import Chunk, Text, decode, shown
@@ -214,6 +214,7 @@ class _Body:
         self._unit, self._separator, self._width = unit, separator, width
         self._header, self._columns, self._notes = header, columns, notes
         self._blanks, self._first_blank = 0, 0
+        self._memo = Memo()
         self._labelled = 0 in (columns.counter, columns.seconds, *columns.clocks)
 
     def rows(self, text: Text, first_line: int) -> Iterator[NDArray[Any]]:
@@ -225,7 +226,7 @@ class _Body:
                 yield self._parse(chunk)
 
     def _parse(self, chunk: Chunk) -> NDArray[Any]:
-        cells, columns = Cells(chunk.data, self._separator), self._columns
+        cells, columns = Cells(chunk.data, self._separator, self._memo), self._columns
         fits = cells.counts == self._width
         if not fits.all():
             fits = (cells.counts >= self._width) & (cells.filled_counts() <= self._width)

@@ -5,6 +5,8 @@ import re
 from collections.abc import Iterator
 from typing import Final, NamedTuple
 
+import numpy as np
+
 from cradio.encoding import LEGACY, detect_encoding
 from cradio.errors import InputError
 from cradio.traces.reading import Notes
@@ -119,7 +121,7 @@ def _chunks(stream: Stream, notes: Notes) -> Iterator[Chunk]:
             continue
         whole, rest = _unmarked(rest + data[:end]), data[end:]
         yield Chunk(whole, line)
-        line += whole.count(b"\n")
+        line += int(np.count_nonzero(np.frombuffer(whole, np.uint8) == ord("\n")))
         before = whole if len(whole) > 4096 else before[-4096:] + whole
     if rest := _unmarked(rest).rstrip(b"\0\x1a"):
         if rest.strip() and (stream.cut or _seems_cut(rest, before)):

@@ -21,7 +21,9 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 @pytest.mark.parametrize("form", FORMATS)
 @settings(max_examples=10)
-@given(seed=st.integers(0, 999), slots=st.integers(8, 60), chunk=st.sampled_from([97, 1 << 18]))
+@given(
+    seed=st.integers(0, 999), slots=st.integers(8, 60), chunk=st.sampled_from([97, 701, 1 << 18])
+)
 def test_what_is_written_is_read_back_however_it_is_cut_into_chunks(load, form, seed, slots, chunk):
     name, write, options, expected = FORMATS[form]
     states = occupancy(seed, slots)

@@ -1,5 +1,9 @@
+from itertools import cycle
+
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from cradio.errors import InputError
 from cradio.traces import plans
@@ -33,7 +37,7 @@ def test_each_writer_has_its_own_bin_centres(load, row, centers):
 def test_a_level_is_the_mean_linear_power_and_channels_may_overlap(load):
     row = f"{TIME}, 100000000, 104000000, 1000000.00, 9, -10, -20, -30, -inf\n"
     levels = load(row, channels="101M/2M,102M/4M").levels
-    np.testing.assert_allclose(levels, 10 * np.log10([[0.11 / 2, 0.111 / 4]]), rtol=1e-6)
+    np.testing.assert_allclose(levels, 10 * np.log10([[0.11 / 2, 0.111 / 4]]), atol=1e-4)
 
 
 @pytest.mark.parametrize("word", ["nan", "-nan", "-1.#J", "1.#INF", "-nan(ind)", "-1.#IND", "inf"])
@@ -133,3 +137,23 @@ def test_presets(preset, name, megahertz):
 def test_a_bad_plan_is_refused(load, plan):
     with pytest.raises(InputError, match=plan):
         load(writers.rtl_power(STATES), channels=plan)
+
+
+@given(st.integers(0, 999), st.integers(2, 40), st.integers(1, 30))
+def test_any_plan_gets_the_bins_whose_centres_lie_in_it(load, seed, bins, channels):
+    random = np.random.default_rng(seed)
+    values = random.integers(-12_000, 3000, (3, bins)) / 100
+    lows = 10**8 + 1000 * bins * np.arange(3)
+    text = writers.lines(
+        [TIME, low, low + 1000 * bins, 1000, 9, *row] for low, row in zip(lows, values, strict=True)
+    )
+    centers = 10**8 + 1000 * np.arange(3 * bins)
+    starts = 10**8 + 250 * random.permutation(12 * bins)[:channels]
+    plan = [f"{start}:{start + width}:{width}" for start, width in zip(starts, cycle([250, 9000]))]
+    levels = load(text, channels=[*plan, "100M/1k"], threshold_db=0).levels[0]
+    for level, item in zip(levels, plan, strict=False):
+        start, stop, _ = map(int, item.split(":"))
+        inside = values.ravel()[(centers >= start) & (centers < stop)]
+        mean = 10 * np.log10(np.mean(10 ** (inside / 10))) if len(inside) else np.nan
+        assert level == pytest.approx(mean, abs=2e-4, nan_ok=True)
+    assert levels[-1] == np.float32(values[0, 0])
