@@ -21,7 +21,7 @@ def idle_table(channels: int, slots: int) -> list[list[int]]:
 def _microseconds_a_slot(loop: Callable[..., None], makers: dict, channels: int) -> dict:
     table = idle_table(channels, PEER_SLOTS)
     return {
-        name: cpu_seconds(partial(loop, make, table), 3) / PEER_SLOTS * 1e6
+        name: cpu_seconds(partial(loop, make, table), 12 if channels < 10 else 2) / PEER_SLOTS * 1e6
         for name, make in makers.items()
     }
 

@@ -25,7 +25,8 @@ def _sweeps(hops: int, bins: int, width: int, samples: int, repeat: bool) -> byt
     count = 300_000 // (hops * bins) * hops
     lows = [2_400_000_000 + n % hops * width for n in range(count)]
     heads = [
-        f"2026-01-02, 03:04:{n // hops % 60:02}, {low}, {low + width}, {width / bins:.2f}, {samples}, "
+        f"2026-01-02, 03:04:{n // hops % 60:02}, {low}, {low + width}, "
+        f"{width / bins:.2f}, {samples}, "
         for n, low in enumerate(lows)
     ]
     levels = _RANDOM.normal(-60, 3, (count, bins))

@@ -23,7 +23,7 @@ BINS_PER_CHANNEL: Final = 16
 """What the narrowest channel gets, where the slot is long enough."""
 
 _MIN_FFT_SIZE = 256
-_BATCH_SAMPLES = 1 << 15  # stays in the processor's cache from the window to the sum
+_BATCH_SAMPLES = 1 << 17  # few calls into NumPy, and still within the cache
 _DC_BINS = 3  # the Hann window spreads a constant over this many
 # The squared correlation of two bins' noise under a Hann window, at 1 and 2 bins apart.
 _BIN_CORRELATION = (4 / 9, 1 / 36)

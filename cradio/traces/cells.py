@@ -3,29 +3,24 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any, Final, TypeAlias
+from typing import Any, Final
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cradio.traces.values import EMPTY, NUMBER, TEXT, parse_cell, unquoted
-
-Index: TypeAlias = NDArray[np.intp]
-Parsed: TypeAlias = tuple[NDArray[np.uint8], NDArray[np.float64]]
-"""The kinds of some cells, and their values."""
+from cradio.traces.memo import LONGEST, Index, Memo, Parsed
+from cradio.traces.values import NUMBER, TEXT, parse_cell, unquoted
 
 SPACES: Final = b" "
 """As a separator: any run of spaces and tabs."""
 
 _NEWLINE, _SPACE, _TAB, _QUOTE = b'\n \t"'
 _WIDEST = 32
-_BATCH = 1 << 16
+_BATCH = 1 << 17
 _POWERS = 10.0 ** np.arange(_WIDEST + 1)
 _ONE_BYTE = [parse_cell(bytes([byte])) for byte in range(256)]
 _BYTE_KINDS = np.array([kind for kind, _ in _ONE_BYTE], np.uint8)
 _BYTE_VALUES = np.array([value for _, value in _ONE_BYTE])
-_MEMO_BITS = 18
-_SCATTER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio
 
 
 def find_separator(lines: Sequence[bytes]) -> bytes:
@@ -46,18 +41,6 @@ def find_separator(lines: Sequence[bytes]) -> bytes:
         values = sum(parse_cell(word)[0] != TEXT for word in words)
         votes[found] += 1 + 20 * (2 * values >= len(words))
     return max(votes, key=votes.__getitem__, default=b",")
-
-
-class Memo:
-    """What cells of up to eight bytes have meant so far: a hash table that keeps the latest.
-
-    A recording spells few different levels, so looking one up is far quicker than parsing it.
-    """
-
-    def __init__(self) -> None:
-        self.keys = np.zeros(1 << _MEMO_BITS, np.uint64)  # 0 is the empty cell
-        self.kinds = np.full(1 << _MEMO_BITS, EMPTY, np.uint8)
-        self.values = np.full(1 << _MEMO_BITS, np.nan)
 
 
 class Cells:
@@ -112,7 +95,7 @@ class Cells:
 
     def initials(self, index: Index) -> NDArray[np.uint8]:
         """Each cell's first character; 0 for an empty one."""
-        starts, sizes = self._trimmed(index)
+        starts, sizes = self._trimmed(self._starts.take(index), self._ends.take(index))
         return np.asarray(self._bytes.take(starts) * (sizes > 0))
 
     def filled_counts(self) -> Index:
@@ -125,37 +108,44 @@ class Cells:
 
     def parse(self, index: Index) -> Parsed:
         """As `parse_cell` does, for an array of cell numbers of any shape."""
-        flat = index.ravel()
-        kinds, values = np.empty(len(flat), np.uint8), np.empty(len(flat))
-        for start in range(0, len(flat), _BATCH):
-            part = slice(start, start + _BATCH)
-            kinds[part], values[part] = self._recall(flat[part])
-        return kinds.reshape(index.shape), values.reshape(index.shape)
+        return self._parse_all(self._starts.take(index), self._ends.take(index))
 
-    def _recall(self, index: Index) -> Parsed:
-        memo, starts = self._memo, self._starts.take(index)
-        sizes = self._ends.take(index) - starts
-        shortest, longest = sizes.min(), sizes.max()
-        if shortest == 1 == longest:
+    def parse_columns(self, rows: Index, columns: Index) -> Parsed:
+        """The same, for these columns of these lines."""
+        width = self.counts[0]
+        whole = len(rows) == len(self) and (self.counts == width).all()
+        if not (whole and (np.diff(columns) == 1).all()):
+            return self.parse(self.first[rows, None] + columns)
+        part = np.s_[:, columns[0] : columns[-1] + 1]
+        return self._parse_all(
+            *(each.reshape(-1, width)[part] for each in (self._starts, self._ends))
+        )
+
+    def _parse_all(self, starts: Index, ends: Index) -> Parsed:
+        shape, sizes, starts = starts.shape, (ends - starts).ravel(), starts.ravel()
+        if not len(sizes):
+            return np.empty(shape, np.uint8), np.empty(shape)
+        parts = [
+            self._recall(starts[at : at + _BATCH], sizes[at : at + _BATCH])
+            for at in range(0, len(sizes), _BATCH)
+        ]
+        kinds, values = map(np.concatenate, zip(*parts, strict=True)) if parts[1:] else parts[0]
+        return kinds.reshape(shape), values.reshape(shape)
+
+    def _recall(self, starts: Index, sizes: Index) -> Parsed:
+        def parse(which: Index | slice) -> Parsed:
+            return self._parse(starts[which], starts[which] + sizes[which])
+
+        longest = sizes.max()
+        if longest == 1 == sizes.min():
             chars = self._bytes.take(starts).astype(np.intp)
             return _BYTE_KINDS.take(chars), _BYTE_VALUES.take(chars)
-        if memo is None or shortest > 8:
-            return self._parse(index)
-        keys = np.ndarray(len(self.data) + 1, "<u8", self._bytes, strides=(1,))[starts]
-        keys <<= (64 - 8 * sizes).view(np.uint64)
-        places = (keys * _SCATTER >> np.uint64(64 - _MEMO_BITS)).astype(np.intp)
-        kinds, values = memo.kinds.take(places), memo.values.take(places)
-        unseen = memo.keys.take(places) != keys
-        if len(new := np.flatnonzero(unseen | (sizes > 8) if longest > 8 else unseen)):
-            kinds[new], values[new] = self._parse(index[new])
-            new = new[sizes[new] <= 8]
-            memo.keys[places[new]] = keys[new]
-            new = new[memo.keys[places[new]] == keys[new]]  # where two met, the one that stayed
-            memo.kinds[places[new]], memo.values[places[new]] = kinds[new], values[new]
-        return kinds, values
+        if self._memo and longest <= LONGEST:
+            return self._memo.recall(self._bytes, starts, sizes, parse) or parse(slice(None))
+        return parse(slice(None))
 
-    def _trimmed(self, index: Index) -> tuple[Index, Index]:
-        starts, ends = self._starts.take(index), self._ends.take(index)
+    def _trimmed(self, starts: Index, ends: Index) -> tuple[Index, Index]:
+        starts, ends = starts.copy(), ends.copy()
         chars = self._bytes
         if self._padded:
             for edge, look, move in ((starts, 0, 1), (ends, -1, -1)):
@@ -171,10 +161,10 @@ class Cells:
             ends -= quoted
         return starts, ends - starts
 
-    def _parse(self, index: Index) -> Parsed:
-        starts, sizes = self._trimmed(index)
+    def _parse(self, starts: Index, ends: Index) -> Parsed:
+        starts, sizes = self._trimmed(starts, ends)
         plain, values = self._decimals(starts, sizes)
-        kinds = np.full(len(index), NUMBER, np.uint8)
+        kinds = np.full(len(starts), NUMBER, np.uint8)
         if not plain.all():
             odd = np.flatnonzero(~plain)
             kinds[odd], values[odd] = self._others(starts[odd], sizes[odd])

@@ -14,7 +14,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from cradio.errors import InputError
-from cradio.traces.cells import Cells, Index, find_separator
+from cradio.traces.cells import Cells, find_separator
+from cradio.traces.memo import Index
 from cradio.traces.reading import Notes, Reading, Request
 from cradio.traces.stream import Stream
 from cradio.traces.sweeps import MAX_BINS, MAX_HZ, Floats, Hops, read_sweeps

@@ -16,7 +16,7 @@ from typing import Any, Final
 from cradio.errors import InputError, file_error
 from cradio.traces.reading import Notes
 
-CHUNK_BYTES: Final = 1 << 18
+CHUNK_BYTES: Final = 1 << 19
 """Small enough that the arrays made from a chunk stay in the processor's cache."""
 
 MAX_EXPANSION: Final = 500

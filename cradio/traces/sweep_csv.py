@@ -17,7 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cradio.errors import InputError
-from cradio.traces.cells import Cells, Index, Memo, find_separator, ranges
+from cradio.traces.cells import Cells, find_separator, ranges
+from cradio.traces.memo import Index, Memo
 from cradio.traces.options import SWEEP_WRITERS
 from cradio.traces.reading import Notes, Reading, Request
 from cradio.traces.sweeps import MAX_HZ, Floats, Hops, read_sweeps
@@ -97,7 +98,11 @@ class _Parser:
         sound &= (fields[1] < MAX_HZ) & (fields[2] > 1e-3) & (fields[2] < MAX_HZ)
         rows, fields = rows[sound], fields[:, sound]
         counts = filled[rows] - column - 4
-        kinds, values = cells.parse(ranges(cells.first[rows] + column + 4, counts))
+        if len(rows) and counts.min() == counts.max():
+            kinds, values = cells.parse_columns(rows, column + 4 + np.arange(counts[0]))
+            kinds, values = kinds.ravel(), values.ravel()
+        else:
+            kinds, values = cells.parse(ranges(cells.first[rows] + column + 4, counts))
 
         if kinds.any():
             wordy = (kinds == TEXT) | (kinds == STATE) | (kinds == FLAG)

@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 from cradio.channels import Channel
 from cradio.errors import InputError
 from cradio.traces import plans
-from cradio.traces.cells import Index, ranges
+from cradio.traces.cells import ranges
+from cradio.traces.memo import Index
 from cradio.traces.reading import Band, Levels, Notes, Reading, Request, listed
 from cradio.traces.times import Timing
 
@@ -191,7 +192,7 @@ class _Binner:
     def _power(self, values: Levels) -> Floats:
         if not self._linear:
             with np.errstate(over="ignore"):
-                return np.exp(values * np.float32(math.log(10) / 10)).astype(np.float64)
+                return np.asarray(np.exp(values * np.float32(math.log(10) / 10)), np.float64)
         if (values < 0).any():
             raise InputError(
                 "it starts in linear power and goes on in dB; split it where the recordings join"

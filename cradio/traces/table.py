@@ -19,8 +19,9 @@ from numpy.typing import NDArray
 from cradio.errors import InputError
 from cradio.spreadsheet import from_text
 from cradio.traces import recorded
-from cradio.traces.cells import SPACES, Cells, Index, Memo, find_separator
+from cradio.traces.cells import SPACES, Cells, find_separator
 from cradio.traces.columns import MAX_COLUMNS, Columns, Sample, heads_columns
+from cradio.traces.memo import Index, Memo
 from cradio.traces.reading import Notes, Reading, Request
 from cradio.traces.text import Chunk, Text, decode, shown
 from cradio.traces.times import is_time, parse_time
@@ -231,7 +232,7 @@ class _Body:
         if not fits.all():
             fits = (cells.counts >= self._width) & (cells.filled_counts() <= self._width)
         rows = np.flatnonzero(fits)
-        kinds, values = cells.parse(cells.first[rows, None] + columns.wanted)
+        kinds, values = cells.parse_columns(rows, columns.wanted)
         initials = cells.initials(cells.first[rows])
         odd = initials == ord("#")
         if self._labelled:

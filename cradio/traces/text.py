@@ -3,6 +3,7 @@
 import codecs
 import re
 from collections.abc import Iterator
+from itertools import islice
 from typing import Final, NamedTuple
 
 import numpy as np
@@ -42,7 +43,7 @@ class Text:
         for chunk in chunks:
             self._head.append(chunk)
             size += len(chunk.data)
-            rows += len(_DATA_LINE.findall(chunk.data))
+            rows += len(list(islice(_DATA_LINE.finditer(chunk.data), _SAMPLE_LINES)))
             enough = _LIVE_SAMPLE_LINES if live or size > _SAMPLE_BYTES else _SAMPLE_LINES
             if rows >= enough or size > MAX_LINE_BYTES:
                 break

@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 
 from cradio.channels import Channel
 from cradio.errors import InputError
-from cradio.traces.cells import Cells, Memo
+from cradio.traces.cells import Cells
+from cradio.traces.memo import Memo
 from cradio.traces.values import parse_cell
 from tests.traces.writers import levels_of, lines, npy, occupancy
 
