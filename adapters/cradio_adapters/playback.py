@@ -43,6 +43,8 @@ class Playback(Source):
         block = self._block
         if block is None or not 0 <= slot - block.first_slot < len(block.states):
             block = await self._find(slot)
+        if slot <= self._slot:  # a remote controller has started again, and owes no retune
+            self._channel, self._tuned_from_slot = None, 0
         self._slot = slot
         if channel != self._channel:
             if self._channel is not None:
@@ -70,10 +72,8 @@ class Playback(Source):
 
     async def _find(self, slot: int) -> Block:
         if self._block is not None and slot < self._block.first_slot:
-            # A remote controller has started again from slot 1.
             await self.close()
-            self._block = self._bookmark = self._channel = None
-            self._tuned_from_slot = 0
+            self._block = self._bookmark = None
         if self._reader is None:
             self._reader = ReadAhead(self.blocks(self._bookmark))
         while self._block is None or slot >= self._block.first_slot + len(self._block.states):
