@@ -1,7 +1,7 @@
 """Reading 100 MB of text beside pandas, and the time and memory of a replay of 2 GB."""
 
-import os
 import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator
 from functools import partial
@@ -14,6 +14,13 @@ from cradio.traces import Trace, TraceOptions
 
 MB = 10**6
 _RANDOM = np.random.default_rng(9)
+# A child's peak memory starts at its parent's, so a small process starts the one to be measured.
+_METER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], capture_output=True, check=True)
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss)
+"""
 
 
 def _lines(heads: list[str], cells: np.ndarray, form: str, separator: str) -> bytes:
@@ -67,10 +74,9 @@ def _read(path: Path) -> dict[str, float]:
 
 def _replay(path: Path) -> tuple[float, float]:
     """The command's CPU seconds, and its peak memory in MB."""
-    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    _, status, usage = os.wait4(subprocess.Popen([CRADIO, "replay", path], **quiet).pid, 0)
-    assert status == 0, f"cradio replay {path} failed"
-    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / MB
+    printed = subprocess.check_output([sys.executable, "-c", _METER, CRADIO, "replay", path])
+    seconds, kibibytes = map(float, printed.split())
+    return seconds, kibibytes * 1024 / MB
 
 
 def rows() -> Iterator[Row]:
