@@ -136,6 +136,13 @@ def load(path: Path | None, *, policy: str | None = None, seed: int | None = Non
     return config
 
 
+def log_table() -> dict[str, Any]:
+    """`[log]` as the environment gives it, for a command that takes nothing else from it."""
+    tables: dict[str, Any] = {}
+    _override(tables, {k: v for k, v in os.environ.items() if k.startswith("CRADIO_LOG__")})
+    return dict(tables.get("log", {}))
+
+
 def build(
     tables: Mapping[str, Any],
     *,

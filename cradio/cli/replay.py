@@ -42,6 +42,7 @@ def replay(
         "source": {"kind": "replay", "path": path, "loop": loop, **trace_options.given(context)},
         "slot": {"duration": None if paced else 0, "switch_cost": switch_cost},
         "metrics": {"listen": "off"},
+        "log": config.log_table(),
     }
     loaded = config.build(tables, policy=policy, seed=seed)
     check_outputs([each for each in (decisions, plot) if each], path)

@@ -56,7 +56,7 @@ def _totals(summary: Summary) -> Table:
             "policy": f"{summary.policy}, on {summary.channel or '-'}, phase {summary.phase}",
             "slots": f"{summary.slots:,}; missed: {reasons or 'none'}{down}",
             "reward": f"{summary.reward:,.1f}; idle share {output.number(summary.idle_share)}; "
-            f"{summary.switches:,} switches",
+            f"{summary.switches:,} {'switch' if summary.switches == 1 else 'switches'}",
             "regret": f"{summary.regret:z,.1f} ({summary.regret_basis})",
             "throughput": "-" if rate is None else format_si(rate, "bit/s", digits=3),
         }

@@ -52,6 +52,15 @@ def test_replay_scores_and_logs_the_states_of_the_file(tmp_path, sweeps):
     assert (summary["slots"], summary["regret_basis"]) == (300, "hindsight")
 
 
+def test_replay_takes_the_log_level_from_the_environment_and_nothing_else(sweeps, monkeypatch):
+    plain = cradio("replay", *sweeps, "--json")
+    monkeypatch.setenv("CRADIO_LOG__LEVEL", "warning")
+    monkeypatch.setenv("CRADIO_POLICY__NAME", "random")
+    quiet = cradio("replay", *sweeps, "--json")
+    assert "exploring" in plain.stderr
+    assert (quiet.stdout, quiet.stderr) == (plain.stdout, "")
+
+
 def test_replay_loops_is_paced_and_charges_switches(sweeps):
     looped = cradio_json("replay", *sweeps, "--loop", "--slots", 900, "--policy", "fixed")
     assert looped["reward"] == 3 * STATES[:, 0].sum()
