@@ -112,6 +112,7 @@ class Client(aiomqtt.Client):
         paho.on_socket_close = self._on_socket_close
         paho.on_socket_register_write = self._on_socket_register_write
         paho.on_socket_unregister_write = self._on_socket_unregister_write
+        paho.loop_read = self._read  # type: ignore[method-assign]
         self._on_socket_open(paho, None, self._socket)
         self._loop.call_soon(self._write)
         await self._connected
@@ -176,10 +177,12 @@ class Client(aiomqtt.Client):
             with contextlib.suppress(OSError):
                 self._socket.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
 
-    def _acknowledge_now(self) -> None:
+    def _read(self, max_packets: int = 1) -> Any:
         # A broker without TCP_NODELAY holds its next packet until the kernel acknowledges this
-        # one, which takes 40 ms unless we have something to send.
+        # one, be it only a ping's reply. That takes 40 ms unless we have something to send.
+        code = type(self._client).loop_read(self._client, max_packets)
         self._set_tcp_option("TCP_QUICKACK", 1)
+        return code
 
     def _write(self) -> None:
         self._client.loop_write()
@@ -202,12 +205,10 @@ class Client(aiomqtt.Client):
 
     def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
         self._heard, self._unanswered = True, 0
-        self._acknowledge_now()
         self._receive(message.topic, message.payload, message.retain)
 
     def _on_publish(self, client: Any, userdata: Any, mid: int, *_: Any, **__: Any) -> None:
         self.unsent.pop(mid, None)
-        self._acknowledge_now()
         if not self.unsent:
             self._drained.set()
 
