@@ -14,27 +14,14 @@ from cradio.experiments import workers
 from cradio.experiments.experiment import Experiment
 from cradio.policies import Problem
 from cradio.policies.spec import PolicySpec
+from tests.policies.parts import play, stat
 
 PLAIN = "asr:guard=false"
-
-
-def play(policy, state_of, slots):
-    """(channel, phase, state) for each slot."""
-    played = []
-    for slot in range(1, slots + 1):
-        channel = policy.select(slot)
-        played.append((channel, policy.phase, state := int(state_of(slot, channel))))
-        policy.update(slot, channel, state)
-    return played
 
 
 def stretches(played):
     groups = groupby(played, key=lambda each: each[:2])
     return [(*key, [state for *_, state in group]) for key, group in groups]
-
-
-def stat(policy, name):
-    return next(each.value for each in policy.stats() if each.name == name)
 
 
 def test_an_example_worked_by_hand():

@@ -10,14 +10,7 @@ from cradio.errors import InputError
 from cradio.policies import Problem
 from cradio.policies.confidence import ConfidenceBounds
 from cradio.policies.spec import PolicySpec
-
-
-def drive(policy, state_of, slots):
-    chosen = []
-    for slot in range(1, slots + 1):
-        chosen.append(policy.select(slot))
-        policy.update(slot, chosen[-1], state_of(slot, chosen[-1]))
-    return chosen
+from tests.policies.parts import drive
 
 
 def test_dsee_by_hand():

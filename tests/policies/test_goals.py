@@ -10,7 +10,7 @@ from cradio.experiments.experiment import Experiment
 from cradio.policies import Problem
 from cradio.policies.spec import PolicySpec
 from cradio.policies.whittle import whittle_index
-from tests.policies.test_asr import play, stat
+from tests.policies.parts import play, stat
 from tests.support import recording
 
 SEED = 77
