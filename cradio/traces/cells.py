@@ -8,8 +8,8 @@ from typing import Any, Final
 import numpy as np
 from numpy.typing import NDArray
 
-from cradio.traces.memo import LONGEST, Index, Memo, Parsed
-from cradio.traces.values import NUMBER, TEXT, parse_cell, unquoted
+from cradio.traces.memo import LONGEST, Memo
+from cradio.traces.values import NUMBER, TEXT, Index, Parsed, parse_cell, unquoted
 
 SPACES: Final = b" "
 """As a separator: any run of spaces and tabs."""

@@ -15,13 +15,12 @@ import numpy as np
 
 from cradio.errors import InputError
 from cradio.traces.cells import Cells, find_separator
-from cradio.traces.memo import Index
 from cradio.traces.reading import Notes, Reading, Request
 from cradio.traces.stream import Stream
 from cradio.traces.sweeps import MAX_BINS, MAX_HZ, Floats, Hops, read_sweeps
 from cradio.traces.text import Text, shown
 from cradio.traces.times import parse_time
-from cradio.traces.values import NAN, NUMBER, parse_cell
+from cradio.traces.values import NAN, NUMBER, Index, parse_cell
 
 FORMAT = "rtl_power_fftw"
 _HEADER = re.compile(rb"(?i)#\s*(rtl.power.fftw output|soapy_power output|Acquisition start:)")

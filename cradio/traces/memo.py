@@ -2,16 +2,12 @@
 looking one up is far quicker than parsing it."""
 
 from collections.abc import Callable
-from typing import Final, TypeAlias
+from typing import Final
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cradio.traces.values import EMPTY
-
-Index: TypeAlias = NDArray[np.intp]
-Parsed: TypeAlias = tuple[NDArray[np.uint8], NDArray[np.float64]]
-"""The kinds of some cells, and their values."""
+from cradio.traces.values import EMPTY, Index, Parsed
 
 LONGEST: Final = 16
 """Bytes in a cell that can be remembered."""

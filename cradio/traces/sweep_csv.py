@@ -18,13 +18,13 @@ import numpy as np
 
 from cradio.errors import InputError
 from cradio.traces.cells import Cells, find_separator, ranges
-from cradio.traces.memo import Index, Memo
+from cradio.traces.memo import Memo
 from cradio.traces.options import SWEEP_WRITERS
 from cradio.traces.reading import Notes, Reading, Request
 from cradio.traces.sweeps import MAX_HZ, Floats, Hops, read_sweeps
 from cradio.traces.text import Chunk, Text, shown
 from cradio.traces.times import is_time, parse_time
-from cradio.traces.values import FLAG, NAN, NUMBER, STATE, TEXT, parse_cell
+from cradio.traces.values import FLAG, NAN, NUMBER, STATE, TEXT, Index, parse_cell
 
 # With 2>&1, a status line lands wherever the buffer of rows was last flushed, often in mid-row.
 _STATUS = re.compile(

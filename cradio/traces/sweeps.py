@@ -16,9 +16,9 @@ from cradio.channels import Channel
 from cradio.errors import InputError
 from cradio.traces import plans
 from cradio.traces.cells import ranges
-from cradio.traces.memo import Index
 from cradio.traces.reading import Band, Levels, Notes, Reading, Request, listed
 from cradio.traces.times import Timing
+from cradio.traces.values import Index
 
 Floats: TypeAlias = NDArray[np.float64]
 

@@ -21,12 +21,12 @@ from cradio.spreadsheet import from_text
 from cradio.traces import recorded
 from cradio.traces.cells import SPACES, Cells, find_separator
 from cradio.traces.columns import MAX_COLUMNS, Columns, Sample, heads_columns
-from cradio.traces.memo import Index, Memo
+from cradio.traces.memo import Memo
 from cradio.traces.reading import Notes, Reading, Request
 from cradio.traces.text import Chunk, Text, decode, shown
 from cradio.traces.times import is_time, parse_time
 from cradio.traces.transpose import transposed
-from cradio.traces.values import EMPTY, FLAG, NAN, NUMBER, STATE, TEXT, parse_cell
+from cradio.traces.values import EMPTY, FLAG, NAN, NUMBER, STATE, TEXT, Index, parse_cell
 
 _SAMPLE_CELLS = 1 << 16
 _FEWEST_SAMPLE_ROWS = 12

@@ -4,9 +4,16 @@ import math
 import re
 import unicodedata
 from functools import lru_cache
-from typing import Final
+from typing import Final, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
 
 from cradio.traces.text import decode
+
+Index: TypeAlias = NDArray[np.intp]
+Parsed: TypeAlias = tuple[NDArray[np.uint8], NDArray[np.float64]]
+"""The kinds of some cells, and their values."""
 
 # The kinds of cell. Up to NAN they carry a value.
 NUMBER: Final = 0
