@@ -140,17 +140,15 @@ class Columns:
         return False
 
     def _names_channels(self, column: int, wordy: bool, numbers: Floats) -> bool:
-        """Whether it is a first column of labels or frequencies, in a table wider than long."""
+        """Whether it is an unheaded first column of labels or frequencies, in a wide table."""
         rows, width = self._sample.kinds.shape
         options = self._request.options
-        if column or width <= rows or options.transpose or options.format:
+        if column or self._headings[0] or width <= rows or options.transpose or options.format:
             return False
         if wordy or len(numbers) < 2:
-            return wordy and not self._headings[0]
+            return wordy
         with np.errstate(all="ignore"):
-            return bool(
-                numbers.min() >= 1e6 and np.diff(numbers).min() >= 1e3 and not self._headings[0]
-            )
+            return bool(numbers.min() >= 1e6 and np.diff(numbers).min() >= 1e3)
 
     def _counts(self, numbers: Floats, column: int) -> bool:
         """Whether a column is more like row numbers or times than like a channel."""
