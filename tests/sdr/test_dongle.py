@@ -150,14 +150,20 @@ def test_a_pause_of_the_process_is_an_overflow_and_its_backlog_is_not_used(air, 
     def figure(name):
         return scrape(tables["metrics"]["listen"]).get(f"cradio_{name}", 0)
 
+    def both_channels_are_sensed_again():
+        # Switches would not show that: the policy also switches while the radio is down.
+        names = [f"channel_selected_total{{c{n}}}" for n in range(2)]
+        before = {name: figure(name) for name in names}
+        wait_for(lambda: all(figure(name) > before[name] for name in names))
+
     with running(*command, env=air.environment, stdout=PIPE, stderr=DEVNULL) as process:
-        wait_for(lambda: figure("radio_retune_seconds") and figure("channel_idle_total{c1}"))
+        both_channels_are_sensed_again()
+        overflows = figure("radio_overflows_total")
         process.send_signal(signal.SIGSTOP)
         time.sleep(1)
         process.send_signal(signal.SIGCONT)
-        wait_for(lambda: figure("radio_overflows_total"))
-        before = figure("switches_total")
-        wait_for(lambda: figure("switches_total") > before + 4 and figure("source_up"))
+        wait_for(lambda: figure("radio_overflows_total") > overflows)
+        both_channels_are_sensed_again()
         assert figure("noise_floor_db{c1}") < figure("threshold_db{c1}") < 0
         process.terminate()
         summary = json.loads(process.stdout.read())
