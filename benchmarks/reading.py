@@ -44,10 +44,18 @@ def _table(cells: np.ndarray, form: str) -> bytes:
     return _lines([""] * len(cells), cells, form, ",")
 
 
+def _levels(form: str) -> bytes:
+    """More different cells than the reader can remember, where the form has the digits."""
+    return _table(_RANDOM.normal(-80, 9, (50_000, 16)), form)
+
+
 PIECES = {
     "rtl_power CSV": lambda: _sweeps(10, 512, 2_000_000, 100, repeat=True),
     "hackrf_sweep CSV": lambda: _sweeps(20, 11, 5_000_000, 44, repeat=False),
-    "A table of levels": lambda: _table(_RANDOM.normal(-80, 9, (20_000, 16)), "{:.1f}"),
+    "A table of levels, one decimal": partial(_levels, "{:.1f}"),
+    "A table of levels, six decimals": partial(_levels, "{:.6f}"),
+    "A table of levels, as pandas writes it": partial(_levels, "{!r}"),
+    "A table of levels, as `numpy.savetxt` writes it": partial(_levels, "{:.18e}"),
     "A table of states": lambda: _table(_RANDOM.integers(0, 2, (20_000, 16)), "{}"),
     "IQ samples": lambda: _RANDOM.normal(127.5, 9, 2 * MB).astype("u1").tobytes(),
 }

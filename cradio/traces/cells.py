@@ -8,6 +8,7 @@ from typing import Any, Final
 import numpy as np
 from numpy.typing import NDArray
 
+from cradio.traces.decimals import WIDEST, read_decimals
 from cradio.traces.memo import LONGEST, Memo
 from cradio.traces.values import NUMBER, TEXT, Index, Parsed, parse_cell, unquoted
 
@@ -15,9 +16,7 @@ SPACES: Final = b" "
 """As a separator: any run of spaces and tabs."""
 
 _NEWLINE, _SPACE, _TAB, _QUOTE = b'\n \t"'
-_WIDEST = 32
-_BATCH = 1 << 17
-_POWERS = 10.0 ** np.arange(_WIDEST + 1)
+_BATCH = 1 << 15  # cells, so that their arrays stay in the processor's cache
 _ONE_BYTE = [parse_cell(bytes([byte])) for byte in range(256)]
 _BYTE_KINDS = np.array([kind for kind, _ in _ONE_BYTE], np.uint8)
 _BYTE_VALUES = np.array([value for _, value in _ONE_BYTE])
@@ -49,7 +48,7 @@ class Cells:
     def __init__(self, data: bytes, separator: bytes, memo: Memo | None = None) -> None:
         self.data = data
         self._memo = None if b"\0" in data else memo  # a key is padded with zeros
-        self._bytes = chars = np.frombuffer(data + bytes(_WIDEST), np.uint8)
+        self._bytes = chars = np.frombuffer(data + bytes(WIDEST), np.uint8)
         text = chars[: len(data)]
         breaks = text == _NEWLINE
         if separator == SPACES:
@@ -149,7 +148,7 @@ class Cells:
         chars = self._bytes
         if self._padded:
             for edge, look, move in ((starts, 0, 1), (ends, -1, -1)):
-                for _ in range(_WIDEST):
+                for _ in range(WIDEST):
                     char = chars.take(edge + look if look else edge)
                     blank = ((char == _SPACE) | (char == _TAB)) & (starts < ends)
                     if not blank.any():
@@ -163,43 +162,12 @@ class Cells:
 
     def _parse(self, starts: Index, ends: Index) -> Parsed:
         starts, sizes = self._trimmed(starts, ends)
-        plain, values = self._decimals(starts, sizes)
+        plain, values = read_decimals(self._bytes, starts, sizes, self._commas)
         kinds = np.full(len(starts), NUMBER, np.uint8)
         if not plain.all():
             odd = np.flatnonzero(~plain)
             kinds[odd], values[odd] = self._others(starts[odd], sizes[odd])
         return kinds, values
-
-    def _decimals(self, starts: Index, sizes: Index) -> tuple[NDArray[np.bool_], NDArray[Any]]:
-        """Which cells are like "-27.31", and their values. One pass a character, over them all."""
-        size = sizes.clip(0, 255).astype(np.uint8)
-        width = min(int(size.max()), 22)
-        digits, points, places = np.zeros((3, len(size)), np.uint8)
-        whole: NDArray[Any] = np.zeros(len(size), np.uint32 if width < 10 else np.float64)
-        initial = self._bytes.take(starts)
-        negative = initial == ord("-")
-        # Two digits are joined in a byte before each of the dearer steps on wide numbers.
-        for pair in range(0, width, 2):
-            scale, part = np.ones_like(size), np.zeros_like(size)
-            for at in range(pair, min(pair + 2, width)):
-                char = (self._bytes[at:].take(starts) if at else initial) * (size > at)
-                digit = char - np.uint8(ord("0"))
-                is_digit = (digit < 10).view(np.uint8)
-                factor = is_digit * np.uint8(9) + np.uint8(1)
-                scale *= factor
-                part *= factor
-                part += digit * is_digit
-                digits += is_digit
-                places += is_digit & points
-                points += (char == ord(".")).view(np.uint8)
-                if self._commas:
-                    points += (char == ord(",")).view(np.uint8)
-            whole *= scale
-            whole += part
-        plain = (digits + points + negative == size) & (points <= 1) & (digits > 0)
-        values = whole / _POWERS.take(places)
-        values *= 1 - 2 * negative.view(np.int8)
-        return plain, values
 
     def _others(self, starts: Index, sizes: Index) -> Parsed:
         data = self.data
