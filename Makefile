@@ -7,8 +7,9 @@ BIN := .venv/bin
 run: .venv/run.stamp
 	$(BIN)/cradio run $(ARGS)
 
+# Many tests wait on a radio or a broker in real time, so two run at once. ARGS="-n 0" runs one.
 test: .venv/dev.stamp
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import random
 import shutil
 import socket
 import subprocess
@@ -37,9 +38,25 @@ def recording(name):
     return Path(folder, name)
 
 
+def _ports():
+    """This worker's share of some ports below those that the kernel gives to clients."""
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    ports = list(
+        range(12_000 + worker, 32_000, int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 1)))
+    )
+    random.Random().shuffle(ports)  # or two runs at once would want the same ones
+    return iter(ports)
+
+
+_PORTS = _ports()
+
+
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
+    """No other test gets it, so it stays free until the caller's server has started."""
+    for port in _PORTS:
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+    pytest.fail("no port on loopback is free")
 
 
 def wait_for(condition, seconds=30):
