@@ -25,10 +25,12 @@ import aiomqtt
 from benchmarks.harness import ROOT, Row
 from cradio import config, daemon, logs
 from cradio.plugin import Context, Decision, Missed, Observation, Sink
+from tests.support import free_port, listening, running, wait_for
 
 ROUNDS = 10
 TRIPS = 500
 HOST = "127.0.0.1"
+QUIET = {"cwd": ROOT, "stderr": subprocess.DEVNULL}
 PAYLOAD = b'{"slot": 4100, "channel": "a", "center_hz": null, "time": 1797850000.250000}'
 SETTINGS = """
 node = "qos{qos}"
@@ -97,29 +99,17 @@ async def measure(settings: config.Config, port: int, qos: int) -> Row:
 
 
 @contextlib.contextmanager
-def running(*command: object) -> Iterator[None]:
-    with subprocess.Popen(list(map(str, command)), cwd=ROOT, stderr=subprocess.DEVNULL) as process:
-        try:
-            yield
-        finally:
-            process.kill()
-
-
-@contextlib.contextmanager
 def broker(folder: Path) -> Iterator[int]:
     program = shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin")
     if program is None:
         sys.exit("this benchmark needs the Debian package mosquitto")
-    with socket.create_server((HOST, 0)) as probe:
-        port = probe.getsockname()[1]
+    port = free_port()
     path = folder / "mosquitto.conf"
     path.write_text(f"listener {port} {HOST}\nallow_anonymous true\nset_tcp_nodelay true\n")
-    with running(program, "-c", path):
-        for _ in range(200):
-            with contextlib.suppress(OSError), socket.create_connection((HOST, port)):
-                break
-            time.sleep(0.05)
-        else:
+    with running(program, "-c", path, **QUIET):
+        try:
+            wait_for(lambda: listening(port), 10)
+        except AssertionError:
             sys.exit("mosquitto did not start")
         yield port
 
@@ -137,8 +127,8 @@ def rows() -> Iterator[Row]:
             for path in (controller, sensor):
                 path.write_text(SETTINGS.format(kind=path.stem, host=HOST, port=port, qos=qos))
             with (
-                running(sys.executable, "-m", "cradio", "sensor", sensor),
-                running(sys.executable, "-m", "benchmarks.mqtt", port, qos),
+                running(sys.executable, "-m", "cradio", "sensor", sensor, **QUIET),
+                running(sys.executable, "-m", "benchmarks.mqtt", port, qos, **QUIET),
             ):
                 row = asyncio.run(measure(config.load(controller), port, qos))
             yield row
