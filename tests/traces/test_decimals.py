@@ -7,8 +7,6 @@ from hypothesis import strategies as st
 
 from cradio.traces.decimals import WIDEST, read_decimals
 
-RANDOM = np.random.default_rng(3)
-
 
 def read(cells, commas=False, between=""):
     sizes = np.array([len(cell) for cell in cells])
@@ -18,7 +16,8 @@ def read(cells, commas=False, between=""):
 
 
 def spread(lowest, highest):
-    return (RANDOM.choice([-1, 1], 5000) * 10 ** RANDOM.uniform(lowest, highest, 5000)).tolist()
+    random = np.random.default_rng(3)
+    return (random.choice([-1, 1], 5000) * 10 ** random.uniform(lowest, highest, 5000)).tolist()
 
 
 @pytest.mark.parametrize("form", ["{:.0f}", "{:.2f}", "{:+.6f}", "{:015.3f}"])
