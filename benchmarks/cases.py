@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from cradio import scenarios
-from cradio.blocks import Block
 from cradio.experiments.experiment import Experiment
 from cradio.experiments.player import Player
 from cradio.experiments.recording import Recording
+from cradio.simulation import scenarios
+from cradio.slot.blocks import Block
 from cradio.traces import Trace, TraceOptions
 
 SLOTS, CHANGE = 100_000, 50_000

@@ -15,9 +15,9 @@ import numpy as np
 
 from benchmarks import cases
 from benchmarks.pages import DOCS, rewrite, table
-from cradio import scenarios
 from cradio.experiments import workers
 from cradio.experiments.experiment import Experiment
+from cradio.simulation import scenarios
 
 SEED = 1221
 POLICIES = ("asr", "asr:guard=false", "markov", "thompson", "ucb1", "survey", "oracle")

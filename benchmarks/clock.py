@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 
 from benchmarks.harness import Row
-from cradio.clock import SlotClock
+from cradio.control.clock import SlotClock
 
 PERIOD, TICKS, ROUNDS = 0.001, 1000, 5
 

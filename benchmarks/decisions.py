@@ -8,7 +8,9 @@ from functools import partial
 
 from benchmarks.harness import CRADIO, PEERS, SMPYBANDITS, Row, ask_peer, cpu_seconds, in_turns
 from benchmarks.peers import PEER_SLOTS, idle_table
-from cradio import config, daemon, logs, policies
+from cradio import policies
+from cradio.daemon import config, logs
+from cradio.daemon import run as daemon
 
 COMPARE_SLOTS, COMPARE_RUNS = 100_000, 500
 RIVALS = {

@@ -6,8 +6,8 @@ import numpy as np
 
 from benchmarks.harness import PEERS, Row, ask_peer, cpu_seconds, in_turns
 from benchmarks.peers import iq_slots
-from cradio.channels import Channel
 from cradio.sensing.detector import EnergyDetector
+from cradio.slot.channels import Channel
 
 RATE = 2.048e6
 SLOTS, SAMPLES = 200, 20_480  # two seconds, in slots of 10 ms

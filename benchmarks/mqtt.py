@@ -23,7 +23,8 @@ from pathlib import Path
 import aiomqtt
 
 from benchmarks.harness import ROOT, Row
-from cradio import config, daemon, logs
+from cradio.daemon import config, logs
+from cradio.daemon import run as daemon
 from cradio.plugin import Context, Decision, Missed, Observation, Sink
 from tests.support import free_port, listening, running, wait_for
 

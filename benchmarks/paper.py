@@ -11,11 +11,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from benchmarks.pages import DOCS, rewrite, table
-from cradio import scenarios
 from cradio.experiments import curves, workers
 from cradio.experiments.comparison import Comparison
 from cradio.experiments.experiment import Experiment
 from cradio.experiments.statistics import Result
+from cradio.simulation import scenarios
 
 SCENARIOS = ("five", "ten", "close", "bursty", "twenty")
 ASR = "asr:guard=false"

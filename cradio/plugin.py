@@ -1,12 +1,14 @@
 """All that a package needs to bring its own source or sink. The names in `__all__` are public."""
 
-from cradio.channels import BUSY, IDLE, UNKNOWN, Channel
+from cradio.control.context import Context
+from cradio.control.sink import Sink
+from cradio.control.source import Source, SourceEnded, Sweep
 from cradio.errors import CradioError, InputError
-from cradio.settings import Duration, FilePath, Frequency, Section
-from cradio.sink import Sink
-from cradio.slots import NO_DATA, RETUNING, SOURCE_DOWN, Decision, Missed, Observation
-from cradio.source import Context, Source, SourceEnded, Spectrum, Sweep
-from cradio.stats import Stat
+from cradio.settings.section import Duration, FilePath, Frequency, Section
+from cradio.slot.channels import BUSY, IDLE, UNKNOWN, Channel
+from cradio.slot.messages import NO_DATA, RETUNING, SOURCE_DOWN, Decision, Missed, Observation
+from cradio.slot.spectrum import Spectrum
+from cradio.slot.stats import Stat
 
 __all__ = [
     "BUSY",

@@ -5,12 +5,13 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from typing import Any
 
-from cradio.blocks import Block
-from cradio.channels import UNKNOWN
+from cradio.background.readahead import ReadAhead
+from cradio.control.context import Context
+from cradio.control.source import Source, SourceEnded, Sweep
 from cradio.errors import CradioError
-from cradio.readahead import ReadAhead
-from cradio.slots import NO_DATA, RETUNING, Decision, Missed, Observation
-from cradio.source import Context, Source, SourceEnded, Sweep
+from cradio.slot.blocks import Block
+from cradio.slot.channels import UNKNOWN
+from cradio.slot.messages import NO_DATA, RETUNING, Decision, Missed, Observation
 
 
 class Playback(Source):

@@ -7,13 +7,14 @@ from dataclasses import replace
 from itertools import chain
 from typing import Any
 
-from cradio.blocks import Block
+from cradio.background.readahead import in_thread
+from cradio.control.context import Context
 from cradio.errors import InputError
-from cradio.readahead import in_thread
-from cradio.settings import FilePath
-from cradio.source import Context, Spectrum
+from cradio.settings.section import FilePath
+from cradio.settings.units import format_duration
+from cradio.slot.blocks import Block
+from cradio.slot.spectrum import Spectrum
 from cradio.traces import Trace, TraceOptions
-from cradio.units import format_duration
 from cradio_adapters.playback import Playback
 
 _SLOTS_IN_FINGERPRINT = 256

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationInfo, field_validator
 
-from cradio import scenarios
-from cradio.blocks import Block
-from cradio.channels import Channel
+from cradio.control.context import Context
 from cradio.errors import InputError
-from cradio.source import Context, Spectrum
+from cradio.simulation import scenarios
+from cradio.slot.blocks import Block
+from cradio.slot.channels import Channel
+from cradio.slot.spectrum import Spectrum
 from cradio_adapters.playback import Playback
 
 DEFAULT_SCENARIO = "five"

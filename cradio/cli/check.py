@@ -5,15 +5,15 @@ from cradio.cli import options
 if TYPE_CHECKING:
     from rich.table import Table
 
-    from cradio.check import Findings
+    from cradio.daemon.check import Findings
 
 
 def check(path: options.Config) -> None:
     """Check a settings file and sense each channel once."""
-    from cradio import config, logs
-    from cradio.check import examine
+    from cradio.background.signals import run_until_stopped
     from cradio.cli import output
-    from cradio.signals import run_until_stopped
+    from cradio.daemon import config, logs
+    from cradio.daemon.check import examine
 
     loaded = config.load(path)
     with logs.configured(loaded.settings.log):
@@ -27,9 +27,9 @@ def check(path: options.Config) -> None:
 
 
 def _channels(findings: "Findings") -> "Table":
-    from cradio.channels import UNKNOWN
     from cradio.cli import output
-    from cradio.units import format_si
+    from cradio.settings.units import format_si
+    from cradio.slot.channels import UNKNOWN
 
     channels, sweep = findings.spectrum.channels, findings.sweep
     columns = {"bitrate": [format_si(each.capacity, "bit/s", 4) for each in channels]}

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from cradio.experiments.comparison import Table
     from cradio.experiments.experiment import Experiment
     from cradio.experiments.recording import Recording
-    from cradio.scenarios import Scenario
+    from cradio.simulation.scenarios import Scenario
 
 DEFAULT_POLICIES = ("asr", "markov", "thompson", "ucb1", "rca", "dsee", "survey")
 SCENARIO_SLOTS, SCENARIO_RUNS, RECORDING_RUNS = 100_000, 10, 5
@@ -84,8 +84,8 @@ def compare(
     from cradio.experiments.experiment import Experiment
     from cradio.experiments.recording import Recording
     from cradio.experiments.report import as_html
-    from cradio.outputs import check_outputs, write_output
     from cradio.policies.spec import PolicySpec
+    from cradio.storage.outputs import check_outputs, write_output
 
     if scheduler is not None and workers:
         raise InputError("--workers counts local processes; give it or --scheduler, not both")
@@ -134,10 +134,10 @@ def compare(
 def _load(subject: str, context: typer.Context, slots: int | None) -> "Scenario | Recording":
     from dataclasses import replace
 
-    from cradio import scenarios
     from cradio.cli import output
     from cradio.errors import InputError
     from cradio.experiments.recording import Recording
+    from cradio.simulation import scenarios
     from cradio.traces import Trace
 
     if subject != "-" and scenarios.is_scenario(subject):

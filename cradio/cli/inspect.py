@@ -47,8 +47,8 @@ def inspect(
 
 def _show(found: dict[str, Any], unit: str) -> None:
     from cradio.cli import output
+    from cradio.settings.units import format_duration, format_si
     from cradio.traces.plans import describe
-    from cradio.units import format_duration, format_si
 
     facts = {"format": found["format"]}
     if found["span_hz"]:

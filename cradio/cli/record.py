@@ -19,9 +19,9 @@ def record(
 
     Without --slots it goes on until Ctrl-C.
     """
-    from cradio import config, logs, recorder
+    from cradio.background.signals import run_until_stopped
     from cradio.cli import output
-    from cradio.signals import run_until_stopped
+    from cradio.daemon import config, logs, recorder
 
     loaded = config.load(path, seed=seed)
     tally = recorder.Tally()

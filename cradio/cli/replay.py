@@ -33,9 +33,9 @@ def replay(
 
     To serve metrics or publish decisions meanwhile, give `run` a source of the kind replay.
     """
-    from cradio import config
     from cradio.cli import session
-    from cradio.outputs import check_outputs
+    from cradio.daemon import config
+    from cradio.storage.outputs import check_outputs
 
     trace_options.parse(context)
     tables = {

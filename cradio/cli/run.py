@@ -20,8 +20,8 @@ def run(
 
     With no CONFIG it plays five simulated channels in real time. Ctrl-C ends it with a summary.
     """
-    from cradio import config
     from cradio.cli import session
+    from cradio.daemon import config
 
     loaded = config.load(path, policy=policy, seed=seed)
     if decisions is None and loaded.settings.decisions:

@@ -31,8 +31,9 @@ def sensor(
 
     CONFIG gives the source, the [mqtt] broker, and as its node that of the controller.
     """
-    from cradio import config, logs, registry
-    from cradio.signals import run_until_stopped
+    from cradio.background.signals import run_until_stopped
+    from cradio.daemon import config, logs
+    from cradio.settings import registry
 
     loaded = config.load(path, seed=seed)
     serve = registry.load("sensors", "mqtt", "sensor")

@@ -10,15 +10,16 @@ from rich.console import RenderableType
 from rich.live import Live
 from rich.text import Text
 
-from cradio import daemon, logs
+from cradio.background.signals import run_until_stopped
 from cradio.cli import output, view
-from cradio.config import Config
-from cradio.decision_log import DecisionLog
-from cradio.monitor import Monitor
+from cradio.control.sink import Sink
+from cradio.control.source import Source
+from cradio.daemon import logs
+from cradio.daemon import run as daemon
+from cradio.daemon.config import Config
+from cradio.daemon.decision_log import DecisionLog
+from cradio.daemon.monitor import Monitor
 from cradio.scoring.summary import Summary
-from cradio.signals import run_until_stopped
-from cradio.sink import Sink
-from cradio.source import Source
 
 _REFRESH_SECONDS = 0.25
 _LINES_BESIDE_CHANNELS = 12

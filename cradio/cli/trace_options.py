@@ -63,7 +63,7 @@ def given(context: typer.Context) -> dict[str, Any]:
 
 def parse(context: typer.Context) -> "TraceOptions":
     from cradio.errors import InputError
-    from cradio.settings import validate
+    from cradio.settings.section import validate
     from cradio.traces import TraceOptions
 
     try:

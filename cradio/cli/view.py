@@ -6,7 +6,7 @@ from rich.text import Text
 
 from cradio.cli import output
 from cradio.scoring.summary import ChannelScore, Summary
-from cradio.units import format_si
+from cradio.settings.units import format_si
 
 _BAR_WIDTH = 12
 

@@ -3,11 +3,11 @@
 from dataclasses import asdict
 from typing import Any
 
-from cradio import theory
 from cradio.errors import InputError
 from cradio.experiments.comparison import Table
 from cradio.experiments.experiment import Experiment
-from cradio.scenarios import Scenario
+from cradio.simulation import theory
+from cradio.simulation.scenarios import Scenario
 
 
 class Analysis:

@@ -16,9 +16,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cradio.chains import Chain, Floats
-from cradio.channels import BUSY, IDLE
-from cradio.scenarios import Scenario
+from cradio.simulation.chains import Chain, Floats
+from cradio.simulation.scenarios import Scenario
+from cradio.slot.channels import BUSY, IDLE
 
 _MAX_WAITS = 2000
 """The values of k tried: every one at first, and evenly on a logarithmic scale after that."""

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cradio import __version__, registry
-from cradio.channels import BUSY, IDLE
+from cradio import __version__
 from cradio.experiments.bound import Bound, lagrangian_bound
 from cradio.experiments.experiment import Experiment
 from cradio.experiments.recording import Recording
 from cradio.experiments.statistics import Result
+from cradio.settings import registry
+from cradio.slot.channels import BUSY, IDLE
 
 _BASES = {
     "exact": "exact: against the channel with the highest mean, on the same sample path",

@@ -9,7 +9,7 @@ import numpy as np
 from cradio.experiments.chart import Axis, Line, draw
 from cradio.experiments.comparison import Comparison
 from cradio.experiments.statistics import t_95
-from cradio.spreadsheet import as_text
+from cradio.storage.spreadsheet import as_text
 
 _OFF_THE_CHART = 10
 """A curve that ends this many times further from 0 than the median one does not set the scale."""

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cradio.blocks import Block
 from cradio.errors import InputError
 from cradio.experiments.play import Outcome, play_together
 from cradio.experiments.recording import Recording
 from cradio.policies.base import Problem
 from cradio.policies.spec import PolicySpec
-from cradio.scenarios import Scenario
-from cradio.source import Basis
+from cradio.simulation.scenarios import Scenario
+from cradio.slot.blocks import Block
+from cradio.slot.spectrum import Basis
 
 MAX_POLICIES = 100
 MAX_RUNS = 10**6

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable, Sequence
 
-from cradio.blocks import Block
 from cradio.experiments.player import Player
 from cradio.experiments.scoring import ExactScore, HindsightScore, Outcome, Score
 from cradio.policies.base import Policy, Problem
+from cradio.slot.blocks import Block
 
 __all__ = ["Outcome", "Player", "play", "play_together"]
 

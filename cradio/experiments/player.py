@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from cradio.blocks import Block
-from cradio.channels import UNKNOWN, States
 from cradio.errors import CradioError
 from cradio.policies.base import Policy
+from cradio.slot.blocks import Block
+from cradio.slot.channels import UNKNOWN, States
 
 _INTEGERS = (int, np.integer)
 

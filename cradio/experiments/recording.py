@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from cradio.blocks import Block
-from cradio.channels import IDLE, UNKNOWN
 from cradio.errors import InputError
+from cradio.slot.blocks import Block
+from cradio.slot.channels import IDLE, UNKNOWN
 
 MAX_CELLS = 2**30
 """Slots x channels, at a byte each."""

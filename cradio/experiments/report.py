@@ -6,7 +6,7 @@ from html import escape
 from cradio.experiments import curves
 from cradio.experiments.analysis import Analysis
 from cradio.experiments.comparison import Comparison, Table
-from cradio.scenarios import Scenario
+from cradio.simulation.scenarios import Scenario
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff;

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from cradio.blocks import Block
-from cradio.chains import Floats
-from cradio.channels import IDLE, UNKNOWN, States
 from cradio.experiments.player import Choices
-from cradio.scenarios import Scenario
+from cradio.simulation.chains import Floats
+from cradio.simulation.scenarios import Scenario
+from cradio.slot.blocks import Block
+from cradio.slot.channels import IDLE, UNKNOWN, States
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,8 +6,8 @@ from collections import Counter
 
 import numpy as np
 
-from cradio.chains import Floats
 from cradio.experiments.scoring import Outcome
+from cradio.simulation.chains import Floats
 
 
 class Result:

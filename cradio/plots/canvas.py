@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cradio.channels import UNKNOWN, States
 from cradio.errors import InputError, import_extra
-from cradio.outputs import check_outputs, write_output
 from cradio.plots.strip import Strip
+from cradio.slot.channels import UNKNOWN, States
+from cradio.storage.outputs import check_outputs, write_output
 
 BUSY_COLOUR, IDLE_COLOUR, UNKNOWN_COLOUR = "#39506b", "#f4f8fb", "#d9b8d4"
 MARK_COLOUR = "#e8590c"

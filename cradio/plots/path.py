@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from cradio.channels import UNKNOWN, States
+from cradio.control.context import Context
+from cradio.control.sink import Sink
 from cradio.plots.canvas import MARK_COLOUR, Canvas, height_for, idle_flags
 from cradio.plots.strip import Strip
 from cradio.scoring.regret import HindsightRegret
-from cradio.sink import Sink
-from cradio.slots import Decision, Missed, Observation
-from cradio.source import Context, Spectrum
+from cradio.slot.channels import UNKNOWN, States
+from cradio.slot.messages import Decision, Missed, Observation
+from cradio.slot.spectrum import Spectrum
 
 _BATCH_SLOTS = 1024
 _MOST_POINTS = 2048

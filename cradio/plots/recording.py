@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from cradio.blocks import Block
 from cradio.plots.canvas import BUSY_COLOUR, MARK_COLOUR, Canvas, height_for, idle_flags
 from cradio.plots.strip import Strip
+from cradio.slot.blocks import Block
 from cradio.traces import Trace
 
 _STEPS_A_DB = 20

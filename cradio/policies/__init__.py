@@ -10,13 +10,13 @@
 import math
 from collections.abc import Sequence
 
-from cradio import registry
-from cradio.channels import MAX_CHANNELS, MAX_STATES
 from cradio.errors import InputError
 from cradio.policies.base import Event, Policy, Problem
 from cradio.policies.spec import PolicySpec
-from cradio.settings import Section
-from cradio.stats import Stat
+from cradio.settings import registry
+from cradio.settings.section import Section
+from cradio.slot.channels import MAX_CHANNELS, MAX_STATES
+from cradio.slot.stats import Stat
 
 __all__ = ["Event", "Policy", "Problem", "Section", "Stat", "create", "names"]
 

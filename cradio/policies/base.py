@@ -5,12 +5,12 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from cradio.channels import States
-from cradio.settings import Section
-from cradio.stats import Stat
+from cradio.settings.section import Section
+from cradio.slot.channels import States
+from cradio.slot.stats import Stat
 
 if TYPE_CHECKING:
-    from cradio.scenarios import Scenario
+    from cradio.simulation.scenarios import Scenario
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from cradio.policies.base import Event, Problem
-from cradio.stats import Stat
+from cradio.slot.stats import Stat
 
 
 def explain(problem: Problem, message: str, slot: int, **fields: object) -> None:

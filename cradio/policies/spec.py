@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
 
-from cradio import registry
 from cradio.errors import InputError
 from cradio.policies.base import Policy, Problem
-from cradio.settings import Section, validate
+from cradio.settings import registry
+from cradio.settings.section import Section, validate
 
 
 @dataclass(frozen=True, slots=True)

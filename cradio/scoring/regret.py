@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from cradio.channels import UNKNOWN, States
-from cradio.slots import Observation
-from cradio.source import Basis
+from cradio.slot.channels import UNKNOWN, States
+from cradio.slot.messages import Observation
+from cradio.slot.spectrum import Basis
 
 Counts = Sequence[Sequence[int]]
 """Observations, by channel and then by state."""

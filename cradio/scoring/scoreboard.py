@@ -6,8 +6,8 @@ from typing import Any
 
 from cradio.scoring import regret
 from cradio.scoring.summary import ChannelScore
-from cradio.slots import ERROR, LATE, NO_DATA, RETUNING, SOURCE_DOWN, TIMEOUT, Observation
-from cradio.source import Spectrum
+from cradio.slot.messages import ERROR, LATE, NO_DATA, RETUNING, SOURCE_DOWN, TIMEOUT, Observation
+from cradio.slot.spectrum import Spectrum
 
 
 def share(part: float, whole: float) -> float | None:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from cradio.source import Basis
+from cradio.slot.spectrum import Basis
 
 
 @dataclass(frozen=True, slots=True)

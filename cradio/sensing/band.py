@@ -7,12 +7,12 @@ from typing import Final, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cradio.channels import BUSY, IDLE, UNKNOWN, Channel, States
 from cradio.errors import InputError
 from cradio.sensing.detector import EnergyDetector, fft_size_for, places
 from cradio.sensing.noise import NoiseFloor, threshold_ratio
 from cradio.sensing.tuning import FLAT_SHARE, Tuning
-from cradio.units import format_duration
+from cradio.settings.units import format_duration
+from cradio.slot.channels import BUSY, IDLE, UNKNOWN, Channel, States
 
 MAX_WINDOW_SAMPLES: Final = 1 << 24
 

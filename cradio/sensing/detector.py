@@ -13,8 +13,8 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
-from cradio.channels import Channel
 from cradio.errors import InputError
+from cradio.slot.channels import Channel
 
 SILENCE_DB: Final = -200.0
 """The level of samples that are all zero, so that every level in the band is finite."""

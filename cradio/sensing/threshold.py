@@ -11,8 +11,8 @@ from typing import Any, Final
 import numpy as np
 from numpy.typing import NDArray
 
-from cradio.channels import UNKNOWN, States
 from cradio.sensing.detector import SILENCE_DB
+from cradio.slot.channels import UNKNOWN, States
 
 LEAST_MARGIN_DB: Final = 3.0
 MOST_MARGIN_DB: Final = 12.0

@@ -7,10 +7,10 @@ from typing import Final, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from cradio.channels import Channel
 from cradio.errors import InputError
 from cradio.sensing.detector import places
-from cradio.units import format_si
+from cradio.settings.units import format_si
+from cradio.slot.channels import Channel
 
 Ranges: TypeAlias = Sequence[tuple[float, float]]
 """Lowest and highest values, both included. No ranges at all means that none is known."""

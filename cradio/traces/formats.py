@@ -7,12 +7,14 @@ import re
 from pathlib import Path
 
 from cradio.errors import InputError
-from cradio.traces import fftw, npy, samples, sigmf, sweep_binary, sweep_csv, table
 from cradio.traces.folders import Archive, Folder, OnDisk
+from cradio.traces.iq import samples, sigmf
 from cradio.traces.options import RAW_IQ, SWEEP_WRITERS, raw_format_of
 from cradio.traces.reading import Reading, Request
 from cradio.traces.stream import Files, Stream
-from cradio.traces.text import looks_like_text, read_text
+from cradio.traces.sweeps import binary, csv_rows, fftw
+from cradio.traces.tables import npy, table
+from cradio.traces.text.lines import looks_like_text, read_text
 
 _HEAD_BYTES = 512
 _LIVE_HEAD_BYTES = 64
@@ -63,8 +65,8 @@ def _read_file(stream: Stream, folder: Folder, request: Request) -> Reading:
         return sigmf.read(stream, lambda name: _sigmf_data(folder, stem, name, request), request)
     if form == "npy" or (not form and head.startswith(npy.MAGIC)):
         return npy.read(stream, request)
-    if form == "soapy_power_bin" or (not form and head.startswith(sweep_binary.SOAPY_MAGIC)):
-        return sweep_binary.read_soapy(stream, request)
+    if form == "soapy_power_bin" or (not form and head.startswith(binary.SOAPY_MAGIC)):
+        return binary.read_soapy(stream, request)
     if fftw.is_matrix_metadata(head):
         if not (matrix := folder.find(f"{stem}.bin")):
             raise InputError(f"its matrix, {stem}.bin, is not beside it; put it there")
@@ -75,8 +77,8 @@ def _read_file(stream: Stream, folder: Folder, request: Request) -> Reading:
             return sigmf.read(meta, lambda _: stream, request)
         if form or stream.name.lower().endswith(sigmf.DATA):
             raise InputError(f"its metadata, {stem}{sigmf.META}, are not beside it; put them there")
-    if form == "hackrf_sweep_bin" or (not form and sweep_binary.is_hackrf(head)):
-        return sweep_binary.read_hackrf(stream, request)
+    if form == "hackrf_sweep_bin" or (not form and binary.is_hackrf(head)):
+        return binary.read_hackrf(stream, request)
     if form in (None, "rtl_power_fftw") and not textual and (meta := folder.find(f"{stem}.met")):
         return fftw.read_matrix(meta.read(4096), stream, request)
     if not form and not (textual and head[:_HEAD_BYTES].isascii() and b"\n" in head):
@@ -94,8 +96,8 @@ def _read_text(stream: Stream, request: Request) -> Reading:
     form, text = request.options.format, read_text(stream, request.notes)
     if form == fftw.FORMAT or (not form and fftw.is_text(text)):
         return fftw.read_text(text, request)
-    if form in SWEEP_WRITERS or (not form and sweep_csv.find_layout(text)):
-        return sweep_csv.read(text, request)
+    if form in SWEEP_WRITERS or (not form and csv_rows.find_layout(text)):
+        return csv_rows.read(text, request)
     return table.read(text, request)
 
 

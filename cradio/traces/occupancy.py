@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cradio.channels import BUSY, IDLE, UNKNOWN, States
+from cradio.slot.channels import BUSY, IDLE, UNKNOWN, States
 from cradio.traces.trace import Trace
 
 

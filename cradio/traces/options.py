@@ -6,7 +6,7 @@ from typing import Annotated, Final, Literal
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from cradio.errors import unknown
-from cradio.settings import AnyCase, Duration, Frequency, SampleRate, Section
+from cradio.settings.section import AnyCase, Duration, Frequency, SampleRate, Section
 
 RAW_IQ: Final = {"cu8": "cu8", "cs8": "ci8", "cs16": "ci16_le", "cf32": "cf32_le"}
 """The formats of raw samples, with the name that SigMF gives each."""

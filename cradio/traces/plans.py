@@ -6,10 +6,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Final
 
-from cradio.channels import MAX_CHANNELS, Channel, check_channels
 from cradio.errors import InputError, unknown
+from cradio.settings.units import format_si, parse_frequency
+from cradio.slot.channels import MAX_CHANNELS, Channel, check_channels
 from cradio.traces.reading import Band, Request, listed
-from cradio.units import format_si, parse_frequency
 
 DEFAULT_CHANNELS: Final = 8
 

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from cradio.channels import Channel
+from cradio.slot.channels import Channel
 from cradio.traces.options import TraceOptions
 
 Levels: TypeAlias = NDArray[np.float32]

@@ -10,16 +10,16 @@ from typing import Any, Final, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from cradio.blocks import Block
-from cradio.channels import UNKNOWN, Channel
 from cradio.errors import InputError
 from cradio.sensing.threshold import choose_threshold, states_of
+from cradio.slot.blocks import Block
+from cradio.slot.channels import UNKNOWN, Channel
 from cradio.traces import formats
 from cradio.traces.options import TraceOptions
 from cradio.traces.plans import describe
 from cradio.traces.reading import Notes, Request, listed
 from cradio.traces.stream import Files
-from cradio.traces.times import TIMES_USED
+from cradio.traces.text.times import TIMES_USED
 
 CALIBRATION_SLOTS: Final = 50_000
 CALIBRATION_LEVELS: Final = 1 << 21

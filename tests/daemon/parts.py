@@ -3,7 +3,7 @@
 import asyncio
 
 from cradio import policies
-from cradio.controller import Controller
+from cradio.control.controller import Controller
 from cradio.plugin import Channel, Context, Observation, Sink, Source, Spectrum
 
 

@@ -13,9 +13,11 @@ from subprocess import DEVNULL, PIPE
 import numpy as np
 import pytest
 
-from cradio import config, daemon, policies
-from cradio.checkpoint import CheckpointFile
+from cradio import policies
+from cradio.daemon import config
+from cradio.daemon import run as daemon
 from cradio.errors import InputError
+from cradio.storage.checkpoint import CheckpointFile
 from tests.daemon.parts import Recorder, write_settings
 from tests.support import CRADIO, cradio, cradio_json, free_port, running, scrape, wait_for
 

@@ -6,7 +6,7 @@ from subprocess import DEVNULL
 
 import pytest
 
-from cradio.decision_log import HEADER, MAX_QUEUED, DecisionLog
+from cradio.daemon.decision_log import HEADER, MAX_QUEUED, DecisionLog
 from cradio.plugin import NO_DATA, Channel, Decision, InputError, Observation, Spectrum
 from tests.daemon.parts import spectrum, write_settings
 from tests.support import CRADIO, ROOT, cradio_json, program, running, wait_for

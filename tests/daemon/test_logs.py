@@ -3,8 +3,8 @@ import math
 
 import structlog
 
-from cradio import logs
-from cradio.config import LogSettings
+from cradio.daemon import logs
+from cradio.daemon.config import LogSettings
 from cradio.policies import Event
 
 

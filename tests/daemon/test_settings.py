@@ -4,8 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cradio import config, units
+from cradio.daemon import config
 from cradio.errors import InputError
+from cradio.settings import units
 
 EXAMPLE = """\
 # Gr\u00fc\u00dfe

@@ -5,7 +5,7 @@ from subprocess import DEVNULL
 
 import pytest
 
-from cradio import systemd
+from cradio.daemon import systemd
 from tests.daemon.parts import controller, write_settings
 from tests.support import CRADIO, cradio, running
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from cradio import config
+from cradio.daemon import config
 from tests.support import CRADIO, ROOT, program
 
 DEPLOY = ROOT / "deploy"

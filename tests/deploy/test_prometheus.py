@@ -9,8 +9,8 @@ from urllib.parse import urlencode
 
 import pytest
 
-from tests.mqtt.parts import Broker
-from tests.sdr.air import APART, on_air
+from tests.adapters.mqtt.parts import Broker
+from tests.adapters.sdr.air import APART, on_air
 from tests.support import (
     CRADIO,
     ROOT,

@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cradio import scenarios
-from cradio.chains import Chain
 from cradio.experiments.bound import highest_idle_share, lagrangian_bound
+from cradio.simulation import scenarios
+from cradio.simulation.chains import Chain
 
 rates = st.tuples(st.floats(0.1, 0.9), st.floats(0.1, 0.9))
 

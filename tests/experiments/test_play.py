@@ -5,13 +5,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cradio import policies, scenarios
-from cradio.blocks import Block
+from cradio import policies
 from cradio.errors import CradioError
 from cradio.experiments.experiment import Experiment
 from cradio.experiments.play import Player, play, play_together
 from cradio.policies import Policy, Problem
-from cradio.scenarios import Definition
+from cradio.simulation import scenarios
+from cradio.simulation.scenarios import Definition
+from cradio.slot.blocks import Block
 from tests.support import cradio_json
 
 

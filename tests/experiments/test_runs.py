@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cradio import scenarios
 from cradio.experiments import workers
 from cradio.experiments.experiment import Experiment
 from cradio.experiments.statistics import t_95
+from cradio.simulation import scenarios
 
 FIVE = scenarios.load("five")
 

@@ -13,14 +13,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cradio import policies, scenarios
-from cradio.blocks import Block
-from cradio.channels import UNKNOWN
+from cradio import policies
 from cradio.errors import InputError
 from cradio.experiments.play import Player, play
 from cradio.policies import Problem
 from cradio.policies.spec import PolicySpec
-from cradio.scenarios import Definition
+from cradio.simulation import scenarios
+from cradio.simulation.scenarios import Definition
+from cradio.slot.blocks import Block
+from cradio.slot.channels import UNKNOWN
 from tests.support import cradio, cradio_json
 
 VARIANTS = ["asr:guard=false", "dsee:D=0.5", "rca:L=0.5", "survey:slots=2"]

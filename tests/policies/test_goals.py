@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 
 from benchmarks import cases
-from cradio import policies, scenarios
+from cradio import policies
 from cradio.experiments import workers
 from cradio.experiments.experiment import Experiment
 from cradio.policies import Problem
+from cradio.policies.markov.whittle import whittle_index
 from cradio.policies.spec import PolicySpec
-from cradio.policies.whittle import whittle_index
+from cradio.simulation import scenarios
 from tests.policies.parts import play, stat
 from tests.support import recording
 

@@ -3,11 +3,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cradio.channels import Channel
 from cradio.sensing import tuning
 from cradio.sensing.band import Band, compare_floors, window_samples
 from cradio.sensing.detector import EnergyDetector
 from cradio.sensing.timeline import SampleClock, WindowCutter
+from cradio.slot.channels import Channel
 
 RATE, CENTER, WINDOW = 1_024_000, 433e6, 1024
 CHANNELS = [Channel(f"c{n}", CENTER + each, 100e3) for n, each in enumerate((-3e5, -1e5, 2e5))]

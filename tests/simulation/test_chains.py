@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cradio.chains import Chain
 from cradio.errors import InputError
+from cradio.simulation.chains import Chain
 
 LINE = [[0.5, 0.5, 0], [0.25, 0.5, 0.25], [0, 0.5, 0.5]]
 chances = st.sampled_from([0.5, 1.0]) | st.floats(1e-6, 0.999999)

@@ -2,8 +2,8 @@ import re
 
 import pytest
 
-from cradio import scenarios
 from cradio.errors import InputError
+from cradio.simulation import scenarios
 from tests.support import ROOT
 
 TWO = "p01 = [0.1, 0.5]\np10 = [0.2, 0.1]\n"

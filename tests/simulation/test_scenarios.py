@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cradio import scenarios
-from cradio.scenarios import Definition
+from cradio.simulation import scenarios
+from cradio.simulation.scenarios import Definition
 
 RESTLESS = scenarios.build(
     Definition(

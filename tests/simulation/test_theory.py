@@ -2,9 +2,9 @@ import math
 
 import pytest
 
-from cradio import scenarios, theory
-from cradio.chains import Chain
 from cradio.errors import InputError
+from cradio.simulation import scenarios, theory
+from cradio.simulation.chains import Chain
 
 # Idle shares 0.8, 0.6 and 0.2, with eigenvalue gaps 0.5, 0.5 and 0.25.
 CHAINS = [Chain.gilbert_elliott(*rates) for rates in ((0.4, 0.1), (0.3, 0.2), (0.05, 0.2))]

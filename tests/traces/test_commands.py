@@ -13,10 +13,12 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from cradio import config, daemon, scenarios
-from cradio.channels import Channel
+from cradio.daemon import config
+from cradio.daemon import run as daemon
 from cradio.errors import CradioError
 from cradio.plots.strip import Strip
+from cradio.simulation import scenarios
+from cradio.slot.channels import Channel
 from cradio.traces import Trace, TraceOptions
 from tests.daemon.parts import write_settings
 from tests.support import CRADIO, cradio, cradio_json, running, wait_for

@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from cradio.slots import SOURCE_DOWN, Decision, Missed, Observation
+from cradio.slot.messages import SOURCE_DOWN, Decision, Missed, Observation
 from cradio_adapters.mqtt.inbox import Inbox
 from cradio_adapters.mqtt.payloads import Reader
 from cradio_adapters.mqtt.rejections import RejectedError

@@ -20,7 +20,7 @@ from typing import Any, TypeAlias
 
 import aiomqtt
 
-from cradio.readahead import in_thread
+from cradio.background.readahead import in_thread
 from cradio_adapters.mqtt.login import Login
 from cradio_adapters.mqtt.settings import BrokerSettings
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import aiomqtt
 import structlog
 
-from cradio.backoff import Backoff
+from cradio.background.backoff import Backoff
 from cradio.errors import CradioError, InputError
 from cradio_adapters.mqtt.client import Client, Receiver
 from cradio_adapters.mqtt.faults import explain

@@ -4,7 +4,7 @@ import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
-from cradio.slots import Decision, Missed, Observation
+from cradio.slot.messages import Decision, Missed, Observation
 
 
 class Inbox(ABC):

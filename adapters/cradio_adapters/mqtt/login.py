@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NoReturn
 
-from cradio.encoding import LEGACY, detect_encoding
 from cradio.errors import InputError, file_error
+from cradio.settings.encoding import LEGACY, detect_encoding
 from cradio_adapters.mqtt.settings import BrokerSettings
 
 MAX_PASSWORD_BYTES = 65535

@@ -14,8 +14,9 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from cradio.channels import BUSY, IDLE, UNKNOWN, Channel
-from cradio.slots import (
+from cradio.control.source import Sweep
+from cradio.slot.channels import BUSY, IDLE, UNKNOWN, Channel
+from cradio.slot.messages import (
     ERROR,
     NO_DATA,
     RETUNING,
@@ -25,7 +26,7 @@ from cradio.slots import (
     Missed,
     Observation,
 )
-from cradio.source import Spectrum, Sweep
+from cradio.slot.spectrum import Spectrum
 from cradio_adapters.mqtt.rejections import RejectedError, excerpt
 
 BASE_BYTES = 64 * 2**10

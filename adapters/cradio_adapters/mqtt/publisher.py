@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 
-from cradio.sink import Sink
-from cradio.slots import Decision
-from cradio.source import Context, Spectrum
-from cradio.stats import Stat
+from cradio.control.context import Context
+from cradio.control.sink import Sink
+from cradio.slot.messages import Decision
+from cradio.slot.spectrum import Spectrum
+from cradio.slot.stats import Stat
 from cradio_adapters.mqtt.connection import Connection
 from cradio_adapters.mqtt.payloads import Writer
 from cradio_adapters.mqtt.settings import BrokerSettings

@@ -8,9 +8,9 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from cradio.channels import UNKNOWN, Channel
-from cradio.slots import NO_DATA, Decision, Missed, Observation
-from cradio.source import Sweep
+from cradio.control.source import Sweep
+from cradio.slot.channels import UNKNOWN, Channel
+from cradio.slot.messages import NO_DATA, Decision, Missed, Observation
 from cradio_adapters.mqtt.inbox import Inbox
 from cradio_adapters.mqtt.payloads import Reader, Report, unknown_channel
 from cradio_adapters.mqtt.rejections import RejectedError, Rejections

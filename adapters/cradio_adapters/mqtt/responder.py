@@ -5,9 +5,10 @@ from typing import NoReturn
 
 import structlog
 
+from cradio.control.source import Source, SourceEnded
 from cradio.errors import CradioError
-from cradio.slots import ERROR, SOURCE_DOWN, Decision, Missed, Observation
-from cradio.source import Source, SourceEnded, Spectrum
+from cradio.slot.messages import ERROR, SOURCE_DOWN, Decision, Missed, Observation
+from cradio.slot.spectrum import Spectrum
 from cradio_adapters.mqtt.connection import Connection
 from cradio_adapters.mqtt.payloads import Reader, Writer
 from cradio_adapters.mqtt.rejections import RejectedError, Rejections

@@ -6,13 +6,14 @@ from contextlib import AsyncExitStack
 
 import structlog
 
-from cradio import systemd
-from cradio.clock import SlotClock
-from cradio.config import Config
-from cradio.controller import DEFAULT_SLOT_SECONDS
-from cradio.daemon import open_source
+from cradio.control.clock import SlotClock
+from cradio.control.controller import DEFAULT_SLOT_SECONDS
+from cradio.control.source import Source, SourceEnded
+from cradio.daemon import systemd
+from cradio.daemon.config import Config
+from cradio.daemon.run import open_source
 from cradio.errors import InputError
-from cradio.source import Source, SourceEnded, Spectrum
+from cradio.slot.spectrum import Spectrum
 from cradio_adapters.mqtt.connection import Connection
 from cradio_adapters.mqtt.payloads import Writer
 from cradio_adapters.mqtt.responder import Responder

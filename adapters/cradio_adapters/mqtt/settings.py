@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self, TypeAlias
 from pydantic import AfterValidator, Field, SecretStr, model_validator
 
 from cradio.errors import InputError
-from cradio.settings import Duration, FilePath, Name, Port, Section
+from cradio.settings.section import Duration, FilePath, Name, Port, Section
 from cradio_adapters.mqtt.topics import check_prefix
 
 Mode: TypeAlias = Literal["request", "stream"]

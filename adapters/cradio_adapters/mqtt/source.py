@@ -8,12 +8,14 @@ from typing import Annotated
 import structlog
 from pydantic import Field
 
+from cradio.control.context import Context
+from cradio.control.source import Source, Sweep
 from cradio.errors import InputError
-from cradio.settings import AnyCase, Duration, Section
-from cradio.slots import SOURCE_DOWN, Decision, Missed, Observation
-from cradio.source import Context, Source, Spectrum, Sweep
-from cradio.stats import Stat
-from cradio.units import format_duration
+from cradio.settings.section import AnyCase, Duration, Section
+from cradio.settings.units import format_duration
+from cradio.slot.messages import SOURCE_DOWN, Decision, Missed, Observation
+from cradio.slot.spectrum import Spectrum
+from cradio.slot.stats import Stat
 from cradio_adapters.mqtt.answers import Answers
 from cradio_adapters.mqtt.connection import Connection
 from cradio_adapters.mqtt.inbox import Inbox

@@ -13,14 +13,14 @@ import numpy as np
 import structlog
 from numpy.typing import NDArray
 
-from cradio.backoff import Backoff
-from cradio.channels import Channel
+from cradio.background.backoff import Backoff
+from cradio.background.readahead import in_thread
 from cradio.errors import InputError
-from cradio.readahead import in_thread
 from cradio.sensing import tuning
 from cradio.sensing.band import Band, Reading, compare_floors, window_samples
 from cradio.sensing.iq import CLIPPING_LIMIT, clipping_ratios
 from cradio.sensing.timeline import WindowCutter
+from cradio.slot.channels import Channel
 from cradio_adapters.sdr.receiver import RadioLostError, Receiver
 from cradio_adapters.sdr.settings import RadioSettings
 from cradio_adapters.sdr.stream import SLACK_SECONDS, Stream

@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from cradio.channels import Channel
 from cradio.sensing.band import Band
 from cradio.sensing.iq import CLIPPING_LIMIT
-from cradio.stats import Stat
-from cradio.units import format_duration, format_si
+from cradio.settings.units import format_duration, format_si
+from cradio.slot.channels import Channel
+from cradio.slot.stats import Stat
 from cradio_adapters.sdr.reader import Reader
 from cradio_adapters.sdr.settings import RadioSettings
 

@@ -16,7 +16,7 @@ from pydantic import Field, field_validator
 from cradio.errors import InputError
 from cradio.sensing.iq import CU8
 from cradio.sensing.tuning import Ranges, describe, within
-from cradio.settings import Port
+from cradio.settings.section import Port
 from cradio_adapters.sdr.receiver import (
     NO_SAMPLES,
     RTL_SDR_RATES,

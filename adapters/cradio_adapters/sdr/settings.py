@@ -6,9 +6,9 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from cradio.channels import Channel
 from cradio.errors import InputError, unknown
-from cradio.settings import Duration, SampleRate, Section
+from cradio.settings.section import Duration, SampleRate, Section
+from cradio.slot.channels import Channel
 
 
 def _decibels(value: Any) -> float:

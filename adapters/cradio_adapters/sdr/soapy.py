@@ -9,8 +9,8 @@ from pydantic import Field, field_validator
 
 from cradio.errors import InputError, unknown
 from cradio.sensing.tuning import Ranges, describe, within
-from cradio.settings import Frequency
-from cradio.units import format_si
+from cradio.settings.section import Frequency
+from cradio.settings.units import format_si
 from cradio_adapters.sdr import libsoapy
 from cradio_adapters.sdr.libsoapy import Device, SoapyError
 from cradio_adapters.sdr.receiver import (

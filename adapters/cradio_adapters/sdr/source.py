@@ -12,13 +12,15 @@ from typing import Any
 import numpy as np
 import structlog
 
-from cradio.channels import UNKNOWN
+from cradio.control.context import Context
+from cradio.control.source import Source, Sweep
 from cradio.errors import InputError
 from cradio.sensing.band import Band, Reading
 from cradio.sensing.detector import places
-from cradio.slots import RETUNING, SOURCE_DOWN, Decision, Missed, Observation
-from cradio.source import Context, Source, Spectrum, Sweep
-from cradio.stats import Stat
+from cradio.slot.channels import UNKNOWN
+from cradio.slot.messages import RETUNING, SOURCE_DOWN, Decision, Missed, Observation
+from cradio.slot.spectrum import Spectrum
+from cradio.slot.stats import Stat
 from cradio_adapters.sdr import report
 from cradio_adapters.sdr.reader import Reader
 from cradio_adapters.sdr.receiver import Receiver

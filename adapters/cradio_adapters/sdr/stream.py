@@ -15,7 +15,7 @@ from typing import NamedTuple
 import structlog
 
 from cradio.sensing.timeline import SampleClock
-from cradio.units import format_si
+from cradio.settings.units import format_si
 from cradio_adapters.sdr.receiver import RadioLostError, Receiver, Samples, SamplesLostError
 
 log = structlog.get_logger()

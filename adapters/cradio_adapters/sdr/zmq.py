@@ -8,7 +8,7 @@ from pydantic import field_validator
 
 from cradio.errors import InputError, import_extra
 from cradio.sensing.iq import CF32
-from cradio.settings import Frequency
+from cradio.settings.section import Frequency
 from cradio_adapters.sdr import gr_frames
 from cradio_adapters.sdr.receiver import (
     NO_SAMPLES,

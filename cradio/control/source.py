@@ -1,0 +1,81 @@
+"""The protocol of a source: whatever tells the controller a channel's state."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from cradio.control.context import Context
+from cradio.settings.section import Section
+from cradio.slot.messages import Decision, Missed, Observation
+from cradio.slot.spectrum import Spectrum
+from cradio.slot.stats import Stat
+
+
+@dataclass(frozen=True, slots=True)
+class Sweep:
+    """One look at every channel."""
+
+    states: Sequence[int]
+    """UNKNOWN where the channel could not be sensed."""
+    levels_db: Sequence[float] | None = None
+
+
+class SourceEnded(Exception):  # noqa: N818 (an ordinary end, like StopIteration)
+    """There are no more slots, as at the end of a recording."""
+
+
+class Source(ABC):
+    """Registered under the entry point group `cradio.sources`, by its `kind`."""
+
+    class Settings(Section):
+        """The keys of `[source]` other than `kind`. A source with keys overrides this."""
+
+    timed: ClassVar[bool] = True
+    """Whether an answer must come within its slot. A recording's is as good however late."""
+
+    def __init__(self, settings: Any, context: Context) -> None:
+        self.settings = settings
+        self.context = context
+        self.notices: list[str] = []
+        """What was skipped or assumed, for the summary. Keep it bounded."""
+
+    @property
+    def up(self) -> bool:
+        """Whether observations can be had now."""
+        return True
+
+    @abstractmethod
+    async def open(self) -> Spectrum:
+        """Get ready, or raise an InputError. `close` is called even if this fails."""
+
+    @abstractmethod
+    async def sense(self, decision: Decision) -> Observation | Missed:
+        """The chosen channel's state in this slot.
+
+        Never block the event loop. Slots rise, with gaps. A timed source is cancelled at the end
+        of the slot, so keep slow work, such as reconnecting, in a task or thread of its own.
+        SourceEnded and CradioError end the run; any other exception costs the slot.
+        """
+
+    async def sweep(self) -> Sweep | None:
+        """Sense every channel once, outside the slot loop; None if this source cannot."""
+        return None
+
+    async def close(self) -> None:  # noqa: B027 (optional hook)
+        """Release whatever `open` took."""
+
+    def facts(self) -> Mapping[str, str]:
+        """What `cradio check` prints about the open source, such as its threshold."""
+        return {}
+
+    def stats(self) -> Sequence[Stat]:
+        """Its own metrics. Called on the event loop, so it must be quick."""
+        return ()
+
+    def snapshot(self) -> Any:
+        """Its place, as JSON data for the checkpoint; None for a live source."""
+        return None
+
+    def restore(self, snapshot: Any) -> None:  # noqa: B027 (optional hook)
+        """Carry on from a `snapshot`, after `open`. An InputError says that it does not fit."""

@@ -1,0 +1,229 @@
+"""The settings file: its tables, the variables that override it, and the parts that it names."""
+
+import os
+import secrets
+import socket
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Generic, Literal, TypeVar
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from cradio.control.clock import check_period
+from cradio.control.context import Context
+from cradio.control.sink import Sink
+from cradio.control.source import Source
+from cradio.errors import InputError, unknown
+from cradio.policies.spec import PolicySpec
+from cradio.settings import registry
+from cradio.settings.section import (
+    AnyCase,
+    Bitrate,
+    Duration,
+    FilePath,
+    Frequency,
+    Name,
+    Section,
+    validate,
+)
+from cradio.settings.tomlfile import read_toml
+from cradio.slot.channels import MAX_CHANNELS, Channel, check_channels
+
+
+def _parse_listen(value: object) -> tuple[str, int] | None:
+    text = str(value).strip().lower()
+    if text in ("off", "false", ""):
+        return None
+    host, _, port = text.rpartition(":")
+    if not (port.isascii() and port.isdigit() and len(port) <= 5 and int(port) <= 65535):
+        raise InputError(f'{value!r} is not an address; write it like "127.0.0.1:9473", or "off"')
+    return host.strip("[]") or "127.0.0.1", int(port)
+
+
+class SlotSettings(Section):
+    duration: Annotated[Duration, AfterValidator(check_period)] | None = None
+    timeout: Annotated[Duration, Field(gt=0, le=86400)] = 1.0
+    switch_cost: Annotated[int, Field(ge=0, le=10**6)] | None = None
+
+
+class ChannelSettings(Section):
+    name: Name
+    center: Frequency | None = None
+    width: Annotated[Frequency, Field(gt=0)] | None = None
+    bitrate: Bitrate | None = None
+
+
+class MetricsSettings(Section):
+    listen: Annotated[tuple[str, int] | None, BeforeValidator(_parse_listen)] = ("127.0.0.1", 9473)
+
+
+class CheckpointSettings(Section):
+    path: FilePath
+    interval: Annotated[Duration, Field(gt=0)] = 10.0
+
+
+class DecisionsSettings(Section):
+    path: FilePath
+
+
+class LogSettings(Section):
+    level: Annotated[Literal["debug", "info", "warning", "error"], AnyCase] = "info"
+    format: Annotated[Literal["auto", "console", "json"], AnyCase] = "auto"
+
+
+class Settings(Section):
+    """The tables that the core owns. `policy` and `source` are checked by what they name."""
+
+    node: Name = Field(default_factory=socket.gethostname)
+    seed: Annotated[int, Field(ge=0, lt=2**64)] | None = None
+    slot: SlotSettings = SlotSettings()
+    policy: dict[str, Any] = Field(default_factory=dict, repr=False)
+    channels: Annotated[tuple[ChannelSettings, ...], Field(max_length=MAX_CHANNELS)] = ()
+    source: dict[str, Any] = Field(default_factory=dict, repr=False)
+    metrics: MetricsSettings = MetricsSettings()
+    checkpoint: CheckpointSettings | None = None
+    decisions: DecisionsSettings | None = None
+    log: LogSettings = LogSettings()
+
+
+_Kind = TypeVar("_Kind", Source, Sink)
+
+
+@dataclass(frozen=True, slots=True)
+class Part(Generic[_Kind]):
+    """A registered source or sink, with its own settings checked."""
+
+    name: str
+    kind: type[_Kind]
+    settings: Any
+
+    def build(self, context: Context) -> _Kind:
+        return self.kind(self.settings, context)
+
+
+@dataclass(frozen=True, slots=True)
+class Config:
+    settings: Settings
+    seed: int
+    """That of the settings, or else one drawn at random."""
+    channels: tuple[Channel, ...]
+    policy: PolicySpec
+    source: Part[Source]
+    sinks: Mapping[str, Part[Sink]]
+    notices: list[str]
+
+    def context(self) -> Context:
+        """A context with the sinks of the settings made, but not opened."""
+        slot = self.settings.slot
+        sinks: dict[str, Sink] = {}
+        context = Context(
+            self.settings.node, self.seed, self.channels, slot.duration, slot.switch_cost, sinks
+        )
+        sinks.update({name: part.build(context) for name, part in self.sinks.items()})
+        return context
+
+
+def load(path: Path | None, *, policy: str | None = None, seed: int | None = None) -> Config:
+    """The file, under the environment, under `policy` and `seed` from the command line."""
+    notices: list[str] = []
+    tables = read_toml(path, notices) if path else {}
+    if policy is not None:
+        PolicySpec.parse(policy)  # so that a mistake in it is not blamed on the file
+    variables: list[str] = []
+    try:
+        tables = _lower_keys(tables)
+        variables = _override(tables, os.environ)
+        folder = path.parent if path else Path()
+        config = build(tables, folder=folder, policy=policy, seed=seed)
+    except InputError as error:
+        origin = " with ".join(filter(None, [str(path or ""), ", ".join(variables)]))
+        lines = str(error).replace("\n", "\n  ")
+        raise InputError(f"{origin}: {lines}" if origin else lines) from None
+    if path and "source" not in tables:
+        notices.append(f"{path} has no [source], so the channels are simulated")
+    config.notices.extend(notices)
+    return config
+
+
+def log_table() -> dict[str, Any]:
+    """`[log]` as the environment gives it, for a command that takes nothing else from it."""
+    tables: dict[str, Any] = {}
+    _override(tables, {k: v for k, v in os.environ.items() if k.startswith("CRADIO_LOG__")})
+    return dict(tables.get("log", {}))
+
+
+def build(
+    tables: Mapping[str, Any],
+    *,
+    folder: Path = Path(),
+    policy: str | None = None,
+    seed: int | None = None,
+) -> Config:
+    """Check the tables of a settings file. Relative paths start at `folder`."""
+    core = dict(tables) if seed is None else {**tables, "seed": seed}
+    sinks: dict[str, Part[Sink]] = {}
+    for name in tables:
+        if name in Settings.model_fields:
+            continue
+        if name not in registry.registered("sinks"):
+            raise unknown("key", name, [*Settings.model_fields, *registry.registered("sinks")])
+        kind = registry.load("sinks", name, "sink")
+        own = validate(kind.Settings, core.pop(name), table=name, folder=folder)
+        sinks[name] = Part(name, kind, own)
+    settings = validate(Settings, core, folder=folder)
+
+    channels = tuple(Channel(c.name, c.center, c.width, c.bitrate) for c in settings.channels)
+    if channels:
+        check_channels(channels)
+    options = _lower_keys(settings.policy)
+    if policy is None:
+        spec = PolicySpec.parse(str(options.pop("name", "asr")), options)
+    else:
+        spec = PolicySpec.parse(policy)
+    source = _source(settings.source or {"kind": "simulated"}, folder)
+    seed = secrets.randbits(31) if settings.seed is None else settings.seed
+    return Config(settings, seed, channels, spec, source, sinks, [])
+
+
+def _source(table: Mapping[str, Any], folder: Path) -> Part[Source]:
+    keys = _lower_keys(table)
+    if "kind" not in keys:
+        kinds = ", ".join(sorted(registry.registered("sources")))
+        raise InputError(f"source.kind: this key is required; choose from {kinds}")
+    name = str(keys.pop("kind")).strip().lower()
+    kind = registry.load("sources", name, "source kind")
+    return Part(name, kind, validate(kind.Settings, keys, table="source", folder=folder))
+
+
+def _lower_keys(table: Mapping[str, Any]) -> dict[str, Any]:
+    lowered: dict[str, Any] = {}
+    for key, value in table.items():
+        if key.lower() in lowered:
+            raise InputError(f"the key {key!r} is given twice; keep one")
+        lowered[key.lower()] = value
+    return lowered
+
+
+def _override(tables: dict[str, Any], environment: Mapping[str, str]) -> list[str]:
+    """Apply variables such as CRADIO_MQTT__PASSWORD, and return their names."""
+    applied = []
+    # Passwords go last: one that is left in the environment must not switch its table on.
+    for variable in sorted(environment, key=lambda name: (name.endswith("PASSWORD"), name)):
+        *parents, key = variable.removeprefix("CRADIO_").lower().split("__")
+        if not variable.startswith("CRADIO_") or not (parents or key in ("node", "seed")):
+            continue
+        if key == "password" and parents[0] not in tables:
+            continue
+        table = tables
+        for parent in parents:
+            inner = table.get(parent, {})
+            if not isinstance(inner, dict):
+                raise InputError(f"{variable} cannot be set: {parent!r} is not a table")
+            if parent == "source" and not inner:
+                inner = {"kind": "simulated"}
+            table[parent] = _lower_keys(inner)
+            table = table[parent]
+        table[key] = environment[variable]
+        applied.append(variable)
+    return applied

@@ -1,0 +1,114 @@
+"""The decision log, version 1: a CSV row for every slot.
+
+slot,time,channel,state,reward,phase
+41,1797850000.250000,a,idle,1,exploit
+42,1797850000.260000,a,missed,,exploit
+"""
+
+import asyncio
+import csv
+import io
+from collections.abc import Iterator
+from pathlib import Path
+
+import structlog
+
+from cradio.background.readahead import in_thread
+from cradio.background.spool import Spool
+from cradio.control.context import Context
+from cradio.control.sink import Sink
+from cradio.errors import InputError
+from cradio.slot.messages import Decision, Missed, Observation
+from cradio.slot.spectrum import Spectrum
+from cradio.slot.stats import Stat
+from cradio.storage.appendfile import AppendFile
+from cradio.storage.spreadsheet import as_text
+
+log = structlog.get_logger()
+
+HEADER = "slot,time,channel,state,reward,phase"
+MAX_QUEUED = 100_000
+_ROWS_A_WRITE = 4096
+
+_Entry = tuple[Decision, int | None, int, float]
+"""The first slot, its state (None: missed), how many slots are alike, and their spacing."""
+
+
+class DecisionLog(Sink):
+    def __init__(self, path: Path, *, append: bool) -> None:
+        super().__init__(None, Context())
+        self._path = path
+        self._append = append
+        self._spool: Spool[_Entry] | None = None
+        self._slots = 0
+        self._written = 0  # by the spool's thread alone, as is the next
+        self._unwritten = 0
+        self._refused = 0
+
+    async def open(self, spectrum: Spectrum) -> None:
+        self._names = [as_text(channel.name) for channel in spectrum.channels]
+        self._cells: dict[int | None, tuple[str, str]] = {None: ("missed", "")}
+        for state, reward in enumerate(spectrum.rewards):
+            word = "idle" if spectrum.idle[state] else "busy"
+            self._cells[state] = (word, repr(float(reward)).removesuffix(".0"))
+        self._file = AppendFile(self._path, HEADER, append=self._append, notices=self.notices)
+        self._spool = Spool(self._write, MAX_QUEUED)
+
+    def sensed(self, decision: Decision, outcome: Observation | Missed) -> None:
+        state = outcome.scored_state if isinstance(outcome, Observation) else None
+        self._put((decision, state, 1, 0.0))
+
+    def skipped(self, first: Decision, count: int, seconds: float) -> None:
+        self._put((first, None, count, seconds))
+
+    def _put(self, entry: _Entry) -> None:
+        self._slots += entry[2]
+        if self._spool is None or not self._spool.put(entry):
+            if not self._refused:
+                log.error("the decision log cannot keep up", path=str(self._path))
+            self._refused += entry[2]
+
+    async def catch_up(self) -> None:
+        spool = self._spool
+        while spool and len(spool) > MAX_QUEUED // 4 and not spool.stuck:  # noqa: ASYNC110
+            await asyncio.sleep(0.002)
+
+    def _rows(self, entries: list[_Entry]) -> Iterator[list[tuple[object, ...]]]:
+        rows: list[tuple[object, ...]] = []
+        for (slot, channel, time, phase), state, count, seconds in entries:
+            rest = (self._names[channel], *self._cells[state], phase)
+            for step in range(count):
+                rows.append((slot + step, f"{time + step * seconds:.6f}", *rest))
+                if len(rows) == _ROWS_A_WRITE:
+                    yield rows
+                    rows = []
+        yield rows
+
+    def _write(self, entries: list[_Entry]) -> None:
+        for rows in self._rows(entries):
+            text = io.StringIO()
+            csv.writer(text, lineterminator="\n").writerows(rows)
+            try:
+                self._file.write(text.getvalue())
+                self._written += len(rows)
+            except (OSError, InputError) as error:
+                self._unwritten += len(rows)
+                log.error("cannot write the decision log", path=str(self._path), error=str(error))
+
+    async def close(self) -> None:
+        if self._spool is None:
+            return
+        if await asyncio.wrap_future(in_thread(self._spool.close)):
+            self._write([])  # a run of no slots still leaves its header
+            self._file.close()
+        if lost := self._slots - self._written:
+            self.notices.append(f"{lost} rows could not be written to {self._path}")
+
+    def stats(self) -> list[Stat]:
+        return [
+            Stat(
+                "decision_log_dropped_rows_total",
+                "Rows that the decision log lost to a full or stalled disk.",
+                self._refused + self._unwritten,
+            )
+        ]

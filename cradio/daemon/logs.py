@@ -1,0 +1,155 @@
+"""Logs on standard error: readable on a terminal, JSON elsewhere, and never in a slot's way."""
+
+import contextlib
+import logging
+import math
+import os
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import structlog
+from structlog.typing import EventDict, Processor
+
+from cradio.background.spool import Spool
+from cradio.daemon.config import LogSettings
+from cradio.policies import Event
+
+_MAX_QUEUED_LINES = 20_000
+_MAX_MESSAGES_TRACKED = 1000
+
+
+@dataclass(slots=True)
+class _Allowance:
+    lines: float
+    checked_at: float
+    suppressed: int = 0
+
+
+class _RateLimit:
+    """Limits the repeats of each message. The next line that passes counts those held back."""
+
+    def __init__(self) -> None:
+        self._allowances: dict[str, _Allowance] = {}
+
+    def __call__(self, _: object, level: str, line: EventDict) -> EventDict:
+        if level == "debug":
+            return line
+        # Information has room for the first epochs of thousands of channels.
+        burst, per_second = (20_000, 1.0) if level == "info" else (10, 0.1)
+        now = time.monotonic()
+        if len(self._allowances) > _MAX_MESSAGES_TRACKED:
+            self._allowances.clear()
+        left = self._allowances.setdefault(str(line["event"]), _Allowance(burst, now))
+        left.lines = min(burst, left.lines + (now - left.checked_at) * per_second)
+        left.checked_at = now
+        if left.lines < 1:
+            left.suppressed += 1
+            raise structlog.DropEvent
+        left.lines -= 1
+        if left.suppressed:
+            line["repeats_suppressed"], left.suppressed = left.suppressed, 0
+        return line
+
+
+def _tidy(digits: int) -> Processor:
+    """Shortens fractions, and spells out the infinities that JSON lacks."""
+
+    def tidy(value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [tidy(each) for each in value]
+        if not isinstance(value, float):
+            return value
+        if not math.isfinite(value):
+            return str(value)
+        return round(float(value), 1) if abs(value) >= 10**digits else float(f"{value:.{digits}g}")
+
+    return lambda _, __, line: {key: tidy(value) for key, value in line.items()}
+
+
+class _SpoolLogger:
+    def __init__(self, spool: Spool[str]) -> None:
+        self.debug = self.info = self.warning = self.error = self.critical = spool.put
+
+
+class _LibraryHandler(logging.Handler):
+    """Brings what libraries log into the same stream, format and limit."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        structlog.get_logger().warning(
+            "a library warns", library=record.name, message=record.getMessage()[:500]
+        )
+
+
+def _write_to_stderr(text: str) -> None:
+    # Not through sys.stderr: the interpreter could not exit while a stuck write held its lock.
+    data = f"{text}\n".encode(errors="backslashreplace")
+    while data:
+        data = data[os.write(2, data) :]
+
+
+@contextlib.contextmanager
+def configured(
+    settings: LogSettings | None = None, write: Callable[[str], None] = _write_to_stderr
+) -> Iterator[None]:
+    """Send logs to `write`, from a thread, while the block runs."""
+    settings = settings or LogSettings()
+    terminal = os.isatty(2)
+    render: list[Processor]
+    if settings.format == "console" or (settings.format == "auto" and terminal):
+        render = [
+            structlog.processors.TimeStamper("%H:%M:%S", utc=False),
+            _tidy(4),
+            structlog.dev.ConsoleRenderer(
+                0,
+                colors=terminal and not os.environ.get("NO_COLOR"),
+                sort_keys=False,
+                pad_level=False,
+                exception_formatter=structlog.dev.plain_traceback,
+            ),
+        ]
+    else:
+        render = [
+            structlog.processors.TimeStamper("iso"),
+            _tidy(9),
+            structlog.processors.format_exc_info,
+            structlog.processors.JSONRenderer(),
+        ]
+
+    def write_lines(lines: list[str]) -> None:
+        with contextlib.suppress(OSError):  # with standard error gone, there is nobody to tell
+            write("\n".join(lines))
+
+    spool = Spool(write_lines, _MAX_QUEUED_LINES)
+    before = structlog.get_config()
+    structlog.configure(
+        processors=[_RateLimit(), structlog.processors.add_log_level, *render],
+        wrapper_class=structlog.make_filtering_bound_logger(
+            logging.getLevelNamesMapping()[settings.level.upper()]
+        ),
+        logger_factory=lambda *_: _SpoolLogger(spool),
+    )
+    handler = _LibraryHandler(logging.WARNING)
+    logging.root.addHandler(handler)
+    try:
+        yield
+    finally:
+        logging.root.removeHandler(handler)
+        structlog.configure(**before)
+        spool.close()
+
+
+def explainer(channel_names: Sequence[str]) -> Callable[[Event], None]:
+    """Logs a policy's events, with names in place of channel indices."""
+
+    def explain(event: Event) -> None:
+        fields = {
+            key: channel_names[value]
+            if isinstance(value, int) and key.rpartition("_")[2] == "channel"
+            else value
+            for key, value in event.fields.items()
+        }
+        structlog.get_logger().info(event.message, **{"slot": event.slot, **fields})
+
+    return explain

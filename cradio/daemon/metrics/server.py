@@ -1,0 +1,118 @@
+"""Serves /metrics, /healthz and /readyz from threads, so that no client can hold up a slot."""
+
+import errno
+import socket
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler
+from socketserver import ThreadingTCPServer
+from typing import Any, Protocol
+
+import structlog
+from prometheus_client import PROCESS_COLLECTOR, generate_latest
+
+from cradio.daemon.metrics.families import Scrape
+from cradio.errors import InputError
+
+log = structlog.get_logger()
+
+MAX_CONNECTIONS = 64
+_EXPOSITION = "text/plain; version=0.0.4; charset=utf-8"
+
+
+class Watched(Protocol):
+    """Called from the server's threads. A TimeoutError means that the event loop is stuck."""
+
+    def scrape(self) -> Scrape | None:
+        """None before the first slot."""
+
+    def why_unhealthy(self) -> str | None: ...
+
+    def why_unready(self) -> str | None: ...
+
+
+class _Server(ThreadingTCPServer):
+    allow_reuse_address = True
+    daemon_threads = True
+    request_queue_size = MAX_CONNECTIONS
+
+    def __init__(self, host: str, port: int, watched: Watched) -> None:
+        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        self.watched = watched
+        self._room = threading.Semaphore(MAX_CONNECTIONS)
+        super().__init__((host, port), _Handler)
+
+    def verify_request(self, request: Any, client_address: Any) -> bool:
+        return self._room.acquire(blocking=False)
+
+    def finish_request(self, request: Any, client_address: Any) -> None:
+        try:
+            super().finish_request(request, client_address)
+        finally:
+            self._room.release()
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        error = sys.exception()
+        if not isinstance(error, OSError):  # that would only be a client hanging up
+            log.error("a scrape failed", error=repr(error))
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: _Server
+    timeout = 10
+
+    def do_GET(self) -> None:
+        try:
+            status, body, kind = self._answer(self.path.partition("?")[0])
+        except TimeoutError:
+            status, body, kind = _verdict("the slot loop does not answer")
+        self.send_response(status)
+        self.send_header("Content-Type", kind)
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        if self.command == "GET":
+            self.wfile.write(body)
+
+    do_HEAD = do_GET  # noqa: N815
+
+    def _answer(self, path: str) -> tuple[int, bytes, str]:
+        watched = self.server.watched
+        if path == "/metrics":
+            scrape = watched.scrape()
+            own = generate_latest(scrape) if scrape else b""
+            return 200, own + generate_latest(PROCESS_COLLECTOR), _EXPOSITION
+        if path == "/healthz":
+            return _verdict(watched.why_unhealthy())
+        if path == "/readyz":
+            return _verdict(watched.why_unready())
+        return 200 if path == "/" else 404, b"cradio: /metrics /healthz /readyz\n", "text/plain"
+
+    def log_message(self, *_: Any, **__: Any) -> None:
+        pass
+
+
+def _verdict(problem: str | None) -> tuple[int, bytes, str]:
+    return 503 if problem else 200, f"{problem or 'ok'}\n".encode(), "text/plain"
+
+
+@contextmanager
+def serving(host: str, port: int, watched: Watched) -> Iterator[str]:
+    """Serve while the block runs. Gives the address of the metrics."""
+    shown = f"[{host}]" if ":" in host else host
+    try:
+        server = _Server(host, port, watched)
+    except (OSError, TypeError) as error:  # TypeError: a host name that cannot be encoded
+        in_use = getattr(error, "errno", None) == errno.EADDRINUSE
+        cause = "the port is in use, perhaps by another cradio" if in_use else str(error)
+        raise InputError(
+            f"cannot serve metrics on {shown}:{port}: {cause}; set [metrics] listen, or "
+            "CRADIO_METRICS__LISTEN, to a free address of this host or to off"
+        ) from None
+    with server:
+        threading.Thread(target=server.serve_forever, args=(0.1,), daemon=True).start()
+        try:
+            yield f"http://{shown}:{server.server_address[1]}/metrics"
+        finally:
+            server.shutdown()

@@ -1,0 +1,100 @@
+"""A consistent look at a running controller, for the threads that serve and draw it."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from copy import deepcopy
+from typing import TypeVar
+
+from cradio.control.controller import Controller
+from cradio.daemon.config import Config
+from cradio.daemon.metrics.families import Scrape
+from cradio.daemon.resume import Keeper
+from cradio.scoring.scoreboard import share
+from cradio.scoring.summary import Summary
+from cradio.slot.stats import Stat
+
+_T = TypeVar("_T")
+_PATIENCE_SECONDS = 5
+
+
+class Monitor:
+    """Made on the event loop before the source opens, and shown the controller once it runs."""
+
+    def __init__(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        self.controller: Controller | None = None
+        self.metrics_url: str | None = None
+
+    def watch(self, config: Config, controller: Controller, keeper: Keeper | None) -> None:
+        self._config = config
+        self._keeper = keeper
+        self.controller = controller
+
+    def summary(self) -> Summary:
+        """On the event loop only."""
+        assert self.controller is not None
+        board, source = self.controller.scoreboard, self.controller.source
+        channels = board.channel_scores()
+        missed = sum(board.missed.values())
+        parts = [self._config, self._keeper, source, *self.controller.sinks]
+        notices = [notice for part in parts if part for notice in part.notices]
+        if unseen := [each.name for each in channels if each.missed and not each.selected]:
+            notices.append(f"chosen but never observed: {_some(unseen)}")
+        return Summary(
+            node=self._config.settings.node,
+            policy=str(self._config.policy),
+            seed=self._config.seed,
+            slots=board.slots,
+            missed=missed,
+            missed_by_reason=dict(board.missed),
+            reward=board.reward(),
+            idle_share=share(sum(each.idle for each in channels), board.slots - missed),
+            switches=board.switches,
+            regret=board.regret(),
+            regret_basis=board.spectrum.basis,
+            throughput_bytes=board.bits / 8,
+            throughput_bps=share(board.bits, board.seconds),
+            channel=None if board.channel is None else channels[board.channel].name,
+            phase=self.controller.policy.phase,
+            source_up=source.up,
+            channels=channels,
+            notices=notices,
+        )
+
+    def _scrape(self) -> Scrape | None:
+        controller = self.controller
+        if controller is None:
+            return None
+        stats = [
+            Stat("slot_duration_seconds", "A slot's length; 0 at full speed.", controller.period),
+            Stat("sink_errors_total", "Exceptions raised by sinks.", controller.sink_errors),
+        ]
+        for part in (controller.policy, controller.source, self._keeper, *controller.sinks):
+            stats += part.stats() if part else ()
+        lateness = deepcopy(controller.lateness)
+        return Scrape(self.summary(), self._config.source.name, lateness, stats)
+
+    def _on_loop(self, look: Callable[[], _T]) -> _T:
+        async def between_slots() -> _T:
+            return look()
+
+        future = asyncio.run_coroutine_threadsafe(between_slots(), self._loop)
+        try:
+            return future.result(_PATIENCE_SECONDS)
+        finally:
+            future.cancel()
+
+    def scrape(self) -> Scrape | None:
+        return self._on_loop(self._scrape)
+
+    def why_unhealthy(self) -> str | None:
+        return "the slots have stalled" if self.controller and self.controller.stalled else None
+
+    def why_unready(self) -> str | None:
+        if self.controller is None:
+            return "starting"
+        return self.why_unhealthy() or (None if self.controller.source.up else "the source is down")
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")

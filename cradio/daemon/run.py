@@ -1,0 +1,162 @@
+"""Puts a run together from its settings, and takes it apart again whatever happens."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import replace
+from typing import Any
+
+import structlog
+
+from cradio import __version__
+from cradio.control.clock import check_period
+from cradio.control.controller import Controller
+from cradio.control.sink import Sink
+from cradio.control.source import Source
+from cradio.daemon import logs, systemd
+from cradio.daemon.config import Config
+from cradio.daemon.metrics.server import serving
+from cradio.daemon.monitor import Monitor
+from cradio.daemon.resume import Keeper, with_saved_seed
+from cradio.errors import CradioError
+from cradio.policies import Problem
+from cradio.scoring.summary import Summary
+from cradio.slot.channels import check_channels
+from cradio.slot.spectrum import Spectrum
+from cradio.storage.checkpoint import CheckpointFile
+
+log = structlog.get_logger()
+
+Watcher = Callable[[Monitor], Coroutine[Any, Any, None]]
+"""Runs beside the slots, and is cancelled when they end."""
+
+
+@asynccontextmanager
+async def open_source(config: Config) -> AsyncIterator[tuple[Source, Spectrum]]:
+    """The source of the settings. Their sinks are made, in its context, but not opened."""
+    source = config.source.build(config.context())
+    try:
+        spectrum = await source.open()
+        check_channels(spectrum.channels)
+        yield source, spectrum
+    finally:
+        await source.close()
+
+
+def make_controller(
+    config: Config, source: Source, spectrum: Spectrum, sinks: Sequence[Sink] = ()
+) -> Controller:
+    names = tuple(channel.name for channel in spectrum.channels)
+    problem = Problem(
+        channels=len(names),
+        rewards=spectrum.rewards,
+        seed=config.seed,
+        switch_cost=spectrum.switch_cost,
+        channel_names=names,
+        model=spectrum.model,
+        explain=logs.explainer(names),
+    )
+    controller = Controller(
+        config.policy.build(problem),
+        source,
+        spectrum,
+        [*source.context.sinks.values(), *sinks],
+        period=config.settings.slot.duration,
+        timeout=config.settings.slot.timeout,
+    )
+    check_period(controller.period)
+    return controller
+
+
+async def run(
+    config: Config,
+    *,
+    slots: int | None = None,
+    sinks: Sequence[Sink] = (),
+    watcher: Watcher | None = None,
+) -> Summary:
+    """Play until the slots or the source end. Once they have begun, cancelling is an end too."""
+    settings = config.settings
+    monitor = Monitor()
+    async with AsyncExitStack() as stack:
+        # What can be refused at once comes before a radio, which may take seconds to open.
+        file = saved = keeper = None
+        if settings.checkpoint:
+            file = stack.enter_context(CheckpointFile(settings.checkpoint.path))
+            saved = file.read()
+            config = with_saved_seed(config, saved)
+        if settings.metrics.listen:
+            monitor.metrics_url = stack.enter_context(serving(*settings.metrics.listen, monitor))
+
+        source, spectrum = await stack.enter_async_context(open_source(config))
+        controller = make_controller(config, source, spectrum, sinks)
+        if file:
+            keeper = Keeper(file, config, controller)
+            if saved:
+                keeper.resume(saved)
+        for sink in controller.sinks:
+            stack.push_async_callback(sink.close)
+            await sink.open(spectrum)
+
+        monitor.watch(config, controller, keeper)
+        chores = [systemd.feed_watchdog(lambda: controller.stalled)]
+        if keeper and settings.checkpoint:
+            chores.append(keeper.keep_saving(settings.checkpoint.interval))
+        if watcher:
+            chores.append(watcher(monitor))
+        _announce(config, controller, monitor)
+        await _play(controller, slots, chores, keeper)
+        source_up = source.up
+    return replace(monitor.summary(), source_up=source_up)
+
+
+def _announce(config: Config, controller: Controller, monitor: Monitor) -> None:
+    log.info(
+        "started",
+        node=config.settings.node,
+        version=__version__,
+        source=config.source.name,
+        channels=len(controller.scoreboard.spectrum.channels),
+        policy=str(config.policy),
+        seed=config.seed,
+        slot_seconds=controller.period,
+        first_slot=controller.scoreboard.slots + 1,
+        metrics=monitor.metrics_url or "off",
+    )
+    if config.settings.metrics.listen or config.settings.checkpoint:
+        # A daemon's summary may be weeks away.
+        for notice in monitor.summary().notices:
+            log.info("notice", text=notice)
+    systemd.notify("READY=1")
+
+
+async def _play(
+    controller: Controller,
+    slots: int | None,
+    chores: Sequence[Coroutine[Any, Any, None]],
+    keeper: Keeper | None,
+) -> None:
+    tasks = [asyncio.create_task(chore) for chore in chores]
+    try:
+        await asyncio.sleep(0)  # the chores' first steps, which are slow, stay out of the slots
+        await controller.run(slots)
+    except asyncio.CancelledError:
+        log.info("stopping", slots=controller.scoreboard.slots)
+    except CradioError:
+        # The source gave up between two slots, so the state is sound. After a fault of our own
+        # it may not be, and the checkpoint that is there is the better one.
+        await _wind_down(tasks, keeper)
+        raise
+    except Exception:
+        await _wind_down(tasks, None)
+        raise
+    await _wind_down(tasks, keeper)
+
+
+async def _wind_down(tasks: Sequence[asyncio.Task[None]], keeper: Keeper | None) -> None:
+    systemd.notify("STOPPING=1")
+    for task in tasks:
+        task.cancel()
+    await asyncio.wait(tasks)
+    if keeper:
+        await keeper.save_last()

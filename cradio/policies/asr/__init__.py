@@ -1,0 +1,1 @@
+"""ASR: the paper's epochs and rule, and the guard against a channel that is lost."""

@@ -1,0 +1,1 @@
+"""The policies that the others are measured against, one a file."""

@@ -1,0 +1,76 @@
+"""What the learning baselines share: counts of states, and a way past channels with no data."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cradio.policies.base import Policy, Problem
+from cradio.policies.samples import count_states
+from cradio.policies.silence import Silence
+from cradio.simulation.chains import Floats
+from cradio.slot.channels import States
+from cradio.slot.stats import Stat
+
+
+class Baseline(Policy):
+    def __init__(self, problem: Problem, options: Any) -> None:
+        super().__init__(problem, options)
+        self._seen = [[0] * len(problem.rewards) for _ in range(problem.channels)]
+        self._observations = 0
+        self._silence = Silence()
+
+    def update(self, slot: int, channel: int, state: int) -> None:
+        self._seen[channel][state] += 1
+        self._observations += 1
+        if self._silence.channels:
+            self._silence.channels.pop(channel, None)
+
+    def _update_all(self, channel: int, states: States) -> int:
+        counts = count_states(bytearray(states.astype(np.int8).data), len(self.problem.rewards))
+        for state, count in enumerate(counts):
+            self._seen[channel][state] += count
+        self._observations += len(states)
+        self._silence.channels.pop(channel, None)
+        return len(states)
+
+    def no_data(self, slot: int, channel: int) -> None:
+        observations = sum(self._seen[channel])
+        if self._silence.note(slot, channel, observations, known=observations > 0):
+            self._give_up(channel)
+
+    def _give_up(self, channel: int) -> None:
+        """The channel was set aside: end any stay on it."""
+
+    def _resting(self, slot: int) -> list[int]:
+        return self._silence.resting(slot, self.problem.channels)
+
+    def _means(self) -> Floats:
+        """NaN for a channel that was never observed."""
+        seen = np.array(self._seen, np.float64)
+        with np.errstate(invalid="ignore"):
+            shares = seen / seen.sum(axis=1, keepdims=True)
+        means: Floats = (shares * self.problem.rewards).sum(axis=1)
+        return means
+
+    def _highest_mean(self, slot: int) -> int:
+        means = np.nan_to_num(self._means(), nan=np.finfo(np.float64).min)
+        means[self._resting(slot)] = -np.inf
+        return int(means.argmax())
+
+    def stats(self) -> Sequence[Stat]:
+        means = self._means().tolist()
+        return (Stat("policy_mean", "The policy's estimate of each channel's mean reward.", means),)
+
+    def snapshot(self) -> dict[str, Any]:
+        return {
+            "seen": [list(counts) for counts in self._seen],
+            "silence": self._silence.snapshot(),
+            "phase": self.phase,
+        }
+
+    def restore(self, snapshot: Mapping[str, Any]) -> None:
+        self._seen = [list(counts) for counts in snapshot["seen"]]
+        self._observations = sum(map(sum, self._seen))
+        self._silence.restore(snapshot["silence"])
+        self.phase = snapshot["phase"]

@@ -1,0 +1,1 @@
+"""Policies that act on each channel's Markov chain, learned or given."""

@@ -1,0 +1,144 @@
+"""Picks among two-state channels by their beliefs, for a model that is learned or given."""
+
+from bisect import insort
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Final
+
+from cradio.policies.base import Problem
+from cradio.policies.markov.whittle import whittle_index
+
+LEAST_COST: Final = 0.1
+"""A switch that loses less of a slot than this counts as free."""
+RETURN_COST: Final = 1.5
+"""Switches charged to a short visit: the way there, and half of the way on."""
+
+
+def horizon(switch_cost: float) -> float:
+    """The slots within which a switch must pay for itself."""
+    return 5 + 30 * switch_cost
+
+
+@dataclass(slots=True)
+class Forecast:
+    """A channel's chain, and the chance `belief` that it was idle in `slot`."""
+
+    p01: float = 0.5
+    p10: float = 0.5
+    belief: float = 0.5
+    slot: int = 0
+    busy_reward: float = 0.0
+    idle_reward: float = 1.0
+
+    def belief_at(self, slot: int) -> float:
+        moves = self.p01 + self.p10
+        share = self.p01 / moves
+        return share + (self.belief - share) * (1 - moves) ** max(slot - self.slot, 0)
+
+    def highest_belief_after(self, slot: int) -> float:
+        """While the channel is not observed, its belief only closes in on the stationary share."""
+        share = self.p01 / (self.p01 + self.p10)
+        slot = max(slot, self.slot)
+        return max(share, self.belief_at(slot + 1), self.belief_at(slot + 2))
+
+    @property
+    def mean(self) -> float:
+        share = self.p01 / (self.p01 + self.p10)
+        return self.busy_reward + (self.idle_reward - self.busy_reward) * share
+
+
+class Chooser:
+    """Plays the highest index, and stays on a tie.
+
+    The channels not in use are sorted by the highest index that they can reach unobserved, so a
+    slot looks at a few of them however many there are. Only the forecast of the channel in use
+    may change without a call to `rank`.
+    """
+
+    def __init__(self, problem: Problem, forecasts: Sequence[Forecast]) -> None:
+        self.forecasts = forecasts
+        self.channel: int | None = None
+        self._cost = problem.switch_cost if problem.switch_cost >= LEAST_COST else 0.0
+        self._delay = round(problem.switch_cost)
+        self._patience = 1 - 1 / horizon(self._cost)
+        # A lost slot earns nothing, and must not look better than a busy one.
+        self._lost_reward = min(0.0, *problem.rewards)
+        self._index = self._rate if self._cost else self._capped_whittle
+        self._best_mean = self._trust = 0.0
+        self._ranked_at = 0
+        self._resting: Collection[int] = ()
+        self._others: list[tuple[float, int]] = []
+
+    def rank(
+        self, slot: int, best_mean: float, trust: float = 1.0, resting: Collection[int] = ()
+    ) -> None:
+        """Sort the channels for the slots after `slot`, leaving out the `resting` ones.
+
+        `best_mean` is what the best fixed channel earns. `trust` is the share of the Whittle
+        premium to count: at 0 the rule is myopic.
+        """
+        self._ranked_at, self._best_mean, self._trust = slot, best_mean, trust
+        self._resting = set(resting)
+        self._others = sorted(
+            self._entry(channel)
+            for channel in range(len(self.forecasts))
+            if channel != self.channel and channel not in self._resting
+        )
+
+    def choose(self, slot: int) -> int:
+        current, index = self.channel, self._index
+        if current is None or current in self._resting:
+            highest = -float("inf")
+        else:
+            forecast = self.forecasts[current]
+            highest = index(forecast, forecast.belief_at(slot), 0.0)
+        winner = None
+        for place, (bound, channel) in enumerate(self._others):
+            if -bound <= highest:
+                break
+            forecast = self.forecasts[channel]
+            value = index(forecast, forecast.belief_at(slot + self._delay), self._cost)
+            if value > highest:
+                highest, winner = value, place
+        if winner is not None:
+            self.channel = self._others.pop(winner)[1]
+            if current is not None and current not in self._resting:
+                insort(self._others, self._entry(current))
+        return self.channel or 0
+
+    def _entry(self, channel: int) -> tuple[float, int]:
+        forecast = self.forecasts[channel]
+        belief = forecast.highest_belief_after(self._ranked_at)
+        return -self._index(forecast, belief, self._cost), channel
+
+    def _capped_whittle(self, forecast: Forecast, belief: float, cost: float) -> float:
+        """The belief, plus Whittle's premium for what is learned, as far as that can be used.
+
+        Whittle's index takes the alternative to be as poor as the index itself. But knowing a
+        channel's state gains only what the channel can then earn above the best fixed one.
+        """
+        p01, p10, low = forecast.p01, forecast.p10, forecast.busy_reward
+        span = forecast.idle_reward - low
+        myopic = low + span * belief
+        edge = low + span * max(p01, 1 - p10) - self._best_mean
+        if edge <= 0:
+            return myopic
+        premium = span * (whittle_index(belief, p01, p10) - belief)
+        if p01 + p10 < 1 and premium * p10 > belief * edge:
+            premium = belief * edge / p10
+        return myopic + self._trust * premium
+
+    def _rate(self, forecast: Forecast, belief: float, cost: float) -> float:
+        """Discounted reward a slot, lost slots included, of the better of two plans.
+
+        One plan is to stay for good, the other to leave at the first busy slot.
+        """
+        p01, p10, patience = forecast.p01, forecast.p10, self._patience
+        low, span = forecast.busy_reward - self._lost_reward, forecast.idle_reward
+        span -= forecast.busy_reward
+        share, slots = p01 / (p01 + p10), 1 / (1 - patience)
+        idle = slots * share + (belief - share) / (1 - patience * (1 - p01 - p10))
+        stay = (low * slots + span * idle) / (slots + cost)
+        idle = belief / (1 - patience * (1 - p10))
+        slots = 1 + patience * idle
+        return max(stay, (low * slots + span * idle) / (slots + RETURN_COST * cost))

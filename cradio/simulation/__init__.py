@@ -1,0 +1,1 @@
+"""Simulated spectrum: Markov chains, the scenarios made of them, and their theory."""

@@ -1,0 +1,7 @@
+"""Simulated spectrum: Markov channels that may change, drift and be sensed wrongly."""
+
+from cradio.simulation.scenarios.builtin import BUILT_IN
+from cradio.simulation.scenarios.definition import Definition, build, is_scenario, load, locate
+from cradio.simulation.scenarios.scenario import Change, Scenario
+
+__all__ = ["BUILT_IN", "Change", "Definition", "Scenario", "build", "is_scenario", "load", "locate"]

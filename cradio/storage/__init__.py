@@ -1,0 +1,1 @@
+"""Files that must survive crashes and full disks: checkpoints, appended tables and reports."""

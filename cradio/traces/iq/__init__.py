@@ -1,0 +1,1 @@
+"""IQ samples, raw or described by SigMF."""

@@ -1,0 +1,1 @@
+"""The output of spectrum sweepers, gathered from hops into rows of levels."""

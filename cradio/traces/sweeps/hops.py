@@ -1,0 +1,259 @@
+"""What all sweep formats share: hops are gathered into sweeps, and bins into channels.
+
+A sweep is a slot. A channel's level is the mean linear power of the bins whose centres lie in it.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, pairwise
+from typing import Final, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cradio.errors import InputError
+from cradio.slot.channels import Channel
+from cradio.traces import plans
+from cradio.traces.reading import Band, Levels, Notes, Reading, Request, listed
+from cradio.traces.text.cells import ranges
+from cradio.traces.text.times import Timing
+from cradio.traces.text.values import Index
+
+Floats: TypeAlias = NDArray[np.float64]
+
+MAX_BINS: Final = 1 << 22
+"""In one sweep."""
+MAX_HOPS: Final = 1 << 16
+MAX_HZ: Final = 1e12
+
+_HEAD_SWEEPS = 3
+_WHOLE = 0.99  # of a channel's bandwidth; with less of it present, its level is unknown
+_BATCH_CELLS = 1 << 19
+
+
+@dataclass(frozen=True, slots=True)
+class Hops:
+    """Consecutive hops, at least one. A hop is a run of evenly spaced bins."""
+
+    low: Floats
+    high: Floats
+    first_center: Floats
+    step: Floats
+    counts: Index
+    values: Levels
+    """The bins of all the hops, end to end: NaN if not known, infinite if too strong to measure."""
+    time: Callable[[int], float] | None = None
+    """When a hop was taken, in seconds."""
+
+
+def read_sweeps(
+    form: str, batches: Iterator[Hops], request: Request, *, may_be_linear: bool = True
+) -> Reading:
+    """The band, the order of hops and the unit are learned from the first sweeps."""
+    head, hops = _read_head(batches)
+    bands = plans.merged(set(hops))
+    bin_hz = float(head[0].step[0])
+    channels = plans.choose_plan(request, bands, bin_hz)
+    notes = request.notes
+    if partial := plans.partly_covered(channels, bands):
+        notes.add(f"the sweep covers only a part of {listed(partial)}; that part gives the level")
+    linear = may_be_linear and _seems_linear(head[0].values)
+    if linear:
+        notes.add("the values are linear power, not dB, and were converted to dB")
+    span = (bands[0][0], bands[-1][1])
+    timing = Timing()
+    splitter = _Splitter(hops)
+    binner = _Binner(channels, linear)
+
+    def sums() -> Iterator[Floats]:
+        for batch in chain((head.pop(0) for _ in range(len(head))), batches):
+            starts = splitter.starts(batch)
+            if batch.time:
+                timing.add(map(batch.time, starts[: timing.wanted]))
+            outside = (batch.low >= span[1]) | (batch.high <= span[0])
+            notes.count("hops outside the band of the first sweeps", int(outside.sum()))
+            yield from binner.add(batch, starts)
+        yield binner.open_sweep
+
+    rows = _levels(sums(), notes)
+    return Reading(form, channels, rows, slot_seconds=timing.slot_seconds, span_hz=span)
+
+
+def _read_head(batches: Iterator[Hops]) -> tuple[list[Hops], list[Band]]:
+    head: list[Hops] = []
+    hops: list[Band] = []
+    seen: set[float] = set()
+    sweeps = bins = 0
+    for batch in batches:
+        head.append(batch)
+        columns = (batch.low.tolist(), batch.high.tolist(), batch.counts.tolist())
+        for low, high, count in zip(*columns, strict=True):
+            if low in seen:
+                sweeps, bins, seen = sweeps + 1, 0, set()
+                if sweeps == _HEAD_SWEEPS:
+                    return head, hops
+            seen.add(low)
+            hops.append((low, high))
+            _check_size(len(seen), bins := bins + count)
+    if not hops:
+        raise InputError("it holds no whole hop of a sweep; record for longer")
+    return head, hops
+
+
+def _check_size(hops: int, bins: int) -> None:
+    if hops > MAX_HOPS or bins > MAX_BINS:
+        raise InputError(
+            f"a sweep has over {MAX_BINS:,} bins or {MAX_HOPS:,} hops; "
+            "record a narrower band, or wider bins"
+        )
+
+
+def _seems_linear(values: Levels) -> bool:
+    """Levels in dB can all be positive too, but then they are moderate and have two decimals."""
+    finite = values[np.isfinite(values)].astype(np.float64)
+    if not len(finite) or finite.min() < 0 or finite.max() == 0:
+        return False
+    two_decimals = np.abs(finite * 100 - np.round(finite * 100)).max() < 0.01
+    return bool(finite.max() > 200 or np.median(finite) < 1 or not two_decimals)
+
+
+class _Splitter:
+    """A sweep starts when a hop comes again.
+
+    Where sweeps rise in frequency, a fall starts one too. That keeps them in step when the file
+    starts in mid-sweep, or a sweep's first hop was dropped. hackrf_sweep's order, +0, +10, +5 and
+    +15 MHz, falls by one hop within a sweep.
+    """
+
+    def __init__(self, hops: Sequence[Band]) -> None:
+        lows = [low for low, _ in hops]
+        steps = np.diff(lows)
+        interleaved = hops[0][1] - hops[0][0] == 5e6 and ((steps == 10e6) | (steps < -5e6)).any()
+        self._slack = 5e6 if interleaved else 0.0
+        falls = np.count_nonzero(steps < -self._slack)
+        sweeps = max(np.unique(lows, return_counts=True)[1])
+        if falls > sweeps:
+            self._slack = math.inf
+        self._open: dict[float, None] = {}  # the hops of the present sweep, in order
+        self._whole: Floats = np.zeros(0)  # and those of the one before
+
+    def starts(self, hops: Hops) -> list[int]:
+        done, size = len(self._open), len(self._whole)
+        if 0 < done <= size <= len(hops.low):
+            lows = np.concatenate([list(self._open), hops.low])
+            if np.array_equal(lows, np.resize(self._whole, len(lows))):  # as it nearly always is
+                self._open = dict.fromkeys(lows[(len(lows) - 1) // size * size :].tolist())
+                return list(range(size - done, len(hops.low), size))
+        starts, seen, whole = [], self._open, None
+        floor = next(reversed(seen)) - self._slack if seen else math.inf
+        for row, low in enumerate(hops.low.tolist()):
+            if low < floor or low in seen:
+                starts.append(row)
+                whole, seen = seen, {}
+            seen[low] = None
+            floor = low - self._slack
+        self._open = seen
+        if whole:
+            self._whole = np.array(list(whole))
+        _check_size(len(seen), 0)
+        return starts
+
+
+class _Binner:
+    """Sums each channel's power, bins and bandwidth, as arrays of (3, sweeps, channels)."""
+
+    def __init__(self, channels: Sequence[Channel], linear: bool) -> None:
+        bounds = np.array([plans.edges(each) for each in channels]).round(3)
+        # Channels may overlap, so bins are first summed between each edge and the next.
+        self._edges = np.unique(bounds)
+        self._pairs = np.searchsorted(self._edges, bounds).ravel() + 1
+        self._linear = linear
+        self.open_sweep: Floats = np.zeros((3, 0, len(channels)))
+
+    def add(self, hops: Hops, starts: list[int]) -> Iterator[Floats]:
+        """The sweeps that these hops end. The last one stays open."""
+        sweep = np.zeros(len(hops.low), np.intp)
+        sweep[starts] = 1
+        sweep = np.cumsum(sweep)
+        offsets = np.concatenate([[0], np.cumsum(hops.counts)])
+        power = self._power(hops.values)
+        most = max(1, _BATCH_CELLS // max(len(self._pairs), len(self._edges)))
+        cuts = [0, *starts[most::most], len(sweep)]
+        for a, b in pairwise(cuts):
+            sums = self._sums(hops, slice(a, b), sweep[a:b] - sweep[a], power[offsets[a] :])
+            if a == 0 and sweep[0] == 0:
+                sums[:, :1] += self.open_sweep
+            else:
+                yield self.open_sweep
+            self.open_sweep = sums[:, -1:]
+            yield sums[:, :-1]
+
+    def _power(self, values: Levels) -> Floats:
+        if not self._linear:
+            with np.errstate(over="ignore"):
+                return np.asarray(np.exp(values * np.float32(math.log(10) / 10)), np.float64)
+        if (values < 0).any():
+            raise InputError(
+                "it starts in linear power and goes on in dB; split it where the recordings join"
+            )
+        return values.astype(np.float64)
+
+    def _sums(self, hops: Hops, rows: slice, sweep: Index, power: Floats) -> Floats:
+        counts, step = hops.counts[rows], hops.step[rows]
+        # The nudge keeps a centre that lies on an edge from being rounded below it.
+        origin = hops.first_center[rows] + 1e-4 * step
+        lowest, highest = np.searchsorted(
+            self._edges, [origin, origin + (counts - 1) * step], "right"
+        )
+        # Each hop is cut into pieces at the edges that lie within it.
+        pieces = highest - lowest + 1
+        hop, column = np.repeat(np.arange(len(counts)), pieces), ranges(lowest, pieces)
+        skipped = np.ceil((self._edges[column - 1] - origin[hop]) / step[hop]) * (
+            column > lowest[hop]
+        )
+        starts = (np.cumsum(counts) - counts)[hop] + skipped.clip(0, counts[hop] - 1).astype(
+            np.intp
+        )
+        power = power[: counts.sum()]
+        sizes = np.diff(starts, append=len(power))
+        hop, column, starts, bins = (each[sizes > 0] for each in (hop, column, starts, sizes))
+        if (missing := np.isnan(power)).any():
+            power = np.where(missing, 0, power)
+            bins -= np.add.reduceat(missing, starts, dtype=np.intp)
+        with np.errstate(over="ignore"):
+            totals = np.add.reduceat(power, starts)
+        columns = len(self._edges) + 1
+        cell, size = sweep[hop] * columns + column, (sweep[-1] + 1) * columns
+        sums = np.stack(
+            [np.bincount(cell, each, size) for each in (totals, bins, bins * step[hop])]
+        )
+        with np.errstate(over="ignore"):
+            return np.add.reduceat(sums.reshape(3, -1, columns), self._pairs, axis=2)[:, :, ::2]
+
+
+def _levels(batches: Iterator[Floats], notes: Notes) -> Iterator[Levels]:
+    """A channel is unknown in a sweep that lacks bins which the sweeps so far have had."""
+    head: list[Floats] = []
+    for sums in batches:
+        head.append(sums)
+        if sum(each.shape[1] for each in head) >= _HEAD_SWEEPS - 1:
+            break
+    first = np.concatenate(head, axis=1)
+    most = first[2, : _HEAD_SWEEPS - 1].max(axis=0)
+    slot = 1
+    for power, bins, covered in chain([first], batches):
+        if not len(power):
+            continue
+        expected = np.maximum(np.maximum.accumulate(covered), most)
+        most = expected[-1]
+        lacking = covered < _WHOLE * expected
+        with np.errstate(divide="ignore", invalid="ignore"):
+            # Rounding takes off the error of single precision, so a lone bin keeps its value.
+            levels = (10 * np.log10(power / bins)).round(4).astype(np.float32)
+        levels[lacking] = np.nan
+        if len(short := np.flatnonzero(lacking.any(axis=1))):
+            what = "sweeps that lack hops or bins, whose channels are unknown there"
+            notes.count(what, len(short), f"slot {slot + short[0]}")
+        slot += len(levels)
+        yield levels

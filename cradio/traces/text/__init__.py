@@ -1,0 +1,1 @@
+"""Text of any encoding as lines, cells, numbers and times."""

@@ -1,0 +1,89 @@
+"""The length of a slot, from the times that a recording gives its rows.
+
+Only the differences matter, so time zones and the order of day and month do not.
+"""
+
+import math
+import re
+from collections.abc import Iterable
+from datetime import date
+from typing import Final
+
+import numpy as np
+
+from cradio.traces.text.lines import decode
+from cradio.traces.text.values import NUMBER, parse_cell
+
+TIMES_USED: Final = 256
+
+_CLOCK = re.compile(r"(?<![\d:+])(\d{1,3}):(\d\d)(?::(\d\d))?([.,]\d+)?(?:\s*([ap])\.?m\b)?", re.I)
+_ISO_DATE = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?!\d)")
+_DATE = re.compile(
+    r"\d{1,4}([-/.])\d\d?\1\d{1,4}(?![\d.])|\d\d?[- .]+[a-z]{3,9}[- .,]+\d{2,4}"
+    r"|[a-z]{3,9}\.? \d\d?,? \d{4}|\d{8}T\d{6}",
+    re.IGNORECASE,
+)
+
+
+def is_time(cell: bytes) -> bool:
+    """Whether it is written as a date or a time of day."""
+    text = decode(cell[:64])
+    dated = _DATE.match(text) or _CLOCK.search(text)
+    return bool(dated) and len(cell) < 48 and len(re.findall(r"[^\W\d]{2,}", text)) <= 3
+
+
+def from_epoch(number: float) -> float:
+    """Seconds, from a Unix time in seconds, milliseconds, microseconds or nanoseconds; else NaN."""
+    for scale in (1, 1e3, 1e6, 1e9):
+        if 6e8 < number / scale < 5e9:
+            return number / scale
+    return math.nan
+
+
+def parse_time(cell: bytes) -> float:
+    """Seconds from some fixed moment, or from midnight; NaN if it is not a time."""
+    text = decode(cell[:80])
+    seconds = math.nan
+    if day := _ISO_DATE.search(text):
+        try:
+            seconds = 86400.0 * (date(*map(int, day.groups())).toordinal() - 719163)
+        except ValueError:
+            return math.nan
+    if clock := _CLOCK.search(text):
+        fraction = float("0." + clock[4][1:]) if clock[4] else 0.0
+        if clock[4] and not clock[3]:  # a spreadsheet's "10:28.7" is minutes and seconds
+            return 60 * int(clock[1]) + int(clock[2]) + fraction
+        hour = int(clock[1])
+        if clock[5]:
+            hour = hour % 12 + 12 * (clock[5].lower() == "p")
+        of_day = 3600 * hour + 60 * int(clock[2]) + int(clock[3] or 0) + fraction
+        return of_day + (seconds if day else 0)
+    kind, number = parse_cell(cell.split(b" ")[0])
+    return from_epoch(number) if kind == NUMBER else seconds
+
+
+class Timing:
+    """Collects the times of the first slots."""
+
+    def __init__(self) -> None:
+        self._times: list[float] = []
+
+    @property
+    def wanted(self) -> int:
+        return TIMES_USED - len(self._times)
+
+    def add(self, times: Iterable[float]) -> None:
+        self._times.extend(times)
+
+    def slot_seconds(self) -> float | None:
+        """The usual step, or the mean one where coarse stamps make it vary. Pauses are left out."""
+        with np.errstate(all="ignore"):
+            steps = np.diff(np.array(self._times, np.float64))
+        steps = steps[(steps >= 0) & (steps < 1e9)]
+        if not (steps > 0).any():
+            return None
+        usual = float(np.sort(steps[steps > 0])[(np.count_nonzero(steps) - 1) // 2])
+        steps = steps[steps <= 5 * usual]
+        if np.mean(np.abs(steps - usual) <= usual / 100) > 0.9:
+            steps = steps[np.abs(steps - usual) <= usual / 100]
+        return float(f"{steps.mean():.5g}")

@@ -1,0 +1,160 @@
+import contextlib
+import json
+import math
+from urllib.parse import unquote
+
+import pytest
+from hypothesis import assume, given
+from hypothesis import strategies as st
+
+from cradio.control.source import Sweep
+from cradio.slot.channels import BUSY, IDLE, MAX_CHANNELS, MAX_NAME_LENGTH, UNKNOWN, Channel
+from cradio.slot.messages import NO_DATA, RETUNING, Decision, Missed, Observation
+from cradio.slot.spectrum import Spectrum
+from cradio_adapters.mqtt.payloads import Reader, Writer
+from cradio_adapters.mqtt.rejections import RejectedError
+from cradio_adapters.mqtt.topics import Topics, level
+
+CHANNELS = (Channel("a", 433.1e6), Channel("11"))
+READER = Reader(CHANNELS, threshold_db=-70)
+
+
+def answer(rest):
+    return b'{"slot": 4, "channel": "a", ' + rest + b"}"
+
+
+@pytest.mark.parametrize(
+    ("payload", "outcome"),
+    [
+        (answer(b'"state": "idle"'), Observation(IDLE)),
+        (answer(b'"state": " Busy "'), Observation(BUSY)),
+        (answer(b'"state": 1, "rssi": []'), Observation(IDLE)),
+        (answer(b'"state": "0"'), Observation(BUSY)),
+        (b"\xef\xbb\xbf" + answer(b'"state": 1.0') + b"\r\n\0", Observation(IDLE)),
+        (answer(b'"power_db": -69.9'), Observation(BUSY, level_db=-69.9)),
+        (answer(b'"power_db": -70.1'), Observation(IDLE, level_db=-70.1)),
+        (answer(b'"power_db": 0'), Observation(BUSY, level_db=0)),
+        (answer(b'"state": "idle", "power_db": -9'), Observation(IDLE, level_db=-9)),
+        (answer(b'"state": 1, "overhead_seconds": 0.002'), Observation(IDLE, None, 0.002)),
+        (answer(b'"state": null'), NO_DATA),
+        (answer(b'"missed": "retuning"'), RETUNING),
+    ],
+)
+def test_answers(payload, outcome):
+    assert READER.answer(payload) == (4, 0, outcome)
+
+
+def test_a_numeric_name_is_a_name_and_never_an_index():
+    assert READER.answer(b'{"slot": 4.0, "channel": 11, "state": 1}')[:2] == (4, 1)
+    with pytest.raises(RejectedError, match="unknown_channel"):
+        READER.answer(b'{"slot": 4, "channel": 0, "state": 1}')
+
+
+@pytest.mark.parametrize(
+    "payload",
+    [
+        b"",
+        b"idle",
+        b"[]",
+        b"\xff\xfe",
+        pytest.param(b"[" * 60_000, id="deep"),
+        pytest.param(answer(b'"power_db": ' + b"9" * 400), id="beyond a float"),
+        pytest.param(answer(b'"power_db": ' + b"9" * 9000), id="beyond an int"),
+        answer(b'"state": true'),
+        answer(b'"state": 2'),
+        answer(b'"state": "free"'),
+        answer(b'"state": "idle", "state": "busy"'),
+        answer(b'"power_db": NaN'),
+        answer(b'"power_db": -Infinity'),
+        answer(b'"power_db": "-80"'),
+        answer(b'"power_db": false'),
+        answer(b'"missed": "my own label"'),
+        answer(b'"state": 1, "overhead_seconds": -1'),
+        answer(b'"stat": 1'),
+        b'{"slot": true, "channel": "a", "state": 1}',
+        b'{"slot": 4.5, "channel": "a", "state": 1}',
+        b'{"slot": 0, "channel": "a", "state": 1}',
+        b'{"slot": 4, "state": 1}',
+        b'{"states": {"a": "idle"}}',
+    ],
+)
+def test_malformed_answers(payload):
+    with pytest.raises(RejectedError) as caught:
+        READER.answer(payload)
+    assert caught.value.reason == "malformed"
+    assert len(caught.value.detail) < 120
+
+
+def test_a_power_is_not_guessed_at_without_a_threshold():
+    with pytest.raises(RejectedError, match="no_threshold"):
+        Reader(CHANNELS).answer(answer(b'"power_db": -80'))
+
+
+def test_a_report_keeps_the_known_channels_but_falls_whole_with_a_bad_value():
+    report = READER.report(b'{"states": {"a": "idle", "z": "busy"}, "power_db": {"11": -20}}')
+    assert report.outcomes == {0: Observation(IDLE), 1: Observation(BUSY, level_db=-20)}
+    assert report.strangers == ["z"]
+    with pytest.raises(RejectedError, match="malformed"):
+        READER.report(b'{"states": {"a": "idle", "11": "maybe"}}')
+
+
+values = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.sampled_from(["a", "idle", "?"]),
+    lambda inner: st.lists(inner, max_size=2) | st.dictionaries(st.sampled_from("az"), inner),
+    max_leaves=3,
+)
+keys = ["slot", "channel", "state", "states", "power_db", "missed", "overhead_seconds", "time"]
+
+
+@given(st.dictionaries(st.sampled_from(keys), values, max_size=3), st.binary())
+def test_whatever_comes_is_read_or_rejected(changes, noise):
+    sound = {"slot": 1, "channel": "a", "state": 1, "states": {"a": 1}}
+    for payload in (json.dumps(sound | changes).encode(), noise):
+        for read in (READER.answer, READER.report, READER.request, lambda p: READER.bare(0, p)):
+            with contextlib.suppress(RejectedError):
+                assert isinstance(read(payload), tuple)
+
+
+def test_a_decision_is_the_documented_object():
+    written = Writer(Spectrum(CHANNELS)).decision(Decision(41, 0, 1797850000.25))
+    assert json.loads(written) == {
+        "slot": 41,
+        "channel": "a",
+        "center_hz": 433100000,
+        "time": 1797850000.25,
+    }
+    assert b"433100000," in written
+
+
+@given(st.text(min_size=1), st.sampled_from([Observation(IDLE, None, 0.25, None, -3.5), RETUNING]))
+def test_any_name_survives_the_round_trip(name, outcome):
+    channels = (Channel(name),)
+    writer, reader, decision = Writer(Spectrum(channels)), Reader(channels), Decision(7, 0, 1.5)
+    assert reader.request(writer.decision(decision)) == (7, name, None, 1.5)
+    assert reader.answer(writer.answer(decision, outcome)) == (7, 0, outcome)
+
+
+def test_many_states_and_foreign_reasons_are_put_in_the_protocols_words():
+    writer = Writer(Spectrum(CHANNELS, rewards=(0, 0.2, 1), idle=(False, False, True)))
+    outcomes = [Observation(1), Observation(2), Missed("overflow")]
+    told = [READER.answer(writer.answer(Decision(1, 0, 0), each)).outcome for each in outcomes]
+    assert told == [Observation(BUSY), Observation(IDLE), NO_DATA]
+    report = READER.report(writer.report(Sweep([2, UNKNOWN], [math.nan, -99.0]), seq=1))
+    assert report.outcomes == {0: Observation(IDLE), 1: NO_DATA}
+
+
+def test_the_largest_sweep_is_not_oversized():
+    channels = tuple(Channel(f"{n:\N{SATELLITE}>{MAX_NAME_LENGTH}}") for n in range(MAX_CHANNELS))
+    sweep = Sweep([BUSY] * MAX_CHANNELS, [-100.123456] * MAX_CHANNELS)
+    assert len(Writer(Spectrum(channels)).report(sweep, 2**60)) <= Reader(channels).max_bytes
+
+
+names = st.text(st.sampled_from("a/+#%2F$ \0\uffff") | st.characters(), min_size=1)
+
+
+@given(names, names)
+def test_a_name_is_one_level_and_no_two_share_it(name, other):
+    assert not set(level(name)) & set("/+#\0\uffff")
+    assert unquote(level(name), errors="surrogatepass") == name
+    assume(name != other)
+    assert Topics("cradio", name).client_id != Topics("cradio", other).client_id

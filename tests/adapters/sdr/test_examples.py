@@ -1,0 +1,38 @@
+"""The settings files of deploy/radios, and what they need installed."""
+
+import tomllib
+
+import pytest
+
+from cradio.daemon import config
+from cradio.daemon import run as daemon
+from cradio.errors import InputError
+from cradio.sensing import tuning
+from cradio_adapters.sdr import libsoapy
+from tests.support import ROOT
+
+FOLDER = ROOT / "deploy/radios"
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.toml")), ids=lambda path: path.name)
+def test_each_is_valid_has_a_plan_and_is_in_the_manual(path):
+    loaded = config.load(path)
+    assert tuning.plan(loaded.channels, loaded.source.settings.sample_rate)
+    assert path.name in (ROOT / "docs/radios.md").read_text()
+
+
+async def test_those_for_an_rtl_sdr_run(air):
+    air.play([433.9e6], [0.5], [0.5])
+    name = {"soapy": "rtl-sdr.toml", "rtl_tcp": "rtl_tcp.toml"}[air.kind]
+    tables = tomllib.loads((FOLDER / name).read_text()) | {"metrics": {"listen": "off"}}
+    if air.kind == "rtl_tcp":
+        tables["source"]["port"] = air.port
+    summary = await daemon.run(config.build(tables), slots=60)
+    assert all(each.selected for each in summary.channels)
+
+
+def test_a_missing_library_is_named_with_its_package(monkeypatch):
+    monkeypatch.setattr(libsoapy, "LIBRARY_NAMES", ("libNoSuchThing.so",))
+    monkeypatch.setattr("ctypes.util.find_library", lambda name: None)
+    with pytest.raises(InputError, match=r"apt install libsoapysdr0\.8"):
+        libsoapy.library.__wrapped__()
