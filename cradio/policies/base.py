@@ -10,6 +10,7 @@ from cradio.slot.channels import States
 from cradio.slot.stats import Stat
 
 if TYPE_CHECKING:
+    from cradio.simulation.chains import Floats
     from cradio.simulation.scenarios import Scenario
 
 
@@ -57,6 +58,9 @@ class Policy(ABC):
     bulk: ClassVar[bool] = False
     """Whether `update_many` is worth calling."""
 
+    hears: bool = False
+    """Whether it wants `hear` called. It may depend on the options."""
+
     phase: str = "select"
     """A word for why the last `select` chose as it did."""
 
@@ -80,6 +84,22 @@ class Policy(ABC):
         """
         self.update(slot, channel, int(states[0]))
         return 1
+
+    def hear(self, slot: int, states: States) -> None:  # noqa: B027 (optional hook)
+        """Learn every channel's state in this slot, UNKNOWN where the source did not hear it.
+
+        Only if `hears` is set, and only where the source knows more than it was asked. It comes
+        after the slot's `update`, whose state it repeats, or alone if the slot was missed.
+        """
+
+    def values(self, slot: int) -> "Floats | None":
+        """Each channel's expected reward in this slot, with any bonus for exploring it.
+
+        It stands in for `select` when the node has links, or may not use every channel. The node
+        then picks by these, and calls `update` for each channel that it picked and observed: none,
+        one or several in a slot. A policy that returns None is asked to `select`, as ever.
+        """
+        return None
 
     def no_data(self, slot: int, channel: int) -> None:  # noqa: B027 (optional hook)
         """The source works but had nothing on `channel`, so a policy may stop waiting for it."""
