@@ -1,7 +1,6 @@
 """The `cradio` command: gathers the others and turns expected errors into messages."""
 
 import importlib
-import io
 import os
 import signal
 import sys
@@ -10,6 +9,7 @@ from typing import Annotated
 import typer
 
 from cradio import __version__
+from cradio.cli import streams
 from cradio.errors import CradioError
 
 COMMANDS = ("run", "replay", "inspect", "compare", "check", "record", "sensor")
@@ -54,8 +54,7 @@ def _stop(*_: object) -> None:
 def main() -> None:
     # The matrices are small, so BLAS threads would only spin on cores that a radio needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may be one that the locale cannot spell
-        sys.stdout.reconfigure(errors="backslashreplace")
+    streams.guard()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
     try:

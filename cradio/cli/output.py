@@ -1,24 +1,36 @@
-"""Printing that the commands share. Users' text is never read as markup."""
+"""Printing that the commands share. Users' text is never read as markup, nor obeyed."""
 
 import json
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 import typer
 from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
+from rich.text import Text
+
+from cradio.storage.terminal import printable
 
 Fraction = Callable[[], float | None]
 """The part of some work that is done, from 0 to 1, where that is known."""
 
 
+class _Console(Console):
+    def render_str(self, text: str, **how: Any) -> Text:
+        """Every string that is printed passes here, in a table or not. A `Text` does not."""
+        return super().render_str(printable(text), **how)
+
+
 @cache
 def console(*, stderr: bool = False) -> Console:
-    made = Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+    file = sys.__stderr__ if stderr else None
+    made = _Console(file=file, stderr=stderr, markup=False, emoji=False, highlight=False)
     if not made.is_terminal:
         made.width = 200  # a file or a pipe has no edge to squeeze a table against
     return made

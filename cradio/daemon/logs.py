@@ -15,6 +15,7 @@ from structlog.typing import EventDict, Processor
 from cradio.background.spool import Spool
 from cradio.daemon.config import LogSettings
 from cradio.policies import Event
+from cradio.storage.terminal import printable
 
 _MAX_QUEUED_LINES = 20_000
 _MAX_MESSAGES_TRACKED = 1000
@@ -68,6 +69,13 @@ def _tidy(digits: int) -> Processor:
     return lambda _, __, line: {key: tidy(value) for key, value in line.items()}
 
 
+def _printable(_: object, __: str, line: EventDict) -> EventDict:
+    return {
+        printable(key): printable(value) if isinstance(value, str) else value
+        for key, value in line.items()
+    }
+
+
 class _SpoolLogger:
     def __init__(self, spool: Spool[str]) -> None:
         self.debug = self.info = self.warning = self.error = self.critical = spool.put
@@ -101,6 +109,8 @@ def configured(
         render = [
             structlog.processors.TimeStamper("%H:%M:%S", utc=False),
             _tidy(4),
+            structlog.processors.format_exc_info,
+            _printable,
             structlog.dev.ConsoleRenderer(
                 0,
                 colors=terminal and not os.environ.get("NO_COLOR"),
