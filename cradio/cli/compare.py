@@ -80,18 +80,22 @@ def compare(
     from cradio.experiments import workers as pools
     from cradio.experiments.analysis import Analysis
     from cradio.experiments.comparison import Comparison
-    from cradio.experiments.curves import as_csv
+    from cradio.experiments.curves import HEADER, as_csv
     from cradio.experiments.experiment import Experiment
     from cradio.experiments.recording import Recording
-    from cradio.experiments.report import as_html
+    from cradio.experiments.report import DOCTYPE, as_html
     from cradio.policies.spec import PolicySpec
-    from cradio.storage.outputs import check_outputs, write_output
+    from cradio.storage.outputs import check_outputs, check_replaceable, write_output
 
     if scheduler is not None and workers:
         raise InputError("--workers counts local processes; give it or --scheduler, not both")
     for text in policies or ():
         PolicySpec.parse(text)
     check_outputs([each for each in (report, curves) if each], Path(subject))
+    if report:
+        check_replaceable(report, DOCTYPE, "a web page")
+    if curves:
+        check_replaceable(curves, HEADER, "a table of curves")
     spectrum = _load(subject, context, slots)
     notices = list(spectrum.notices)
     if isinstance(spectrum, Recording):
@@ -106,6 +110,8 @@ def compare(
         seed,
         switch_cost or 0,
     )
+    if experiment.too_short:
+        notices.append(experiment.too_short)
     analysis = Analysis(experiment) if theory else None
     if scheduler is None:
         pool = pools.local_pool(experiment, workers)
@@ -125,6 +131,7 @@ def compare(
         if analysis:
             _show(analysis.facts(), analysis.table())
         output.print_notices(notices)
+        output.console().print(comparison.verdict.text, style="bold", soft_wrap=True)
     if report:
         write_output(report, as_html(comparison, analysis))
     if curves:

@@ -13,6 +13,7 @@ from cradio.experiments.bound import Bound, lagrangian_bound
 from cradio.experiments.experiment import Experiment
 from cradio.experiments.recording import Recording
 from cradio.experiments.statistics import Result
+from cradio.experiments.verdict import Verdict, judge
 from cradio.settings import registry
 from cradio.slot.channels import BUSY, IDLE
 
@@ -61,6 +62,10 @@ class Comparison:
         best = spectrum.best_at(1)[0]
         return spectrum.channel_names[best], spectrum.chains_at(1)[best].mean(spectrum.idle)
 
+    @cached_property
+    def verdict(self) -> Verdict:
+        return judge(self.experiment, self.results)
+
     @property
     def versions(self) -> dict[str, str]:
         """Of all that the numbers depend on, with the packages of other people's policies."""
@@ -99,6 +104,7 @@ class Comparison:
         return facts
 
     def table(self) -> Table:
+        """Ranked, with the least regret first."""
         columns = {
             "regret_mean": ("regret", _amount),
             "regret_se": ("s.e.", _amount),
@@ -109,7 +115,8 @@ class Comparison:
         }
         if self.experiment.switch_cost:
             columns["lost_mean"] = ("lost", _amount)
-        figures: list[dict[str, Any]] = [result.as_json() for result in self.results]
+        ranked = sorted(self.results, key=lambda result: result.regret_mean)
+        figures: list[dict[str, Any]] = [result.as_json() for result in ranked]
         if any(each["missed_mean"] for each in figures):
             columns["missed_mean"] = ("no data", _amount)
         rows = [
@@ -132,6 +139,7 @@ class Comparison:
             "best_channel": best and {"name": best[0], "idle_share": best[1]},
             "bound": self.bound and asdict(self.bound),
             "results": [result.as_json() for result in self.results],
+            "verdict": asdict(self.verdict),
             "command": self.command,
             "versions": self.versions,
             "notices": list(self.notices),

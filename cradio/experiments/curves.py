@@ -11,6 +11,7 @@ from cradio.experiments.comparison import Comparison
 from cradio.experiments.statistics import t_95
 from cradio.storage.spreadsheet import as_text
 
+HEADER = "policy,slot,regret_mean,regret_se,regret_per_ln_t"
 _OFF_THE_CHART = 10
 """A curve that ends this many times further from 0 than the median one does not set the scale."""
 
@@ -19,7 +20,7 @@ def as_csv(comparison: Comparison) -> str:
     """A row for each policy and marked slot. A cell is empty where its value is not defined."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["policy", "slot", "regret_mean", "regret_se", "regret_per_ln_t"])
+    writer.writerow(HEADER.split(","))
     marks = comparison.experiment.marks
     for result in comparison.results:
         for slot, mean, se in zip(marks, result.curve, result.curve_se, strict=True):

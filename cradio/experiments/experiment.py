@@ -22,6 +22,7 @@ MAX_SLOTS = 10**12
 
 _SEEDS_APART = 2**64
 _FEW_RUNS = 8
+_FEW_SLOTS, _FEW_SLOTS_A_CHANNEL = 100, 10
 _SLOTS_A_TASK = 200_000
 _MAX_RUNS_A_TASK = 64
 
@@ -61,6 +62,19 @@ class Experiment:
     @property
     def basis(self) -> Basis:
         return "exact" if isinstance(self.spectrum, Scenario) else "hindsight"
+
+    @cached_property
+    def too_short(self) -> str | None:
+        """A warning, where a run ends before a policy can have tried each channel a few times."""
+        spectrum = self.spectrum
+        slots = spectrum.known_slots if isinstance(spectrum, Recording) else self.slots
+        needed = max(_FEW_SLOTS, _FEW_SLOTS_A_CHANNEL * len(spectrum.channel_names))
+        if slots >= needed:
+            return None
+        return (
+            f"a run has only {slots:,} {'slot' if slots == 1 else 'slots'} with data, too few to "
+            f"compare policies on these channels; it takes at least {needed:,}"
+        )
 
     @cached_property
     def marks(self) -> list[int]:

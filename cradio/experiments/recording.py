@@ -48,6 +48,11 @@ class Recording:
     def slots(self) -> int:
         return sum(len(block.states) for block in self.blocks)
 
+    @property
+    def known_slots(self) -> int:
+        """Those in which any channel has a state."""
+        return sum(int((block.states != UNKNOWN).any(axis=1).sum()) for block in self.blocks)
+
     def count(self, state: int = IDLE) -> NDArray[np.int64]:
         """Each channel's slots in this state."""
         counts = np.zeros(len(self.channel_names), np.int64)

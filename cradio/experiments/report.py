@@ -8,6 +8,7 @@ from cradio.experiments.analysis import Analysis
 from cradio.experiments.comparison import Comparison, Table
 from cradio.simulation.scenarios import Scenario
 
+DOCTYPE = "<!doctype html>"
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff;
        max-width: 56rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
@@ -32,7 +33,7 @@ def as_html(comparison: Comparison, analysis: Analysis | None = None) -> str:
     if isinstance(experiment.spectrum, Scenario):
         origin["scenario's fingerprint"] = experiment.spectrum.fingerprint
     parts = [
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">',
+        f'{DOCTYPE}\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         '<meta http-equiv="Content-Security-Policy" '
         "content=\"default-src 'none'; style-src 'unsafe-inline'\">",
@@ -41,6 +42,7 @@ def as_html(comparison: Comparison, analysis: Analysis | None = None) -> str:
         *(f"<p>Note: {escape(notice)}</p>" for notice in comparison.notices),
         "<h2>Results</h2>",
         _table(comparison.table()),
+        f"<p><strong>{escape(comparison.verdict.text)}</strong></p>",
         '<p class="hint">Means over the runs. Less regret is better, and below 0 a policy beats '
         "the best channel. The standard error (s.e.) and the 99th percentile are the regret's. "
         '"On best" is the share of slots spent on the best channel.</p>',

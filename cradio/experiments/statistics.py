@@ -34,6 +34,11 @@ class Result:
         return len(self._regrets)
 
     @property
+    def regrets(self) -> Floats:
+        """At the end of each run, in the order of the runs."""
+        return np.array(self._regrets)
+
+    @property
     def curve_se(self) -> Floats:
         """The standard error of each mean in `curve`; NaN after one run alone."""
         return np.sqrt(self._squares / ((self.runs - 1) * self.runs or math.nan))

@@ -1,5 +1,6 @@
 """Reports and plots as files: checked before the work, and replaced only when whole."""
 
+import codecs
 import contextlib
 import errno
 import os
@@ -24,6 +25,24 @@ def check_outputs(paths: Sequence[Path], source: Path | None) -> None:
                 tempfile.TemporaryFile(dir=_real(path).parent).close()
         except OSError as error:
             raise file_error("write", path, error) from None
+
+
+def check_replaceable(path: Path, start: str, kind: str) -> None:
+    """A file is replaced only by one of its own kind, which begins with `start`.
+
+    Names cannot tell: a recording may come in on standard input, or as half of a pair of files.
+    """
+    try:
+        if not path.is_file():
+            return
+        with path.open("rb") as file:
+            head = file.read(4096).removeprefix(codecs.BOM_UTF8)
+    except OSError as error:
+        raise file_error("write", path, error) from None
+    if head.strip() and not head.lower().startswith(start.encode().lower()):
+        raise InputError(
+            f"{path} exists and is not {kind}; it was left as it is: name another file"
+        )
 
 
 def write_output(path: Path, content: str | bytes) -> None:

@@ -33,6 +33,42 @@ def test_results_come_in_the_order_given_with_the_bound(alone):
         assert 0.5 < each["idle_share"] < alone["bound"]["idle_share"]
 
 
+def test_the_table_is_ranked_and_the_last_line_gives_a_setting_that_runs(alone, tmp_path):
+    *lines, last = cradio(*SMALL, "--workers", 1).stdout.splitlines()
+    ranked = [each["policy"] for each in sorted(alone["results"], key=lambda r: r["regret_mean"])]
+    assert ranked != list(POLICIES[1::2])
+    assert [word for line in lines for word in line.split()[:1] if word in ranked] == ranked
+    assert last == alone["verdict"]["text"]
+    assert last.startswith(f"Best: {ranked[0]}; its lead over {ranked[1]}")
+    setting = last.partition("To use it: ")[2].replace("] ", "]\n")
+    (tmp_path / "c.toml").write_text(f"slot.duration = 0\nmetrics.listen = 'off'\n{setting}")
+    assert cradio_json("run", tmp_path / "c.toml", "--slots", 5)["policy"] == ranked[0]
+
+
+@pytest.mark.parametrize("flag", ["--curves", "--report"])
+def test_an_output_replaces_its_own_kind_and_never_a_recording(tmp_path, flag):
+    path, out = tmp_path / "t.csv", tmp_path / "out"
+    path.write_bytes(recorded := table(occupancy(1, 200)))
+    quick = ("--policy", "ucb1", "--slots", 200, "--runs", 1, "--workers", 1, flag)
+    with path.open() as file:
+        piped = cradio("compare", "-", "--one-means", "busy", *quick, path, stdin=file, status=2)
+    assert "left as it is" in piped.stderr
+    assert "left as it is" in cradio("compare", "five", *quick, path, status=2).stderr
+    assert path.read_bytes() == recorded
+    cradio("compare", "five", *quick, out)
+    first = out.read_text()
+    cradio("compare", "bursty", *quick, out)
+    assert out.read_text() != first
+
+
+def test_a_file_of_one_slot_gets_a_warning_and_no_winner(tmp_path):
+    (tmp_path / "t.csv").write_text("a,b\nidle,busy\n")
+    found = cradio_json("compare", tmp_path / "t.csv", "--workers", 1)
+    assert any("only 1 slot with data" in each for each in found["notices"])
+    assert not found["verdict"]["clear"]
+    assert "so few slots" in found["verdict"]["text"]
+
+
 def test_its_own_command_gives_the_same_numbers_on_other_workers(alone):
     assert cradio_json(*shlex.split(alone["command"])[1:], "--workers", 3) == alone
 
@@ -72,6 +108,7 @@ def test_the_report_stands_alone_in_chromium_and_names_stay_text(tmp_path):
     assert (page.count("<polyline"), page.count("<polygon")) == (6, 6)
     assert f"<td>{found['results'][0]['regret_mean']:,.1f}</td>" in page
     assert "--seed 0" in page
+    assert f"<strong>{found['verdict']['text']}</strong>" in page
     *_, last = csv.DictReader((tmp_path / "c.csv").read_text().splitlines())
     assert float(last["regret_mean"]) == pytest.approx(found["results"][-1]["regret_mean"])
 
