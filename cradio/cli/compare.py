@@ -20,6 +20,7 @@ def _option(flag: str, metavar: str, about: str, **limits: Any) -> Any:
     return typer.Option(flag, metavar=metavar, help=about, **limits)
 
 
+@trace_options.added
 def compare(
     context: typer.Context,
     subject: Annotated[
@@ -62,15 +63,6 @@ def compare(
     theory: Annotated[
         bool, typer.Option("--theory", help="Add the paper's constants and its Theorem 1.")
     ] = False,
-    channels: trace_options.Channels = None,
-    threshold_db: trace_options.Threshold = None,
-    one_means: trace_options.OneMeans = None,
-    transpose: trace_options.Transpose = False,
-    slot: trace_options.Slot = None,
-    center: trace_options.Center = None,
-    sample_rate: trace_options.SampleRate = None,
-    stream: trace_options.Stream = None,
-    format: trace_options.Format = None,  # noqa: A002
     as_json: options.Json = False,
 ) -> None:
     """Compare policies on the same sample paths."""

@@ -5,18 +5,10 @@ import typer
 from cradio.cli import options, trace_options
 
 
+@trace_options.added
 def inspect(
     context: typer.Context,
     path: trace_options.File,
-    channels: trace_options.Channels = None,
-    threshold_db: trace_options.Threshold = None,
-    one_means: trace_options.OneMeans = None,
-    transpose: trace_options.Transpose = False,
-    slot: trace_options.Slot = None,
-    center: trace_options.Center = None,
-    sample_rate: trace_options.SampleRate = None,
-    stream: trace_options.Stream = None,
-    format: trace_options.Format = None,  # noqa: A002
     plot: trace_options.Plot = None,
     as_json: options.Json = False,
 ) -> None:

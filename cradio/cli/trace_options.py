@@ -1,8 +1,11 @@
 """The options that say how to read a recording, for `replay`, `inspect` and `compare`."""
 
+import functools
+import inspect
 import re
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
@@ -10,49 +13,75 @@ if TYPE_CHECKING:
     from cradio.traces import TraceOptions
 
 
-def _text(flag: str, metavar: str, about: str) -> Any:
-    return typer.Option(flag, metavar=metavar, help=about)
+class _Flag(NamedTuple):
+    name: str
+    metavar: str | None
+    about: str
+    kind: Any = str | None
 
 
 File = Annotated[Path, typer.Argument(metavar="FILE", help="The recording, or - for a pipe.")]
-Channels = Annotated[
-    list[str] | None,
-    _text(
+Plot = Annotated[
+    Path | None, typer.Option("--plot", metavar="PNG", help="Draw a picture into this file.")
+]
+
+_OPTIONS = {
+    "channels": _Flag(
         "--channels",
         "PLAN",
         "2400M:2480M:5M (start:stop:width), 433.1M/200k,433.5M/200k (centre/width), "
         "names of columns, or a preset such as wifi-2.4 or 802.15.4.",
+        list[str] | None,
     ),
-]
-Threshold = Annotated[
-    str | None, _text("--threshold", "DB", "Busy above this level. [default: from the noise floor]")
-]
-OneMeans = Annotated[
-    str | None, _text("--one-means", "idle|busy", "What 1 means in a table. [default: idle]")
-]
-Transpose = Annotated[bool, typer.Option("--transpose", help="The table has a row a channel.")]
-Slot = Annotated[
-    str | None, _text("--slot", "TIME", "The length of a slot. [default: from the file]")
-]
-Center = Annotated[str | None, _text("--center", "HZ", "The centre frequency of IQ samples.")]
-SampleRate = Annotated[str | None, _text("--sample-rate", "HZ", "The rate of IQ samples.")]
-Stream = Annotated[str | None, _text("--stream", "N", "Which SigMF stream to read, from 0.")]
-Format = Annotated[
-    str | None, _text("--format", "NAME", "Such as cu8, cs16 or table. [default: by content]")
-]
-Plot = Annotated[Path | None, _text("--plot", "PNG", "Draw a picture into this file.")]
-
-FLAGS = {
-    "channels": "--channels",
-    "threshold_db": "--threshold",
-    "one_means": "--one-means",
-    "transpose": "--transpose",
-    "slot": "--slot",
-    "center": "--center",
-    "sample_rate": "--sample-rate",
-    "stream": "--stream",
-    "format": "--format",
+    "threshold_db": _Flag(
+        "--threshold", "DB", "Busy above this level. [default: from the noise floor]"
+    ),
+    "one_means": _Flag("--one-means", "idle|busy", "What 1 means in a table. [default: idle]"),
+    "transpose": _Flag("--transpose", None, "The table has a row a channel.", bool),
+    "time_column": _Flag(
+        "--time-column", "COLUMN", "A table's times: a heading, a number from 1, or none."
+    ),
+    "channel_column": _Flag(
+        "--channel-column", "COLUMN", "Where a row is one reading: its channel or frequency."
+    ),
+    "level_column": _Flag(
+        "--level-column", "COLUMN", "Where a row is one reading: its level or state."
+    ),
+    "no_reading": _Flag(
+        "--no-reading",
+        "VALUE",
+        "What stands for no reading, such as -128, or none. [default: by the values]",
+        list[str] | None,
+    ),
+    "array": _Flag("--array", "NAME", "Which array or sheet to read, where a file has several."),
+    "slot": _Flag("--slot", "TIME", "The length of a slot. [default: from the file]"),
+    "center": _Flag("--center", "HZ", "The centre frequency of IQ samples."),
+    "sample_rate": _Flag("--sample-rate", "HZ", "The rate of IQ samples."),
+    "stream": _Flag("--stream", "N", "Which SigMF stream to read, from 0."),
+    "format": _Flag("--format", "NAME", "Such as cu8, cs16 or table. [default: by content]"),
 }
+FLAGS = {key: flag.name for key, flag in _OPTIONS.items()}
+
+
+def added(command: Callable[..., None]) -> Callable[..., None]:
+    """Gives a command these options, after its own. It gets them from `given` or `parse`."""
+
+    @functools.wraps(command)
+    def with_options(**values: Any) -> None:
+        command(**{key: value for key, value in values.items() if key not in _OPTIONS})
+
+    more = [
+        inspect.Parameter(
+            key,
+            inspect.Parameter.KEYWORD_ONLY,
+            default=False if kind is bool else None,
+            annotation=Annotated[kind, typer.Option(name, metavar=metavar, help=about)],
+        )
+        for key, (name, metavar, about, kind) in _OPTIONS.items()
+    ]
+    own = inspect.signature(command).parameters.values()
+    vars(with_options)["__signature__"] = inspect.Signature([*own, *more])
+    return with_options
 
 
 def given(context: typer.Context) -> dict[str, Any]:

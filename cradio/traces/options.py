@@ -53,6 +53,22 @@ def _without_unit(value: object) -> object:
     return re.sub(r"(?i)db(m|fs)?$", "", value.strip().replace("\N{MINUS SIGN}", "-")).strip()
 
 
+def _as_marks(value: object) -> object:
+    items = _as_items(value)
+    if not isinstance(items, list | tuple):
+        return items
+    words = [word for item in items for word in str(item).lower().split(",")]
+    # A cell of -inf is no reading in any case.
+    return [_without_unit(word) for word in words if word.strip() not in ("none", "-inf", "nan")]
+
+
+def _as_text(value: object) -> object:
+    return str(value) if type(value) is int else value
+
+
+_Name = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
+
+
 class TraceOptions(Section):
     channels: Annotated[tuple[str, ...], BeforeValidator(_as_items)] = ()
     """Ranges, centre/width pairs, presets or column names; an item may list several."""
@@ -61,6 +77,14 @@ class TraceOptions(Section):
     )
     one_means: Annotated[Literal["idle", "busy"], AnyCase] | None = None
     transpose: bool = False
+    time_column: _Name | None = None
+    channel_column: _Name | None = None
+    level_column: _Name | None = None
+    """Each is a heading or a number from 1. The first two may be "none"."""
+    no_reading: Annotated[tuple[float, ...], BeforeValidator(_as_marks)] | None = None
+    """The numbers that stand for no reading. With "none", every number is a reading."""
+    array: _Name | None = None
+    """Which array or sheet to read."""
     slot: Annotated[Duration, Field(ge=1e-9, le=1e9)] | None = None
     center: Annotated[Frequency, Field(le=1e13)] | None = None
     sample_rate: Annotated[SampleRate, Field(ge=1e-3, le=1e12)] | None = None
