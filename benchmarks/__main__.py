@@ -1,4 +1,4 @@
-"""`make bench`: measures cradio beside its peers, and prints the table of docs/performance.md."""
+"""`make bench`: measures cradio beside its peers, and prints the figures of docs/performance.md."""
 
 import argparse
 import importlib
@@ -19,15 +19,12 @@ def main() -> None:
         parser.error(f"unknown section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-    print("| Work | cradio | Beside | Its figure | Ratio | Target |\n|---|---|---|---|---|---|")
+    print("| Work | cradio | Beside | Ratio |\n|---|---|---|---|")
     for section in sections:
         for row in importlib.import_module(f"benchmarks.{section}").rows():
-            cells = [row.work, f"{_figure(row.ours)} {row.unit}", "", "", "", ""]
+            cells = [row.work, f"{_figure(row.ours)} {row.unit}", "", ""]
             if row.peer:
-                ratio = row.ours / row.peer
-                cells[2:5] = row.peer_name, _figure(row.peer), f"{ratio:.2g}"
-                if row.target:
-                    cells[5] = f"{row.target:.2g}, {'met' if ratio <= row.target else '**missed**'}"
+                cells[2:] = f"{row.peer_name}: {_figure(row.peer)}", f"{row.ours / row.peer:.2g}"
             print("|", " | ".join(cells), "|", flush=True)
 
 

@@ -1,4 +1,4 @@
-"""The cases that `asr` and `markov` are held to, for `make choosing` and for the tests."""
+"""The cases that `asr` and `markov` are measured on, for `make choosing` and for the tests."""
 
 from pathlib import Path
 
@@ -15,9 +15,13 @@ SLOTS, CHANGE = 100_000, 50_000
 WINDOW = 1000
 
 
-def choices_after_change(name: str, policy: str, seed: int, run: int) -> np.ndarray:
+def choices_after_change(
+    scenario: str | scenarios.Scenario, policy: str, seed: int, run: int
+) -> np.ndarray:
     """The channel of each slot from that of the scenario's change on."""
-    experiment = Experiment(scenarios.load(name), (policy,), SLOTS, 1, seed)
+    if isinstance(scenario, str):
+        scenario = scenarios.load(scenario)
+    experiment = Experiment(scenario, (policy,), SLOTS, 1, seed)
     problem = experiment.problem(run)
     player = Player(experiment.specs[0].build(problem))
     blocks = problem.model.blocks(problem.seed, last_slot=SLOTS)
@@ -28,6 +32,20 @@ def on_lost_channel(name: str, policy: str, seed: int, run: int) -> tuple[int, i
     """The slots spent on it, and how many of them came before the first one elsewhere."""
     on_it = choices_after_change(name, policy, seed, run) == 2
     return int(on_it.sum()), int(np.append(on_it, False).argmin())
+
+
+def slots_to_leave(busy_run: float, idle_after: float, seed: int, run: int) -> int | None:
+    """Until `asr` leaves a channel that was 80% idle, in busy runs of that mean length.
+
+    None if it was on another channel at the change. Those four are 30% idle, with short bursts.
+    """
+    moves = 1 / busy_run / 0.8
+    change = {"slot": CHANGE, "channel": "ch0"}
+    change |= {"p01": idle_after * moves, "p10": (1 - idle_after) * moves if idle_after else 1}
+    chains = {"p01": [0.8 * moves] + [0.15] * 4, "p10": [0.2 * moves] + [0.35] * 4}
+    scenario = scenarios.build(scenarios.Definition(**chains, changes=[change]))
+    on_it = choices_after_change(scenario, "asr", seed, run) == 0
+    return int(np.append(on_it, False).argmin()) or None
 
 
 def slots_to_find_freed_channel(policy: str, seed: int, run: int) -> int:

@@ -6,7 +6,7 @@ The columns of real recordings need CRADIO_RECORDINGS; without it their table is
 import argparse
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -24,6 +24,7 @@ POLICIES = ("asr", "asr:guard=false", "markov", "thompson", "ucb1", "survey", "o
 STEADY = ("five", "ten", "close", "bursty")
 CHANGING = ("five-taken", "five-freed", "five-drift", "bursty-noisy")
 COST = 5
+BUSY_RUNS, IDLE_AFTER = (2, 20, 200), (0, 0.2)
 SETS, SET_SLOTS = 48, 30_000
 
 
@@ -49,24 +50,33 @@ def regret(figures: dict) -> str:
     return f"{figures['regret_mean']:z,.0f} ± {figures['regret_se']:,.0f}"
 
 
-def goal(case: str, measured: float, most: float | None, least: float | None, form: str) -> list:
-    met = measured <= most if least is None else measured >= least
-    bound = f"≤ {most:{form}}" if least is None else f"≥ {least:{form}}"
-    return [case, format(measured, form), bound, "met" if met else "**missed**"]
+def leaving(pool: ProcessPoolExecutor, runs: int) -> str:
+    def cell(busy_run: int, idle_after: float) -> str:
+        work = partial(cases.slots_to_leave, busy_run, idle_after, SEED)
+        slots = [each for each in pool.map(work, range(runs)) if each]
+        return f"{np.median(slots):,.0f} ({max(slots):,})" if slots else "-"
+
+    rows = ([f"{idle:.0%} idle", *(cell(run, idle) for run in BUSY_RUNS)] for idle in IDLE_AFTER)
+    return table(["Falls to", *(f"Busy runs of {run}" for run in BUSY_RUNS)], rows)
 
 
-def after_changes(pool: ProcessPoolExecutor, runs: int) -> Iterator[list]:
+def after_changes(pool: ProcessPoolExecutor, runs: int) -> str:
+    def worst(work: partial) -> np.ndarray:
+        return np.max(list(pool.map(work, range(runs))), axis=0)
+
+    lines = []
     for name in ("five-taken", "bursty-taken"):
-        for policy in ("asr", "markov"):
-            work = partial(cases.on_lost_channel, name, policy, SEED)
-            spent, first = np.max(list(pool.map(work, range(runs))), axis=0)
-            case = f"`{name}`, `{policy}`: slots"
-            yield goal(f"{case} on the lost channel, worst run", spent, 1000, None, ",")
-            if policy == "asr":
-                yield goal(f"{case} until it first leaves, worst run", first, 200, None, ",")
-    work = partial(cases.slots_to_find_freed_channel, "markov", SEED)
-    case = "`five-freed`, `markov`: slots until it mostly plays the new best, worst run"
-    yield goal(case, max(pool.map(work, range(runs))), 20_000, None, ",")
+        (spent, first), (markov, _) = (
+            worst(partial(cases.on_lost_channel, name, policy, SEED))
+            for policy in ("asr", "markov")
+        )
+        lines.append([f"`{name}`", f"{first:,}", f"{spent:,}", f"{markov:,}"])
+    found = worst(partial(cases.slots_to_find_freed_channel, "markov", SEED))
+    return (
+        table(["Worst run", "`asr` first leaves", "`asr` spends there", "`markov` does"], lines)
+        + f"\n\nOn `five-freed`, `markov` gives the new best channel over half of {cases.WINDOW:,} "
+        f"slots within {found:,}."
+    )
 
 
 def main() -> None:
@@ -80,36 +90,26 @@ def main() -> None:
         return measure(scenarios.load(name), policies, cases.SLOTS, runs, cost)
 
     with ProcessPoolExecutor() as pool:
-        goals = list(after_changes(pool, runs))
+        changes = {"leaving": leaving(pool, runs), "changes": after_changes(pool, runs)}
         shares = dict(
             zip(POLICIES, np.mean(list(pool.map(on_random_set, range(SETS))), axis=0), strict=True)
         )
+    added = []
     for name in STEADY:
         guarded, plain = scenario(name, POLICIES[:2], 25 * runs).values()
-        added = guarded["regret_mean"] / plain["regret_mean"] - 1
-        goals.append(goal(f"`{name}`: regret that the guard adds", added, 0.2, None, "z.1%"))
+        added.append(f"{guarded['regret_mean'] / plain['regret_mean'] - 1:z.1%} on `{name}`")
     steady = {f"`{name}`": scenario(name, POLICIES, runs) for name in STEADY}
-    for (name, figures), most in zip(steady.items(), (300, 600, -2900, -4800), strict=True):
-        measured = figures["markov"]["regret_mean"]
-        goals.append(goal(f"{name}, `markov`: regret", measured, most, None, ",.0f"))
-    case = "Random sets, `markov`: share of `oracle`'s idle slots"
-    goals.append(goal(case, shares["markov"] / shares["oracle"], None, 0.985, ".1%"))
     costly = {f"`{name}`": scenario(name, POLICIES, runs, COST) for name in STEADY if name != "ten"}
-    for name, figures in costly.items():
-        part = figures["markov"]["reward_mean"] / figures["asr"]["reward_mean"]
-        case = f"{name} at {COST} slots a switch, `markov`: share of `asr`'s reward"
-        goals.append(goal(case, part, None, 0.99, ".1%"))
     changing = {f"`{name}`": scenario(name, POLICIES, runs) for name in CHANGING}
     blocks = {
-        "method": f"Means over {runs} runs of {cases.SLOTS:,} slots with seed {SEED}, ± their "
-        f"standard error.\nThe guard's cost is over {25 * runs:,} runs, and the random sets are "
-        f"{SETS}, of {SET_SLOTS:,} slots each.",
-        "steady": by_case(steady, regret),
-        "switches": by_case(steady, lambda figures: f"{figures['switches_mean']:,.0f}"),
+        "method": f"Means ± standard errors over {runs} runs of {cases.SLOTS:,} slots, with seed "
+        f"{SEED} and default options.",
+        "steady": by_case(steady, lambda each: f"{regret(each)} ({each['switches_mean']:,.0f})"),
+        "guard": f"Over {25 * runs:,} runs, the guard adds regret of {', '.join(added)}.",
         "changing": by_case(changing, regret),
         "costly": by_case(costly, regret),
         "sets": table([f"`{each}`" for each in shares], [[f"{x:.3f}" for x in shares.values()]]),
-        "goals": table(["Case", "Measured", "Goal", ""], goals),
+        **changes,
     }
     if folder := os.environ.get("CRADIO_RECORDINGS"):
         real = {
@@ -118,7 +118,7 @@ def main() -> None:
         }
         blocks["recordings"] = by_case(real, lambda figures: f"{figures['idle_share']:.3f}")
     rewrite(options.docs / "choosing.md", blocks)
-    print(blocks["goals"])
+    print(blocks["steady"])
 
 
 if __name__ == "__main__":

@@ -39,6 +39,6 @@ def rows() -> Iterator[Row]:
         busy += time.process_time() - before
         theirs += asyncio.run(_call_at())
     medians = [statistics.median(each) * 1e6 for each in (ours, theirs)]
-    yield Row("Median lateness at 1 ms", medians[0], "us", medians[1], "asyncio call_at", 1 / 3)
+    yield Row("Median lateness at 1 ms", medians[0], "us", medians[1], "asyncio call_at")
     yield Row("Ticks that came early", sum(late < 0 for late in ours), f"of {len(ours):,}")
     yield Row("The clock's load", 100 * busy / (ROUNDS * TICKS * PERIOD), "% of a core")

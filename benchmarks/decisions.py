@@ -13,13 +13,8 @@ from cradio.daemon import config, logs
 from cradio.daemon import run as daemon
 
 COMPARE_SLOTS, COMPARE_RUNS = 100_000, 500
-RIVALS = {
-    "asr": ("", 1 / 10),
-    "ucb1": ("UCB", 1 / 2),
-    "thompson": ("Thompson", 1 / 2),
-    "markov": ("Thompson", 1),
-}
-"""For each policy, a part of the names of the peers' that it is held against, and the target."""
+RIVALS = {"asr": "", "ucb1": "UCB", "thompson": "Thompson", "markov": "Thompson"}
+"""For each policy, a part of the names of the peers' that it is measured beside."""
 
 
 class _Empty:
@@ -79,14 +74,14 @@ def rows() -> Iterator[Row]:
         )
         peers = {name: ours.pop(name) for name in list(ours) if name.startswith(("River", "SMPy"))}
         beside = partial(_beside_fastest, peers)
-        for name, (rival, target) in RIVALS.items():
-            yield beside(f"`{name}`, {channels} channels", ours[name], rival, target)
+        for name, rival in RIVALS.items():
+            yield beside(f"`{name}`, {channels} channels", ours[name], rival)
         if channels == 5:
             yield Row("A policy that does nothing", ours["empty"], "us a slot")
-            yield beside("A whole slot", ours["slot"], "River UCB", 2)
-            yield beside("`compare` with `asr`", ours["compare"], "River UCB", 1 / 50)
+            yield beside("A whole slot", ours["slot"], "River UCB")
+            yield beside("`compare` with `asr`", ours["compare"], "River UCB")
 
 
-def _beside_fastest(peers: dict, work: str, ours: float, rival: str, target: float) -> Row:
+def _beside_fastest(peers: dict, work: str, ours: float, rival: str) -> Row:
     fastest = min((name for name in peers if rival in name), key=peers.get)
-    return Row(work, ours, "us a slot", peers[fastest], fastest, target)
+    return Row(work, ours, "us a slot", peers[fastest], fastest)

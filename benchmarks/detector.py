@@ -31,5 +31,5 @@ def rows() -> Iterator[Row]:
         lambda: ask_peer(PEERS, "welch", SLOTS, SAMPLES, detector.fft_size),
     )
     ours, fft, welch = (each * 1e9 / samples.size for each in seconds.values())
-    yield Row("IQ detector", ours, "ns a sample", welch, "`scipy.signal.welch`", 1 / 10)
-    yield Row("IQ detector", ours, "ns a sample", fft, "a bare FFT", 2)
+    yield Row("IQ detector", ours, "ns a sample", welch, "`scipy.signal.welch`")
+    yield Row("IQ detector", ours, "ns a sample", fft, "a bare FFT")

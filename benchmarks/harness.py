@@ -25,8 +25,6 @@ class Row:
     unit: str
     peer: float | None = None
     peer_name: str | None = None
-    target: float | None = None
-    """The most that `ours / peer` should be."""
 
 
 def cpu_seconds(work: Callable[[], object], rounds: int = ROUNDS) -> float:

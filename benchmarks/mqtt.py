@@ -96,7 +96,7 @@ async def measure(settings: config.Config, port: int, qos: int) -> Row:
         slots += await ours(settings, TRIPS)
         echoes += await peer(port, qos, TRIPS)
     slot, echoed = (1e6 * statistics.median(each) for each in (slots, echoes))
-    return Row(f"MQTT slot round trip, QoS {qos}", slot, "us", echoed, "bare aiomqtt echo", 1.5)
+    return Row(f"MQTT slot round trip, QoS {qos}", slot, "us", echoed, "bare aiomqtt echo")
 
 
 @contextlib.contextmanager

@@ -7,8 +7,8 @@ from pathlib import Path
 DOCS = Path(__file__).parent.parent / "docs"
 
 
-def table(headings: Sequence[str], rows: Iterable[Sequence[str]], align: str = "--:") -> str:
-    rule = ["---", *[align] * (len(headings) - 1)]
+def table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    rule = ["---", *["--:"] * (len(headings) - 1)]
     return "\n".join(f"| {' | '.join(row)} |" for row in (headings, rule, *rows))
 
 

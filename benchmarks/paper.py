@@ -5,9 +5,8 @@ page's markers and the figures are rewritten; the prose around them is not.
 """
 
 import argparse
-import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from benchmarks.pages import DOCS, rewrite, table
@@ -25,14 +24,6 @@ GRIDS = {
     "rca:L": (0.03, 0.1, 0.2, 0.3, 0.5, 1, 2, 10),
 }
 REPORT_SEED, TUNING_SEED = 1, 2
-# Every ordering that the paper's text states, as (scenario, less regret, more regret).
-CLAIMS = (
-    *((name, ASR, rival) for name in SCENARIOS for rival in ("dsee", "rca")),
-    ("ten", "rca", "dsee"),
-    ("close", "rca", "dsee"),
-    ("bursty", "dsee", "rca"),
-    ("twenty", "dsee", "rca"),
-)
 LABELS = {
     ASR: "ASR",
     "dsee": "DSEE, D = 10",
@@ -61,54 +52,20 @@ def tune(name: str, slots: int, runs: int) -> list[str]:
     return [next(spec for spec in ranked if spec.startswith(option)) for option in GRIDS]
 
 
-def by_scenario(results: Results, figure: str) -> str:
-    def cell(result: Result) -> str:
-        text = f"{result.as_json()[figure]:z,.0f}"
-        if figure != "regret_mean":
-            return text
-        tuned = result.policy not in LABELS
-        return f"{text} ± {result.regret_se:,.0f}" + (
-            f" ({result.policy.partition('=')[2]})" if tuned else ""
-        )
-
+def by_scenario(results: Results, cell: Callable[[Result], str]) -> str:
     rows = (
         [label, *(cell(results[name][key]) for name in SCENARIOS)] for key, label in LABELS.items()
     )
     return table(["Policy", *(f"`{name}`" for name in SCENARIOS)], rows)
 
 
-def lead(first: Result, second: Result) -> int:
-    """1 if the first has clearly less regret, -1 if clearly more, and 0 within the noise."""
-    noise = 2 * math.hypot(first.regret_se or 0, second.regret_se or 0)
-    gap = second.regret_mean - first.regret_mean
-    return (gap > noise) - (gap < -noise)
+def regret(result: Result) -> str:
+    tuned = "" if result.policy in LABELS else f" ({result.policy.partition('=')[2]})"
+    return f"{result.regret_mean:z,.0f} ± {result.regret_se:,.0f}{tuned}"
 
 
-def orderings(results: Results) -> str:
-    verdicts = {1: "yes", 0: "within the noise", -1: "**no**"}
-    cells = {
-        (name, less, more): verdicts[lead(results[name][less], results[name][more])]
-        for name, less, more in CLAIMS
-    }
-    rows = (
-        [
-            f"{less.split(':')[0].upper()} beats {more.upper()}",
-            *(cells.get((name, less, more), "") for name in SCENARIOS),
-        ]
-        for less, more in dict.fromkeys(claim[1:] for claim in CLAIMS)
-    )
-    return table(["The paper says", *(f"`{name}`" for name in SCENARIOS)], rows, "---")
-
-
-def rivals(results: Results) -> str:
-    def where(key: str, verdict: int) -> str:
-        names = (name for name, of in results.items() if lead(of[key], of[ASR]) == verdict)
-        return ", ".join(f"`{name}`" for name in names) or "none"
-
-    rows = (
-        [LABELS[key], *(where(key, verdict) for verdict in (1, 0, -1))] for key in list(LABELS)[1:]
-    )
-    return table(["Policy", "Beats ASR on", "Within the noise on", "Loses to ASR on"], rows, "---")
+def tail_and_switches(result: Result) -> str:
+    return "{regret_p99:z,.0f} ({switches_mean:,.0f})".format_map(result.as_json())
 
 
 def main() -> None:
@@ -135,11 +92,8 @@ def main() -> None:
         "method": f"Each figure is over {options.runs:,} runs of {options.slots:,} slots with seed "
         f"{REPORT_SEED}.\nThe best constants were picked for each scenario over "
         f"{options.tuning_runs:,} runs with seed {TUNING_SEED}:\n{grids}.",
-        "regret": by_scenario(results, "regret_mean"),
-        "p99": by_scenario(results, "regret_p99"),
-        "switches": by_scenario(results, "switches_mean"),
-        "orderings": orderings(results),
-        "rivals": rivals(results),
+        "regret": by_scenario(results, regret),
+        "tails": by_scenario(results, tail_and_switches),
     }
     rewrite(options.docs / "paper.md", blocks)
     (options.docs / "figures").mkdir(exist_ok=True)

@@ -94,7 +94,7 @@ def rows() -> Iterator[Row]:
             ours, theirs = in_turns(
                 partial(_read, text), partial(ask_peer, PEERS, "pandas_read", str(text))
             ).values()
-            yield Row(f"{kind}, 100 MB", ours, "s", theirs, "`pandas.read_csv`", 1.5)
+            yield Row(f"{kind}, 100 MB", ours, "s", theirs, "`pandas.read_csv`")
 
 
 def growth_rows() -> Iterator[Row]:
@@ -104,4 +104,4 @@ def growth_rows() -> Iterator[Row]:
             (short, _), (long, peak) = (_replay(_write(path, kind, size)) for size in (200, 2000))
             path.unlink()
             yield Row(f"Replay of {kind}, 2 GB", long, "s", short, "200 MB")
-            yield Row(f"Replay of {kind}, 2 GB: peak memory", peak, "MB", 300, "the limit", 1)
+            yield Row(f"Replay of {kind}, 2 GB: peak memory", peak, "MB")

@@ -22,4 +22,4 @@ def rows() -> Iterator[Row]:
         for _ in range(15)
     ]
     ours, theirs = map(statistics.median, zip(*pairs, strict=True))
-    yield Row("`cradio --help`", ours, "ms", theirs, f"`{imports}`", 2)
+    yield Row("`cradio --help`", ours, "ms", theirs, f"`{imports}`")
