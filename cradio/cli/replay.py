@@ -27,6 +27,7 @@ def replay(
     """
     from cradio.cli import session
     from cradio.daemon import config
+    from cradio.slot.messages import RETUNING
     from cradio.storage.outputs import check_outputs
 
     trace_options.parse(context)
@@ -52,6 +53,11 @@ def replay(
         sinks=[picture] if picture else [],
         progress=None if paced else lambda source: getattr(source, "fraction", None),
     )
+    if lost := summary.missed_by_reason.get(RETUNING.reason):
+        summary.notices.append(
+            f"regret and idle share leave out what was lost to retuning, {lost:,} of "
+            f"{summary.slots:,} slots; cradio compare counts lost slots against the policy"
+        )
     session.report(summary, as_json)
     if picture and summary.slots:
         picture.save(f"{summary.policy} on {path.name}")

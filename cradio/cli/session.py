@@ -22,8 +22,8 @@ from cradio.daemon.monitor import Monitor
 from cradio.scoring.summary import Summary
 
 _REFRESH_SECONDS = 0.25
-_LINES_BESIDE_CHANNELS = 12
 _MAX_CHANNELS_IN_SUMMARY = 64
+_SHOWN_ANYWAY = ("started", "notice")
 
 Done = Callable[[Source], float | None]
 """The part of the work that is done, from 0 to 1, where that is known."""
@@ -45,8 +45,10 @@ def play(
     with ExitStack() as stack:
         watcher = None
         if errors.is_terminal and not errors.is_dumb_terminal:
-            watcher = stack.enter_context(_bar(progress) if progress else _live_table())
-            stack.enter_context(logs.configured(config.settings.log, _print_above))
+            lines = logs.Latest()
+            watcher = stack.enter_context(_bar(progress) if progress else _live_table(lines))
+            diverted = None if progress else lines
+            stack.enter_context(logs.configured(config.settings.log, _print_above, diverted))
         else:
             stack.enter_context(logs.configured(config.settings.log))
         summary = run_until_stopped(daemon.run(config, slots=slots, sinks=sinks, watcher=watcher))
@@ -73,7 +75,7 @@ def _print_above(lines: str) -> None:
 
 
 @contextmanager
-def _live_table() -> Iterator[daemon.Watcher]:
+def _live_table(lines: logs.Latest) -> Iterator[daemon.Watcher]:
     errors = output.console(stderr=True)
     latest: Summary | None = None
     footer = "Ctrl-C stops"
@@ -81,7 +83,12 @@ def _live_table() -> Iterator[daemon.Watcher]:
     def draw() -> RenderableType:
         if latest is None:
             return Text("starting", "dim")
-        return view.render(latest, max(1, errors.height - _LINES_BESIDE_CHANNELS), footer)
+        news = {"why": logs.in_words(lines.reason)} if lines.reason else {}
+        if (other := lines.other) and other["event"] not in _SHOWN_ANYWAY:
+            news["log"] = logs.in_words(other)
+        if latest.notices:
+            news["note"] = latest.notices[-1]
+        return view.live(latest, news, footer, errors)
 
     async def watch(monitor: Monitor) -> None:
         nonlocal latest, footer

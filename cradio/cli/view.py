@@ -1,17 +1,43 @@
 """A run as a table: live on a terminal, and once more as the summary."""
 
-from rich.console import Group
+import textwrap
+from collections.abc import Mapping
+
+from rich.console import Console, Group
 from rich.table import Table
 from rich.text import Text
 
 from cradio.cli import output
 from cradio.scoring.summary import ChannelScore, Summary
 from cradio.settings.units import format_si
+from cradio.slot.messages import RETUNING
+from cradio.storage.terminal import printable
 
 _BAR_WIDTH = 12
+_LABEL_WIDTH = len("throughput  ")
+_LINES_OF_NEWS = 2
 
 
-def render(summary: Summary, max_channels: int, footer: str = "") -> Group:
+def live(summary: Summary, news: Mapping[str, str], footer: str, console: Console) -> Group:
+    """As many channels as fit. Each piece of news has a fixed height, so that nothing jumps."""
+    rows = {label: _fitted(text, console) for label, text in news.items()}
+    below = Group(_totals(summary, rows), Text(printable(footer), "dim"))
+    # Beside the channels: two lines of heading, the count of the others, a gap and the cursor.
+    room = console.height - len(console.render_lines(below)) - 5
+    return Group(_most_used(summary, max(1, room)), below)
+
+
+def render(summary: Summary, max_channels: int) -> Group:
+    return Group(_most_used(summary, max_channels), _totals(summary, {}))
+
+
+def _fitted(text: str, console: Console) -> str:
+    width = max(console.width - _LABEL_WIDTH, 10)
+    lines = textwrap.wrap(printable(text), width, max_lines=_LINES_OF_NEWS, placeholder=" ...")
+    return "\n".join(lines + [" "] * (_LINES_OF_NEWS - len(lines)))
+
+
+def _most_used(summary: Summary, max_channels: int) -> Group:
     """Where there are more than `max_channels`, those most used and the present one are shown."""
     by_use = sorted(summary.channels, key=lambda c: (c.name != summary.channel, -c.selected))
     shown = {channel.name for channel in by_use[:max_channels]}
@@ -20,10 +46,7 @@ def render(summary: Summary, max_channels: int, footer: str = "") -> Group:
     ]
     if hidden := len(summary.channels) - len(shown):
         parts.append(Text(f"  and {hidden} less used channels", "dim"))
-    parts += [Text(), _totals(summary)]
-    if footer:
-        parts.append(Text(footer, "dim"))
-    return Group(*parts)
+    return Group(*parts, Text())
 
 
 def _channels(summary: Summary, channels: list[ChannelScore]) -> Table:
@@ -47,17 +70,22 @@ def _channels(summary: Summary, channels: list[ChannelScore]) -> Table:
     return table
 
 
-def _totals(summary: Summary) -> Table:
+def _totals(summary: Summary, more: Mapping[str, str]) -> Table:
     reasons = ", ".join(f"{n:,} {reason}" for reason, n in summary.missed_by_reason.items() if n)
     rate = summary.throughput_bps
     down = "" if summary.source_up else "; THE SOURCE IS DOWN"
+    regret = f"{summary.regret:z,.1f} ({summary.regret_basis})"
+    if lost := summary.missed_by_reason.get(RETUNING.reason):
+        regret += f", without the {lost:,} {'slot' if lost == 1 else 'slots'} lost to retuning"
     return output.facts(
         {
-            "policy": f"{summary.policy}, on {summary.channel or '-'}, phase {summary.phase}",
+            "policy": f"{summary.policy}, on {summary.channel or '-'}, phase {summary.phase}; "
+            f"seed {summary.seed}",
             "slots": f"{summary.slots:,}; missed: {reasons or 'none'}{down}",
             "reward": f"{summary.reward:,.1f}; idle share {output.number(summary.idle_share)}; "
             f"{summary.switches:,} {'switch' if summary.switches == 1 else 'switches'}",
-            "regret": f"{summary.regret:z,.1f} ({summary.regret_basis})",
+            "regret": regret,
             "throughput": "-" if rate is None else format_si(rate, "bit/s", digits=3),
+            **more,
         }
     )

@@ -19,6 +19,7 @@ from cradio.storage.terminal import printable
 
 _MAX_QUEUED_LINES = 20_000
 _MAX_MESSAGES_TRACKED = 1000
+_POLICY = "policy"
 
 
 @dataclass(slots=True)
@@ -54,7 +55,7 @@ class _RateLimit:
         return line
 
 
-def _tidy(digits: int) -> Processor:
+def _tidy(digits: int, line: EventDict) -> EventDict:
     """Shortens fractions, and spells out the infinities that JSON lacks."""
 
     def tidy(value: Any) -> Any:
@@ -66,7 +67,7 @@ def _tidy(digits: int) -> Processor:
             return str(value)
         return round(float(value), 1) if abs(value) >= 10**digits else float(f"{value:.{digits}g}")
 
-    return lambda _, __, line: {key: tidy(value) for key, value in line.items()}
+    return {key: tidy(value) for key, value in line.items()}
 
 
 def _printable(_: object, __: str, line: EventDict) -> EventDict:
@@ -76,8 +77,40 @@ def _printable(_: object, __: str, line: EventDict) -> EventDict:
     }
 
 
+class Latest:
+    """The last lines of information, for a view that shows them in place of a scrolling log."""
+
+    def __init__(self) -> None:
+        self.reason: EventDict | None = None
+        """The policy's."""
+        self.other: EventDict | None = None
+
+
+def _divert(latest: Latest, least: int) -> Processor:
+    def divert(logger: "_SpoolLogger", level: str, line: EventDict) -> EventDict:
+        if level == "info" and logger.name == _POLICY:
+            latest.reason = dict(line)
+        elif level == "info":
+            latest.other = dict(line)
+        if logging.getLevelNamesMapping()[level.upper()] < least:
+            raise structlog.DropEvent
+        return line
+
+    return divert
+
+
+def in_words(line: EventDict) -> str:
+    """A line's message and fields, with neither time nor colour."""
+    fields = dict(_tidy(4, line))
+    start = f"slot {fields.pop('slot'):,}: " if isinstance(fields.get("slot"), int) else ""
+    message = fields.pop("event")
+    listed = ", ".join(f"{key}={value}" for key, value in fields.items())
+    return f"{start}{message} ({listed})" if listed else f"{start}{message}"
+
+
 class _SpoolLogger:
-    def __init__(self, spool: Spool[str]) -> None:
+    def __init__(self, spool: Spool[str], name: str = "", *_: object) -> None:
+        self.name = name
         self.debug = self.info = self.warning = self.error = self.critical = spool.put
 
 
@@ -99,16 +132,21 @@ def _write_to_stderr(text: str) -> None:
 
 @contextlib.contextmanager
 def configured(
-    settings: LogSettings | None = None, write: Callable[[str], None] = _write_to_stderr
+    settings: LogSettings | None = None,
+    write: Callable[[str], None] = _write_to_stderr,
+    latest: Latest | None = None,
 ) -> Iterator[None]:
-    """Send logs to `write`, from a thread, while the block runs."""
+    """Send logs to `write`, from a thread, while the block runs.
+
+    With `latest`, information goes there and is not written, unless the level is debug.
+    """
     settings = settings or LogSettings()
     terminal = os.isatty(2)
     render: list[Processor]
     if settings.format == "console" or (settings.format == "auto" and terminal):
         render = [
             structlog.processors.TimeStamper("%H:%M:%S", utc=False),
-            _tidy(4),
+            lambda _, __, line: _tidy(4, line),
             structlog.processors.format_exc_info,
             _printable,
             structlog.dev.ConsoleRenderer(
@@ -122,7 +160,7 @@ def configured(
     else:
         render = [
             structlog.processors.TimeStamper("iso"),
-            _tidy(9),
+            lambda _, __, line: _tidy(9, line),
             structlog.processors.format_exc_info,
             structlog.processors.JSONRenderer(),
         ]
@@ -131,14 +169,17 @@ def configured(
         with contextlib.suppress(OSError):  # with standard error gone, there is nobody to tell
             write("\n".join(lines))
 
+    first: list[Processor] = []
+    level = logging.getLevelNamesMapping()[settings.level.upper()]
+    if latest:
+        first = [_divert(latest, logging.WARNING if level == logging.INFO else level)]
+        level = min(level, logging.INFO)
     spool = Spool(write_lines, _MAX_QUEUED_LINES)
     before = structlog.get_config()
     structlog.configure(
-        processors=[_RateLimit(), structlog.processors.add_log_level, *render],
-        wrapper_class=structlog.make_filtering_bound_logger(
-            logging.getLevelNamesMapping()[settings.level.upper()]
-        ),
-        logger_factory=lambda *_: _SpoolLogger(spool),
+        processors=[*first, _RateLimit(), structlog.processors.add_log_level, *render],
+        wrapper_class=structlog.make_filtering_bound_logger(level),
+        logger_factory=lambda *names: _SpoolLogger(spool, *names),
     )
     handler = _LibraryHandler(logging.WARNING)
     logging.root.addHandler(handler)
@@ -160,6 +201,6 @@ def explainer(channel_names: Sequence[str]) -> Callable[[Event], None]:
             else value
             for key, value in event.fields.items()
         }
-        structlog.get_logger().info(event.message, **{"slot": event.slot, **fields})
+        structlog.get_logger(_POLICY).info(event.message, **{"slot": event.slot, **fields})
 
     return explain

@@ -107,16 +107,28 @@ def test_check_shows_the_channels_and_writes_nothing(tmp_path):
     assert list(tmp_path.iterdir()) == [settings]
 
 
-def test_a_terminal_gets_the_live_table_and_readable_logs(tmp_path):
+def test_a_terminal_shows_the_latest_reason_in_the_table_and_only_warnings_scroll(tmp_path):
     ours, theirs = pty.openpty()
-    settings = write_settings(tmp_path, duration="2ms")
-    environment = {**os.environ, "TERM": "xterm", "NO_COLOR": "1", "LINES": "30", "COLUMNS": "100"}
+    settings = write_settings(tmp_path, 'checkpoint.path = "state.json"', duration="2ms")
+    (tmp_path / "state.json.tmp").mkdir()  # so that saving fails
+    environment = {**os.environ, "TERM": "xterm", "NO_COLOR": "1", "LINES": "24", "COLUMNS": "80"}
     with running(CRADIO, "run", settings, stdout=theirs, stderr=theirs, env=environment):
         os.close(theirs)
         screen = b""
-        while not re.search(rb"> ch\d.*Ctrl-C stops", screen, re.DOTALL):
+        while not re.search(rb"cannot write.*> ch\d.*why +slot \d.*Ctrl-C", screen, re.DOTALL):
             screen += os.read(ours, 65536)
     os.close(ours)
-    for word in (b"phase", b"regret", b"throughput", b"started"):
+    for word in (b"phase", b"regret", b"throughput", b"[error]"):
         assert word in screen
     assert b'"event"' not in screen
+    assert b"[info" not in screen
+
+
+def test_replay_shows_the_lost_slots_beside_the_regret(tmp_path):
+    (tmp_path / "t.csv").write_text("a,b\n" + "idle,busy\nbusy,idle\n" * 100)
+    words = ("replay", tmp_path / "t.csv", "--policy", "random", "--switch-cost", 3)
+    found = cradio_json(*words)
+    lost = found["missed_by_reason"]["retuning"]
+    assert 3 * found["switches"] - 2 <= lost <= 3 * found["switches"]
+    assert f"{lost} of 200 slots" in found["notices"][-1]
+    assert re.search(rf"regret .*without the {lost} slots lost", cradio(*words).stdout)
