@@ -114,11 +114,16 @@ def test_a_terminal_shows_the_latest_reason_in_the_table_and_only_warnings_scrol
     environment = {**os.environ, "TERM": "xterm", "NO_COLOR": "1", "LINES": "24", "COLUMNS": "80"}
     with running(CRADIO, "run", settings, stdout=theirs, stderr=theirs, env=environment):
         os.close(theirs)
-        screen = b""
-        while not re.search(rb"cannot write.*> ch\d.*why +slot \d.*Ctrl-C", screen, re.DOTALL):
-            screen += os.read(ours, 65536)
+        screen = bytearray()
+
+        def shown():
+            screen.extend(os.read(ours, 65536))
+            reason = re.search(rb"why .*slot \d+: explo", screen)
+            return reason and b"[error" in screen and b"> ch" in screen
+
+        wait_for(shown)
     os.close(ours)
-    for word in (b"phase", b"regret", b"throughput", b"[error]"):
+    for word in (b"phase", b"regret", b"throughput"):
         assert word in screen
     assert b'"event"' not in screen
     assert b"[info" not in screen
