@@ -163,15 +163,16 @@ def build(
     """Check the tables of a settings file. Relative paths start at `folder`."""
     core = dict(tables) if seed is None else {**tables, "seed": seed}
     sinks: dict[str, Part[Sink]] = {}
+    notices: list[str] = []
     for name in tables:
         if name in Settings.model_fields:
             continue
         if name not in registry.registered("sinks"):
             raise unknown("key", name, [*Settings.model_fields, *registry.registered("sinks")])
         kind = registry.load("sinks", name, "sink")
-        own = validate(kind.Settings, core.pop(name), table=name, folder=folder)
+        own = validate(kind.Settings, core.pop(name), table=name, folder=folder, notices=notices)
         sinks[name] = Part(name, kind, own)
-    settings = validate(Settings, core, folder=folder)
+    settings = validate(Settings, core, folder=folder, notices=notices)
 
     channels = tuple(Channel(c.name, c.center, c.width, c.bitrate) for c in settings.channels)
     if channels:
@@ -181,19 +182,20 @@ def build(
         spec = PolicySpec.parse(str(options.pop("name", "asr")), options)
     else:
         spec = PolicySpec.parse(policy)
-    source = _source(settings.source or {"kind": "simulated"}, folder)
+    source = _source(settings.source or {"kind": "simulated"}, folder, notices)
     seed = secrets.randbits(31) if settings.seed is None else settings.seed
-    return Config(settings, seed, channels, spec, source, sinks, [])
+    return Config(settings, seed, channels, spec, source, sinks, notices)
 
 
-def _source(table: Mapping[str, Any], folder: Path) -> Part[Source]:
+def _source(table: Mapping[str, Any], folder: Path, notices: list[str]) -> Part[Source]:
     keys = _lower_keys(table)
     if "kind" not in keys:
         kinds = ", ".join(sorted(registry.registered("sources")))
         raise InputError(f"source.kind: this key is required; choose from {kinds}")
     name = str(keys.pop("kind")).strip().lower()
     kind = registry.load("sources", name, "source kind")
-    return Part(name, kind, validate(kind.Settings, keys, table="source", folder=folder))
+    own = validate(kind.Settings, keys, table="source", folder=folder, notices=notices)
+    return Part(name, kind, own)
 
 
 def _lower_keys(table: Mapping[str, Any]) -> dict[str, Any]:

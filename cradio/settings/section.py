@@ -1,6 +1,6 @@
 """What every table of settings is made of: the base model, field types and error messages."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -18,6 +18,9 @@ from pydantic import (
 from cradio.errors import InputError, unknown
 from cradio.settings import units
 from cradio.slot.channels import check_name
+
+_LEAST_LIKELY_CENTER_HZ = 100e3  # 60 GHz, written in MHz, is below it
+_LEAST_LIKELY_HZ = 1e3
 
 
 class Section(BaseModel):
@@ -62,6 +65,19 @@ def _from_folder(path: Path, info: ValidationInfo) -> Path:
         return Path(info.context["folder"], path)
 
 
+def _hertz(parse: Callable[[object], float]) -> BeforeValidator:
+    """Notes a bare number that is too small to be meant as hertz. A unit settles it."""
+
+    def read(value: object, info: ValidationInfo) -> float:
+        hertz, key = parse(value), info.field_name or "a frequency"
+        least = _LEAST_LIKELY_CENTER_HZ if "center" in key else _LEAST_LIKELY_HZ
+        if info.context and 0 < hertz < least and not str(value).strip()[-1].isalpha():
+            info.context.get("doubts", {}).setdefault(key, []).append(hertz)
+        return hertz
+
+    return BeforeValidator(read)
+
+
 def _lower(value: object) -> object:
     return value.strip().lower() if isinstance(value, str) else value
 
@@ -69,8 +85,8 @@ def _lower(value: object) -> object:
 AnyCase = BeforeValidator(_lower)
 """For a choice of words: `Annotated[Literal["request", "stream"], AnyCase]`."""
 
-Frequency = Annotated[float, BeforeValidator(units.parse_frequency)]
-SampleRate = Annotated[float, BeforeValidator(units.parse_sample_rate), Field(gt=0)]
+Frequency = Annotated[float, _hertz(units.parse_frequency)]
+SampleRate = Annotated[float, _hertz(units.parse_sample_rate), Field(gt=0)]
 Bitrate = Annotated[float, BeforeValidator(units.parse_bitrate), Field(gt=0)]
 Duration = Annotated[float, BeforeValidator(units.parse_duration)]
 Name = Annotated[str, AfterValidator(check_name)]
@@ -83,20 +99,39 @@ _MAX_PROBLEMS_SHOWN = 10
 
 
 def validate(
-    model: type[_Model], data: object, *, table: str = "", folder: Path = Path()
+    model: type[_Model],
+    data: object,
+    *,
+    table: str = "",
+    folder: Path = Path(),
+    notices: list[str] | None = None,
 ) -> _Model:
     """Build `model` from `data`, or raise an InputError that names each bad key, never its value.
 
-    `table` is put before each key, as in `source.port`.
+    `table` is put before each key, as in `source.port`. `notices` gets what is allowed but
+    probably not meant.
     """
+    doubts: dict[str, list[float]] = {}
     try:
-        return model.model_validate(data, context={"folder": folder})
+        made = model.model_validate(data, context={"folder": folder, "doubts": doubts})
     except ValidationError as error:
         problems = [
             _describe(table, each["loc"], each["type"], each["msg"])
             for each in error.errors()[:_MAX_PROBLEMS_SHOWN]
         ]
         raise InputError("\n".join(problems)) from None
+    if notices is not None:
+        notices += [_doubt(table, key, values) for key, values in doubts.items()]
+    return made
+
+
+def _doubt(table: str, key: str, values: list[float]) -> str:
+    first = f"{values[0]:.12g}"
+    more = f" (and {len(values) - 1} more like it)" if len(values) > 1 else ""
+    return (
+        f"{f'{table}.{key}'.lstrip('.')} = {first}{more} has no unit and is taken as {first} Hz; "
+        f'write "{first} MHz" or "{first} kHz" if that is meant, or else "{first} Hz"'
+    )
 
 
 def _describe(table: str, location: tuple[int | str, ...], kind: str, message: str) -> str:

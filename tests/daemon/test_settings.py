@@ -148,3 +148,31 @@ def test_a_doubtful_quantity_is_refused(text):
     for parse in (units.parse_frequency, units.parse_bitrate, units.parse_duration):
         with pytest.raises(InputError):
             parse(text)
+
+
+ZMQ = {"kind": "zmq", "center": "433M", "sample_rate": "2M"}
+
+
+@pytest.mark.parametrize(
+    ("tables", "remark"),
+    [
+        ({"channels": [{"name": "a", "center": 433.92}]}, "center = 433.92 has no unit"),
+        ({"channels": [{"name": n, "center": "5180"} for n in "ab"]}, "5180 (and 1 more like it)"),
+        ({"channels": [{"name": "a", "center": "1G", "width": 20}]}, "width = 20 has"),
+        ({"source": ZMQ | {"center": 2412}}, "source.center = 2412 has"),
+        ({"source": ZMQ | {"sample_rate": 2.048}}, "source.sample_rate = 2.048 has"),
+        (
+            {"source": {"kind": "soapy", "device": "driver=x", "bandwidth": 1.75}},
+            "bandwidth = 1.75",
+        ),
+        ({"source": {"kind": "replay", "path": "x.cu8", "center": "868.3"}}, "taken as 868.3 Hz"),
+    ],
+)
+def test_a_bare_number_too_small_for_hertz_gets_a_remark(tables, remark):
+    (notice,) = config.build(tables).notices
+    assert remark in notice
+
+
+@pytest.mark.parametrize("center", [433.92e6, "433920000", "433.92M", "433.92 Hz", "77.5k", 0])
+def test_a_likely_frequency_or_one_with_a_unit_gets_none(center):
+    assert not config.build({"channels": [{"name": "a", "center": center, "width": 12500}]}).notices
