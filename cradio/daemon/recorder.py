@@ -8,7 +8,6 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TextIO
 
 from cradio.control.clock import SlotClock
 from cradio.control.controller import DEFAULT_SLOT_SECONDS
@@ -18,9 +17,8 @@ from cradio.daemon.config import Config
 from cradio.errors import CradioError, InputError, file_error
 from cradio.slot.channels import UNKNOWN
 from cradio.slot.spectrum import Spectrum
+from cradio.storage.appendfile import write_whole
 from cradio.traces.tables import recorded
-
-_FLUSH_SECONDS = 1.0
 
 
 @dataclass(slots=True)
@@ -35,28 +33,28 @@ class Tally:
 
 async def record(config: Config, path: Path, slots: int | None, tally: Tally, levels: bool) -> None:
     """Until `slots` sweeps are made, the source ends, or the task is cancelled."""
-    with _new_file(path, tally) as file:
+    with _new_file(path, tally) as fd:
         async with daemon.open_source(config) as (source, spectrum):
             tally.channels = len(spectrum.channels)
             try:
                 with contextlib.suppress(SourceEnded):
-                    await _sweep(source, spectrum, _Table(file, spectrum, levels, tally), slots)
+                    await _sweep(source, spectrum, _Table(fd, spectrum, levels, tally), slots)
             finally:
                 tally.notices = [*config.notices, *source.notices]
 
 
 @contextlib.contextmanager
-def _new_file(path: Path, tally: Tally) -> Iterator[TextIO]:
+def _new_file(path: Path, tally: Tally) -> Iterator[int]:
     """One that gets no sweep is removed again."""
     try:
         if path.is_file() and path.stat().st_size:
             raise InputError(f"{path} exists and was left as it is; remove it, or name another")
-        file = path.open("w", encoding="utf-8")
+        file = path.open("wb", buffering=0)
     except OSError as error:
         raise file_error("write", path, error) from None
     try:
         with file:
-            yield file
+            yield file.fileno()
     except OSError as error:
         raise CradioError(f"{file_error('write', path, error)}; it is whole up to there") from None
     finally:
@@ -87,14 +85,15 @@ async def _sweep(source: Source, spectrum: Spectrum, table: "_Table", slots: int
 
 
 class _Table:
-    def __init__(self, file: TextIO, spectrum: Spectrum, levels: bool, tally: Tally) -> None:
-        self._file, self._levels, self._tally = file, levels, tally
+    """Each row is one write, with no buffer: a full disk or a kill leaves no row cut."""
+
+    def __init__(self, fd: int, spectrum: Spectrum, levels: bool, tally: Tally) -> None:
+        self._fd, self._levels, self._tally = fd, levels, tally
         self._words = {
             state: "idle" if idle else "busy" for state, idle in enumerate(spectrum.idle)
         }
         self._words[UNKNOWN] = ""
-        self._flushed = -math.inf
-        file.write(recorded.heading(spectrum.channels))
+        write_whole(fd, recorded.heading(spectrum.channels).encode())
 
     def add(self, moment: float, sweep: Sweep) -> None:
         if not self._levels:
@@ -103,9 +102,6 @@ class _Table:
             raise InputError("this source gives states but no levels; leave out --levels")
         else:
             cells = ["" if math.isnan(level) else f"{level:.2f}" for level in sweep.levels_db]
-        self._file.write(f"{moment:.6f},{','.join(cells)}\n")
+        write_whole(self._fd, f"{moment:.6f},{','.join(cells)}\n".encode())
         self._tally.sweeps += 1
         self._tally.unknown += cells.count("")
-        if (now := time.monotonic()) > self._flushed + _FLUSH_SECONDS:
-            self._file.flush()
-            self._flushed = now

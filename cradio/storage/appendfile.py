@@ -12,6 +12,18 @@ from cradio.errors import InputError, file_error
 _LONGEST_LINE = 4096
 
 
+def write_whole(fd: int, data: bytes) -> None:
+    """At the file's end. If it raises, a regular file is as it was before."""
+    written = 0
+    try:
+        while written < len(data):
+            written += os.write(fd, data[written:])
+    except OSError:
+        with contextlib.suppress(OSError):
+            os.ftruncate(fd, os.fstat(fd).st_size - written)
+        raise
+
+
 class AppendFile:
     def __init__(self, path: Path, header: str, *, append: bool, notices: list[str]) -> None:
         """Without `append` an existing file is emptied. One with another header is refused."""
@@ -81,13 +93,7 @@ class AppendFile:
         if self._needs_header or (self._regular and not size):
             data = self._header + b"\n" + data
             self._needs_header = False
-        try:
-            while data:
-                data = data[os.write(self._fd, data) :]
-        except OSError:
-            with contextlib.suppress(OSError):
-                os.ftruncate(self._fd, size)
-            raise
+        write_whole(self._fd, data)
 
     def _rotated(self) -> bool:
         try:
