@@ -8,7 +8,6 @@ The digest catches damage that leaves valid JSON, and survives reformatting.
 """
 
 import contextlib
-import fcntl
 import hashlib
 import json
 import os
@@ -19,6 +18,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from cradio.errors import InputError, file_error
+from cradio.storage.lock import FileLock
 
 FORMAT = "cradio-checkpoint"
 VERSION = 1
@@ -36,34 +36,47 @@ class Checkpoint:
 
 
 class CheckpointFile:
-    """Entering it takes the lock, which `write` needs and `read` does not."""
+    """Entering it takes the locks, which `write` needs and `read` does not.
+
+    One is on a file beside the checkpoint, which may not exist yet. The other is on the checkpoint
+    itself, and holds if somebody deletes the first. If both files go and another daemon starts
+    afresh, the checkpoint is that one's, and `write` refuses.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = Path(os.path.realpath(path))  # two names for one file share one lock
+        self._owner = FileLock(self._beside(".lock"))
+        self._saved = FileLock(self.path)
 
     def _beside(self, suffix: str) -> Path:
         return self.path.parent / (self.path.name + suffix)
 
     def __enter__(self) -> Self:
-        # The lock has a file of its own because each write replaces the checkpoint's.
         try:
-            self._lock = self._beside(".lock").open("a")
-        except OSError as error:
-            raise file_error("write the checkpoint", self.path, error) from None
+            self._claim()
+        except BaseException as error:
+            self.__exit__()
+            if isinstance(error, OSError):
+                raise file_error("write the checkpoint", self.path, error) from None
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._owner.release()
+        self._saved.release()
+
+    def _claim(self) -> None:
         try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            self._lock.close()
-            if not isinstance(error, BlockingIOError):
-                raise file_error("lock the checkpoint", self.path, error) from None
+            self._owner.take(create=True)
+            # Reading it will say what is wrong with a checkpoint that cannot be opened.
+            with contextlib.suppress(FileNotFoundError, PermissionError, IsADirectoryError):
+                self._saved.take()
+        except BlockingIOError:
+            self._owner.release()  # or the rightful owner could not take it back
             raise InputError(
                 f"the checkpoint {self.path} is in use by another cradio; "
                 "stop that one, or give this one its own checkpoint.path"
             ) from None
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._lock.close()
 
     def refusal(self, cause: str, mend: str) -> InputError:
         return InputError(
@@ -117,13 +130,14 @@ class CheckpointFile:
             },
             allow_nan=False,
         )
+        self._claim()
         draft = self._beside(".tmp")
         try:
             with draft.open("w") as file:
                 file.write(text + "\n")
                 file.flush()
                 os.fsync(file.fileno())
-            draft.replace(self.path)
+            self._saved.replace_with(draft)
         except OSError:
             with contextlib.suppress(OSError):
                 draft.unlink()

@@ -17,7 +17,7 @@ from cradio import policies
 from cradio.daemon import config
 from cradio.daemon import run as daemon
 from cradio.errors import InputError
-from cradio.storage.checkpoint import CheckpointFile
+from cradio.storage.checkpoint import Checkpoint, CheckpointFile
 from tests.daemon.parts import Recorder, write_settings
 from tests.support import CRADIO, cradio, cradio_json, free_port, running, scrape, wait_for
 
@@ -118,6 +118,32 @@ def test_two_daemons_cannot_share_a_checkpoint_under_any_name(tmp_path):
     (tmp_path / "state.json").symlink_to(tmp_path / "real.json")
     with CheckpointFile(tmp_path / "real.json"):
         assert "in use" in cradio("run", write_settings(tmp_path, KEPT), status=2).stderr
+
+
+@pytest.mark.parametrize("writes", [0, 2])
+def test_deleting_the_lock_file_lets_no_second_daemon_in(tmp_path, writes):
+    play(path := tmp_path / "s.json", 5)
+    with CheckpointFile(path) as first:
+        for _ in range(writes):
+            first.write(first.read())
+        (tmp_path / "s.json.lock").unlink()
+        with pytest.raises(InputError, match="in use by another"):
+            play(path, 5)
+        first.write(first.read())
+    assert play(path, 5)[1]["slots"] == 10
+
+
+def test_a_daemon_whose_files_were_all_deleted_does_not_write_over_its_successor(tmp_path):
+    path = tmp_path / "s.json"
+    with CheckpointFile(path) as first:
+        first.write(Checkpoint({}, {"of": "first"}))
+        for each in tmp_path.iterdir():
+            each.unlink()
+        with CheckpointFile(path) as second:
+            second.write(Checkpoint({}, {"of": "second"}))
+            with pytest.raises(InputError, match="in use by another"):
+                first.write(Checkpoint({}, {"of": "first"}))
+            assert second.read().state == {"of": "second"}
 
 
 def kill_repeatedly(folder, seed, times):
