@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cradio.errors import InputError
-from cradio.sensing.threshold import choose_threshold, states_of
+from cradio.sensing.drift import Drift
+from cradio.sensing.threshold import states_of
 from cradio.slot.blocks import Block
 from cradio.slot.channels import UNKNOWN, Channel
 from cradio.traces import formats
@@ -40,6 +41,7 @@ class Trace:
         self._files = Files(self._notes)
         self._ahead: deque[NDArray[Any]] = deque()
         self._waited = 0.0
+        self._drift: Drift | None = None
         with self._named():
             self._reading = reading = formats.read(
                 path, self._files, Request(options, plan, self._notes)
@@ -77,7 +79,7 @@ class Trace:
     @property
     def notices(self) -> list[str]:
         """What was skipped or assumed so far."""
-        return list(self._notes)
+        return [*self._notes, *(self._drift.remarks() if self._drift else ())]
 
     @property
     def fraction(self) -> float | None:
@@ -117,14 +119,17 @@ class Trace:
 
     def calibrate(self) -> None:
         """Choose the threshold, if none was given. `blocks` does it too."""
-        if not self.has_levels or self.thresholds_db is not None:
+        if not self.has_levels or self._options.threshold_db is not None or self._drift:
             return
         with self._named():
             self._read_ahead(CALIBRATION_SLOTS)
         most = min(CALIBRATION_SLOTS, CALIBRATION_LEVELS // len(self.channels))
         offsets = np.zeros(len(self.channels)) + (self._reading.noise_offsets_db or 0)
-        levels = np.concatenate(self._ahead)[:most] - offsets
-        chosen = choose_threshold(levels)
+        levels = np.concatenate(self._ahead)[:most]
+        self._drift = Drift(levels, offsets)
+        if self.thresholds_db is not None:  # it was kept from an earlier pass
+            return
+        chosen = self._drift.threshold
         self.thresholds_db = chosen.threshold_db + offsets
         wider = " (more for wider channels)" if offsets.any() else ""
         floor = "" if chosen.floor_db is None else f", over a noise floor of {chosen.floor_db:.1f}"
@@ -158,9 +163,10 @@ class Trace:
                     yield block
             names = listed([self.channels[each].name for each in np.flatnonzero(unseen)])
             if unseen.all() and self.span_hz:
+                said = "".join(f". Note: {each}" for each in self._notes if "unknown" in each)
                 raise InputError(
                     f"it has no data for {names}; give channels that lie within "
-                    f"{describe(self.span_hz)} and are no narrower than its bins"
+                    f"{describe(self.span_hz)} and are no narrower than its bins{said}"
                 )
             if unseen.any():
                 covers = f"; it covers {describe(self.span_hz)}" if self.span_hz else ""
@@ -169,4 +175,7 @@ class Trace:
     def _block(self, slot: int, rows: NDArray[Any]) -> Block:
         if self.thresholds_db is None:
             return Block(slot, rows)
-        return Block(slot, states_of(rows, self.thresholds_db), rows)
+        steady = rows
+        if self._drift and (shifts := self._drift.shifts_db(rows)).any():
+            steady = rows - shifts[:, None]
+        return Block(slot, states_of(steady, self.thresholds_db), rows)

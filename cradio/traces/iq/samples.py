@@ -97,7 +97,7 @@ def read(form: str, stream: Stream, layout: Layout, request: Request) -> Reading
         noise_offsets_db=(10 * np.log10(widths / widths.min())).tolist(),
         span_hz=(bands[0][0], bands[-1][1]),
         unit="dBFS",
-        options_used=("center", "sample_rate", "stream"),
+        options_used=("center", "sample_rate", "stream", "no_reading"),
     )
 
 
@@ -116,6 +116,18 @@ def _slot_samples(request: Request, layout: Layout, narrowest_hz: float) -> int:
             f"{format_duration(_FEWEST_SAMPLES / rate)} to {format_duration(most / rate)}"
         )
     return size
+
+
+def _stuck(slots: NDArray[np.complex64]) -> NDArray[np.intp]:
+    """The slots whose first or second half is all one value."""
+    half = slots.shape[1] // 2
+    bits = slots.view(np.uint64)
+    halves = bits[:, :half], bits[:, -half:]
+    found = np.zeros(len(slots), np.bool_)
+    for part in halves:
+        maybe = np.flatnonzero(part[:, 0] == part[:, -1])
+        found[maybe] |= (part[maybe] == part[maybe, :1]).all(axis=1)
+    return np.flatnonzero(found)
 
 
 class _Meter:
@@ -138,6 +150,7 @@ class _Meter:
         self._detector = lru_cache(maxsize=64)(self._make_detector)
         self._slots = 0
         self._spike_seen = False
+        self._keeps_silence = request.options.no_reading == ()
 
     def _make_detector(self, center_hz: float) -> EnergyDetector:
         return EnergyDetector(self._layout.sample_rate, center_hz, self._channels, self._size)
@@ -190,6 +203,13 @@ class _Meter:
             broken = np.flatnonzero(np.isnan(levels).all(axis=1))
             what = "slots with samples that are not numbers, which are unknown (check the format)"
             self._notes.count(what, len(broken), f"slot {first + broken[:1].sum()}")
+        if not self._keeps_silence and len(stuck := _stuck(samples)):
+            levels[stuck] = np.nan
+            what = (
+                "slots whose samples are all zero or stuck, as no radio's are, and so unknown "
+                "(for a signal made without noise, give --no-reading none)"
+            )
+            self._notes.count(what, len(stuck), f"slot {first + stuck[0]}")
         return levels
 
     def _look_for_spike(

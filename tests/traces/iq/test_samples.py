@@ -141,3 +141,16 @@ def test_a_wide_channel_is_not_busy_for_holding_more_noise(load):
     quiet = iq(np.ones((40, 4), int))
     trace = load(quiet.tobytes(), "a_433M_256k.cf32", channels="432.9M/16k,433.05M/128k")
     assert set(np.ravel(trace.states)) == {1}
+
+
+@pytest.mark.parametrize("value", [0, 0.25 - 0.5j])
+def test_samples_that_no_radio_gives_are_missed_slots(load, value):
+    states = occupancy(7, 60)
+    samples = iq(states)
+    samples[10 * SLOT_SAMPLES : 30 * SLOT_SAMPLES] = value
+    states[10:30] = -1
+    trace = load(samples.tobytes(), "x_433M_256k.cf32", **SAMPLED)
+    assert trace.states == states.tolist()
+    assert "give --no-reading none): 20 (first: slot 11)" in trace.notices
+    kept = load(samples.tobytes(), "x_433M_256k.cf32", no_reading="none", **SAMPLED)
+    assert -1 not in np.ravel(kept.states)
