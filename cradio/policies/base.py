@@ -102,7 +102,13 @@ class Policy(ABC):
         return None
 
     def no_data(self, slot: int, channel: int) -> None:  # noqa: B027 (optional hook)
-        """The source works but had nothing on `channel`, so a policy may stop waiting for it."""
+        """The source works but had nothing on `channel`, so a policy may stop waiting for it.
+
+        It is also the answer where the node will not use the channel, such as a blocked one.
+        """
+
+    def data_again(self, slot: int, channel: int) -> None:  # noqa: B027 (optional hook)
+        """A channel that the node had answered with `no_data` is back in use. `select` follows."""
 
     def stats(self) -> Sequence[Stat]:
         """What an operator needs to see why a channel is chosen. It changes nothing."""

@@ -54,3 +54,14 @@ RETUNING: Final = Missed("retuning")
 """The source is on its way to the channel. The controller keeps that channel until it arrives."""
 NO_DATA: Final = Missed("no_data")
 """The source works, but has nothing on this channel for this slot."""
+UNHEARD: Final = Missed("unheard")
+"""The source was listening elsewhere, for another link."""
+BLOCKED: Final = Missed("blocked")
+"""No channel that could be used is open."""
+WAITING: Final = Missed("waiting")
+"""A link has no channel in this slot, since other links hold those that it could use."""
+
+NO_CHANNEL: Final = -1
+"""The channel of a link that has none. Only the hooks for links are ever given it."""
+PROBE: Final = "probe"
+"""The phase of a decision that only asks whether a channel can be heard. No sink is told of it."""

@@ -104,13 +104,21 @@ class Asr(Policy):
             slot, channel, self._observations + len(self._buffer), known=known
         ):
             return
-        self._take(len(self._buffer))
-        self._count()
-        self._left = 0
+        self._cut_epoch()
         if not was_silent:
             explain(self.problem, "setting aside a channel with no data", slot, channel=channel)
             # Short epochs again, so that a short silence is soon forgiven.
             self._exploitations = 0 if known else self._exploitations
+
+    def data_again(self, slot: int, channel: int) -> None:
+        if self._silence.channels.pop(channel, None) and self.phase == "exploit" and self._left:
+            self._cut_epoch()
+            self._exploitations = max(self._exploitations - 1, 0)
+
+    def _cut_epoch(self) -> None:
+        self._take(len(self._buffer))
+        self._count()
+        self._left = 0
 
     # Choosing an epoch
 

@@ -39,6 +39,9 @@ class Baseline(Policy):
         if self._silence.note(slot, channel, observations, known=observations > 0):
             self._give_up(channel)
 
+    def data_again(self, slot: int, channel: int) -> None:
+        self._silence.channels.pop(channel, None)
+
     def _give_up(self, channel: int) -> None:
         """The channel was set aside: end any stay on it."""
 

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from cradio.simulation.chains import Floats
+
 _ROUNDING = 1e-9
 """A relative margin, so that the short cut never decides what rounding could."""
 
@@ -51,6 +53,11 @@ class ConfidenceBounds:
         rival = math.inf if excluded else indices.item(indices.argmax())
         self._ceiling = rival - scale + _ROUNDING * (abs(rival) + scale)
         return leader
+
+    def indices(self) -> Floats:
+        """Every channel's; infinite for one with no samples."""
+        self._store(self._leader)
+        return self._means + self._widths * math.sqrt(self._weight * math.log(self._samples or 1))
 
     def _store(self, channel: int) -> None:
         if size := self._sizes[channel]:

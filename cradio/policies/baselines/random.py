@@ -10,7 +10,10 @@ import random
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from cradio.policies.base import Policy, Problem
+from cradio.simulation.chains import Floats
 
 
 class Random(Policy):
@@ -20,6 +23,10 @@ class Random(Policy):
 
     def select(self, slot: int) -> int:
         return int(self._random.random() * self.problem.channels)
+
+    def values(self, slot: int) -> Floats:
+        low, high = min(self.problem.rewards), max(self.problem.rewards)
+        return np.array([self._random.uniform(low, high) for _ in range(self.problem.channels)])
 
     def update(self, slot: int, channel: int, state: int) -> None:
         pass

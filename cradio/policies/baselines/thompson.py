@@ -22,6 +22,7 @@ import numpy as np
 
 from cradio.policies.base import Problem
 from cradio.policies.baselines.baseline import Baseline
+from cradio.simulation.chains import Floats
 
 _MAX_SLOTS_AHEAD = 64
 _MAX_DRAWS_AHEAD = 4096
@@ -58,6 +59,11 @@ class Thompson(Baseline):
             if draw > highest:
                 highest, best = draw, channel
         return int(self._draws[row].argmax()) if best is None else best
+
+    def values(self, slot: int) -> Floats:
+        self._highest = []
+        low, high = min(self.problem.rewards), max(self.problem.rewards)
+        return low + (high - low) * self._random.beta(self._alpha, self._beta)
 
     def update(self, slot: int, channel: int, state: int) -> None:
         Baseline.update(self, slot, channel, state)

@@ -21,6 +21,7 @@ from cradio.policies.base import Problem
 from cradio.policies.baselines.baseline import Baseline
 from cradio.policies.baselines.confidence import ConfidenceBounds
 from cradio.settings.section import Section
+from cradio.simulation.chains import Floats
 
 
 class Ucb1(Baseline):
@@ -35,6 +36,9 @@ class Ucb1(Baseline):
 
     def select(self, slot: int) -> int:
         return self._bounds.highest(self._resting(slot) if self._silence.channels else ())
+
+    def values(self, slot: int) -> Floats:
+        return self._bounds.indices()
 
     def update(self, slot: int, channel: int, state: int) -> None:
         Baseline.update(self, slot, channel, state)

@@ -5,8 +5,11 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Final
 
+import numpy as np
+
 from cradio.policies.base import Problem
 from cradio.policies.markov.whittle import whittle_index
+from cradio.simulation.chains import Floats
 
 LEAST_COST: Final = 0.1
 """A switch that loses less of a slot than this counts as free."""
@@ -66,6 +69,7 @@ class Chooser:
         self._index = self._rate if self._cost else self._capped_whittle
         self._best_mean = self._trust = 0.0
         self._ranked_at = 0
+        self._unsorted = False
         self._resting: Collection[int] = ()
         self._others: list[tuple[float, int]] = []
 
@@ -85,7 +89,16 @@ class Chooser:
             if channel != self.channel and channel not in self._resting
         )
 
+    def values(self, slot: int) -> Floats:
+        """Every channel's index. Any forecast may change after this."""
+        self._unsorted = True
+        index, slot = self._capped_whittle, slot + self._delay
+        return np.array([index(each, each.belief_at(slot), 0.0) for each in self.forecasts])
+
     def choose(self, slot: int) -> int:
+        if self._unsorted:
+            self._unsorted = False
+            self.rank(self._ranked_at, self._best_mean, self._trust, self._resting)
         current, index = self.channel, self._index
         if current is None or current in self._resting:
             highest = -float("inf")

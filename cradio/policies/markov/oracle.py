@@ -14,7 +14,7 @@ from cradio.policies.base import Policy, Problem
 from cradio.policies.markov.chooser import Chooser, Forecast, horizon
 from cradio.policies.reporting import mean_stat
 from cradio.settings.section import Section
-from cradio.simulation.chains import Chain
+from cradio.simulation.chains import Chain, Floats
 from cradio.slot.stats import Stat
 
 if TYPE_CHECKING:
@@ -39,6 +39,10 @@ class Oracle(Policy):
     def select(self, slot: int) -> int:
         self._follow_changes(slot)
         return self._beliefs.choose(slot)
+
+    def values(self, slot: int) -> Floats:
+        self._follow_changes(slot)
+        return self._beliefs.values(slot)
 
     def update(self, slot: int, channel: int, state: int) -> None:
         self._follow_changes(slot)
@@ -74,7 +78,7 @@ class _TwoStates:
             for chain in model.chains_at(1)
         ]
         self._chooser = Chooser(problem, self._forecasts)
-        self.choose = self._chooser.choose
+        self.choose, self.values = self._chooser.choose, self._chooser.values
         # By the state sensed: its chance on a busy channel, and on an idle one.
         self._likelihoods = (
             (1 - model.missed_detection, model.false_alarm),
@@ -111,6 +115,7 @@ class _ManyStates:
 
     def __init__(self, problem: Problem, model: "Scenario") -> None:
         self._rewards = np.array(problem.rewards) - min(0.0, *problem.rewards)
+        self._plain_rewards = np.array(problem.rewards)
         self._cost = problem.switch_cost
         self._horizon = horizon(self._cost) if self._cost else 1.0
         self._laws = np.array([chain.stationary for chain in model.chains_at(1)])[:, None, :]
@@ -138,6 +143,11 @@ class _ManyStates:
         if current is None or values[best] > (self._laws[current] @ self._values[current]).item():
             current = self._channel = best
         return current
+
+    def values(self, slot: int) -> Floats:
+        self.advance(slot)
+        values: Floats = self._laws[:, 0] @ self._plain_rewards
+        return values
 
     def observe(self, slot: int, channel: int, state: int) -> None:
         self.advance(slot)

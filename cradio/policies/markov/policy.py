@@ -30,6 +30,7 @@ from cradio.policies.markov.trend import Gain, Trend, shifted
 from cradio.policies.reporting import explain, mean_stat, restarts_stat
 from cradio.policies.silence import Silence
 from cradio.settings.section import Section
+from cradio.simulation.chains import Floats
 from cradio.slot.stats import Stat
 
 MEMORY_PER_CHANNEL: Final = 2500
@@ -77,6 +78,9 @@ class Markov(Policy):
 
     def select(self, slot: int) -> int:
         return self._chooser.choose(slot)
+
+    def values(self, slot: int) -> Floats:
+        return self._chooser.values(slot)
 
     def update(self, slot: int, channel: int, state: int) -> None:
         known, idle = self._channels[channel], self._classes.of_state[state]

@@ -1,0 +1,195 @@
+"""Gives each link its channel for a slot, and learns from what was sensed and delivered.
+
+A link's gain on a channel is the policy's value for it, times its bitrate and the share that the
+link delivers there. The links get the channels of the most gain in all, under these invariants:
+
+- No two links are on one channel, or on two that overlap.
+- A link is only ever on one of its own channels, and never on a blocked one.
+- A link stays for its dwell, and through a retune, unless an operator moves it.
+- A link moves only for a gain beyond its margin, or when it is another's turn.
+"""
+
+import math
+import random
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import asdict
+from typing import Any, Final
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cradio.errors import InputError, unknown
+from cradio.links.adviser import Adviser
+from cradio.links.assignment import Spans, assign
+from cradio.links.delivery import Delivery
+from cradio.links.ledger import Ledger, Totals
+from cradio.links.turns import TURN_SLOTS, Turns
+from cradio.policies.base import Policy
+from cradio.simulation.chains import Floats
+from cradio.slot.channels import Channel
+from cradio.slot.links import Ack, Link, Objective
+from cradio.slot.messages import NO_CHANNEL
+
+MARGIN: Final = 0.03
+"""The share by which another channel must be better than a link's own, where a move is free."""
+_COSTLY_MARGIN = 0.12  # more, where a move loses a slot
+_TIE = 1e-5
+
+
+class Planner:
+    def __init__(
+        self,
+        policy: Policy,
+        channels: Sequence[Channel],
+        links: Sequence[Link],
+        *,
+        objective: Objective = "goodput",
+        slot_seconds: float = 1.0,
+        coin: random.Random | None = None,
+    ) -> None:
+        """`coin` parts nodes that collide. The default is seeded by the system, as it must be."""
+        self.adviser = Adviser(policy)
+        self.spans = Spans(channels)
+        self.usable = _usable(links, channels)
+        """By link and channel."""
+        self.ledger = Ledger(len(links))
+        self.delivery = Delivery(len(links), len(channels), coin or random.Random())
+        self.channels = [NO_CHANNEL] * len(links)
+        """Of the slot that was planned last."""
+        self._slot = 0
+        self._by_goodput = objective == "goodput"
+        capacities = np.array([each.capacity if self._by_goodput else 1 for each in channels])
+        self._worth: list[float] = (capacities / capacities.max()).tolist()
+        self._weights = self.usable * np.array(self._worth)
+        self._unusable = None if self.usable.all() else ~self.usable
+        self.dwells = [math.ceil(round(each.dwell_seconds / slot_seconds, 6)) for each in links]
+        self._free_from = [0] * len(links)
+        cost = policy.problem.switch_cost
+        self._stay = 1 + MARGIN + _COSTLY_MARGIN * min(cost, 1)
+        # Where a move takes time, a channel is judged over some times as long.
+        self._pace = 1 / (1 + 2 * cost) if cost >= 0.1 else 1.0
+        self._values: Floats | None = None
+        self._turns = Turns(len(links), max(TURN_SLOTS, math.ceil(20 * cost)))
+
+    def plan(
+        self,
+        slot: int,
+        blocked: Collection[int] = (),
+        pins: Mapping[int, int] | None = None,
+        silent: Collection[int] = (),
+    ) -> list[int]:
+        """Each link's channel, or NO_CHANNEL. `silent` channels are left once a dwell is over."""
+        if slot == self._slot and not blocked and not pins:
+            return self.channels  # the slot was cut short by a stop
+        self._slot, before = slot, self.channels
+        gains = self._gains(slot)
+        fixed = self._fixed(slot, blocked, pins or {})
+        if len(before) > 1:
+            self._turns.begin(slot, before)
+            gains = self._turns.weigh(gains)
+        else:
+            gains += 1
+        if self._unusable is not None:
+            gains[self._unusable] = 0
+        if blocked or silent:
+            gains[:, [*blocked, *silent]] = 0
+        for link, channel in fixed.items():
+            gains[link] = 0
+            if channel != NO_CHANNEL:
+                gains[:, self.spans.touching(channel) if self.spans.overlap else channel] = 0
+        chosen = assign(gains, self.spans) if len(fixed) < len(before) else list(before)
+        for link, channel in fixed.items():
+            chosen[link] = channel
+        if chosen != before:
+            for link, channel in enumerate(chosen):
+                if channel != before[link]:
+                    self._free_from[link] = slot + self.dwells[link]
+        if len(fixed) < len(before):
+            self.adviser.chosen(slot, chosen)
+        self.channels = chosen
+        return chosen
+
+    def _gains(self, slot: int) -> Floats:
+        values = self.adviser.values(slot)
+        if self._pace < 1:
+            if self._values is not None:
+                values = self._values + self._pace * (values - self._values)
+            self._values = values
+        gains: Floats = self._weights * values
+        if self._by_goodput and self.delivery.informed:
+            gains *= self.delivery.hoped(slot)
+        for link, channel in enumerate(self.channels):
+            if channel != NO_CHANNEL:
+                gains[link, channel] = gains.item(link, channel) * self._stay + _TIE
+        return gains
+
+    def _fixed(self, slot: int, blocked: Collection[int], pins: Mapping[int, int]) -> dict[int, int]:
+        """The links that are not free to move, and their channels. Pins come first."""
+        if not pins and slot >= max(self._free_from):
+            return {}
+        wanted = dict(pins)
+        for link, channel in enumerate(self.channels):
+            if slot < self._free_from[link] and channel != NO_CHANNEL and channel not in blocked:
+                wanted.setdefault(link, channel)
+        fixed: dict[int, int] = {}
+        taken = np.zeros(len(self._worth), np.bool_)
+        for link, channel in wanted.items():
+            if channel not in blocked and not taken[channel] and self.usable[link, channel]:
+                fixed[link] = channel
+                if pins:  # links that merely stay were apart already
+                    taken |= self.spans.touching(channel)
+            elif link in pins:
+                fixed[link] = NO_CHANNEL
+        return fixed
+
+    def hold(self, link: int, until_slot: int) -> None:
+        """Keep the link on its channel before that slot."""
+        self._free_from[link] = max(self._free_from[link], until_slot)
+
+    def granted(self, slot: int, link: int) -> None:
+        """The link may send on its channel."""
+        channel = self.channels[link]
+        self.ledger.granted(slot, link, channel)
+        self.delivery.granted(slot, link, channel)
+        self._turns.granted[link] += self._worth[channel]
+
+    def acknowledge(self, now: int, link: int, ack: Ack) -> None:
+        """Raises AckError. `now` is the latest slot that has begun."""
+        if (channel := self.ledger.settle(now, link, ack)) is not None:
+            self.delivery.add(ack.slot, link, channel, ack.delivered / ack.sent)
+
+    def snapshot(self) -> dict[str, Any]:
+        """Of all but the policy. Grants are left out, so one from before a restart is not known."""
+        return {
+            "slot": self._slot,
+            "channels": list(self.channels),
+            "free_from": list(self._free_from),
+            "values": None if self._values is None else self._values.tolist(),
+            "adviser": self.adviser.snapshot(),
+            "turns": self._turns.snapshot(),
+            "delivery": self.delivery.snapshot(),
+            "totals": [asdict(each) for each in self.ledger.totals],
+        }
+
+    def restore(self, snapshot: Mapping[str, Any]) -> None:
+        self._slot, self._free_from = snapshot["slot"], list(snapshot["free_from"])
+        self.channels = list(snapshot["channels"])
+        for link, channel in enumerate(self.channels):
+            if channel != NO_CHANNEL and not self.usable[link, channel]:  # by new settings
+                self._slot, self.channels[link] = 0, NO_CHANNEL
+        self._values = None if snapshot["values"] is None else np.array(snapshot["values"])
+        self.adviser.restore(snapshot["adviser"])
+        self._turns.restore(snapshot["turns"])
+        self.delivery.restore(snapshot["delivery"])
+        self.ledger.totals = [Totals(**each) for each in snapshot["totals"]]
+
+
+def _usable(links: Sequence[Link], channels: Sequence[Channel]) -> NDArray[np.bool_]:
+    indices = {channel.name: index for index, channel in enumerate(channels)}
+    usable = np.zeros((len(links), len(channels)), np.bool_)
+    for row, link in zip(usable, links, strict=True):
+        for name in link.channels:
+            if name not in indices:
+                raise InputError(f"the link {link.name!r}: {unknown('channel', name, indices)}")
+        row[[indices[name] for name in link.channels] or slice(None)] = True
+    return usable
