@@ -2,15 +2,15 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from cradio.background.readahead import ReadAhead
 from cradio.control.context import Context
-from cradio.control.source import Source, SourceEnded, Sweep
+from cradio.control.source import Answer, Source, SourceEnded, Sweep
 from cradio.errors import CradioError
 from cradio.slot.blocks import Block
-from cradio.slot.channels import UNKNOWN
+from cradio.slot.channels import UNKNOWN, States
 from cradio.slot.messages import NO_DATA, RETUNING, Decision, Missed, Observation
 
 
@@ -53,7 +53,26 @@ class Playback(Source):
             self._channel = channel
         if slot < self._tuned_from_slot:
             return RETUNING
-        row = slot - block.first_slot
+        return self._observe(block, slot - block.first_slot, channel)
+
+    async def sense_links(self, decisions: Sequence[Decision], answer: Answer) -> None:
+        """Each link has a radio of its own, so retunes are the controller's to charge."""
+        self._slot = slot = decisions[0].slot
+        block = self._block
+        if block is None or not 0 <= slot - block.first_slot < len(block.states):
+            block = await self._find(slot)
+        for place, decision in enumerate(decisions):
+            answer(place, self._observe(block, slot - block.first_slot, decision.channel))
+
+    def overheard(self, slot: int) -> States | None:
+        block = self._block
+        if block is None or not 0 <= slot - block.first_slot < len(block.states):
+            return None
+        states: States = block.states[slot - block.first_slot]
+        return states
+
+    @staticmethod
+    def _observe(block: Block, row: int, channel: int) -> Observation | Missed:
         states = block.states[row]
         state = states.item(channel)
         if state == UNKNOWN:

@@ -40,7 +40,8 @@ def play(
 ) -> Summary:
     """On a terminal it shows the live table, or with `progress` a bar."""
     if decisions:
-        sinks = [*sinks, DecisionLog(decisions, append=append)]
+        names = [link.name for link in config.links]
+        sinks = [*sinks, DecisionLog(decisions, append=append, links=names)]
     errors = output.console(stderr=True)
     with ExitStack() as stack:
         watcher = None

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from cradio.slot.channels import Channel
+from cradio.slot.links import Link
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,3 +22,7 @@ class Context:
     """`slot.switch_cost`; None leaves it to the source."""
     sinks: Mapping[str, Any] = field(default_factory=dict)
     """Each `Sink` by the name of its table, for a source that shares a connection with one."""
+    links: tuple[Link, ...] = ()
+    """The `[[links]]` of the settings, if any."""
+    quiet_seconds: float = 0.0
+    """`slot.quiet`: every grant ends this long before the next slot begins."""

@@ -1,34 +1,26 @@
-"""The slot loop. It knows a policy, a source and sinks by their protocols alone.
+"""The slots of a node without links: one channel is chosen and sensed in each.
 
-Invariants:
-- Every slot is counted once, as observed or as missed. A slot that is over is never played later.
-- At every `await`, the policy, the scoreboard and the source agree on which slots are done, so a
-  snapshot or a cancellation may come at any of them. A choice that has not been sensed yet is
-  held, and the policy is not asked again.
+The policy chooses, unless some channel is blocked or silent, the node is pinned, or bitrates are to
+be weighed. Then a planner does, as if for one link.
 """
 
-import asyncio
-import math
 import time
-from bisect import bisect_left
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
-import structlog
-
-from cradio.control.clock import SlotClock
+from cradio.control.loop import Pace, SlotLoop
 from cradio.control.sink import Sink
-from cradio.control.source import Source, SourceEnded
-from cradio.errors import CradioError
+from cradio.control.source import Source
+from cradio.links.planner import Planner
 from cradio.policies import Policy
 from cradio.scoring.scoreboard import Scoreboard
+from cradio.slot.links import Link, Objective
 from cradio.slot.messages import (
-    ERROR,
+    BLOCKED,
     LATE,
+    NO_CHANNEL,
     NO_DATA,
     RETUNING,
-    SOURCE_DOWN,
     TIMEOUT,
     Decision,
     Missed,
@@ -36,222 +28,165 @@ from cradio.slot.messages import (
 )
 from cradio.slot.spectrum import Spectrum
 
-log = structlog.get_logger()
-
-DEFAULT_SLOT_SECONDS = 0.01
-_SLOTS_BETWEEN_YIELDS = 256
-_MISSES_BEFORE_WARNING = 100
+_MISSES_BEFORE_HOLDING = 2
 
 
-@dataclass(slots=True)
-class Lateness:
-    """A histogram of how long after its deadline each slot began, in seconds."""
-
-    bounds: Sequence[float] = (5e-5, 1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.1, 1, math.inf)
-    counts: list[int] = field(default_factory=lambda: [0] * 11)
-    total: float = 0.0
-
-    def add(self, seconds: float) -> None:
-        self.counts[bisect_left(self.bounds, seconds)] += 1
-        self.total += seconds
-
-
-class Controller:
+class Controller(SlotLoop[Decision, Observation | Missed]):
     def __init__(
         self,
         policy: Policy,
         source: Source,
         spectrum: Spectrum,
         sinks: Sequence[Sink] = (),
-        *,
-        period: float | None = None,
-        timeout: float = 1.0,
+        pace: Pace = Pace(),  # noqa: B008 (it is frozen)
+        objective: Objective = "idle",
     ) -> None:
-        """`period` is the slot in seconds: None for the source's own, and 0 for full speed.
-
-        At full speed the source has `timeout` seconds to answer.
-        """
-        self.policy = policy
-        self.source = source
-        self.sinks = sinks
-        self.scoreboard = Scoreboard(spectrum)
-        own_period = spectrum.slot_seconds or DEFAULT_SLOT_SECONDS
-        self.period = own_period if period is None else period
-        self.lateness = Lateness()
-        self.sink_errors = 0
-        self._timeout = timeout
-        self._slot_seconds = self.period or own_period
-        self._states = len(spectrum.rewards)
+        super().__init__(policy, source, Scoreboard(spectrum), sinks, pace)
+        self._objective = objective
+        self._weighs = objective == "goodput" and len({c.capacity for c in spectrum.channels}) > 1
         self._held: int | None = None
-        self._misses_in_a_row = 0
-        self._alive_at = time.monotonic()
+        self._planned = False  # whether the planner made the latest choice
+        self._last_heard: int | None = None
 
-    @property
-    def stalled(self) -> bool:
-        """Whether the next slot is overdue. A failing source misses slots but stalls nothing."""
-        return time.monotonic() - self._alive_at > 1 + 2 * (self.period or self._timeout)
-
-    async def run(self, slots: int | None = None) -> None:
-        """Play that many more slots, or until the source ends or the task is cancelled."""
-        last = math.inf if slots is None else self.scoreboard.slots + slots
-        try:
-            if self.period:
-                await self._run_paced(last)
-            elif self.source.timed:
-                await self._run_as_answered(last)
-            else:
-                await self._run_flat_out(last)
-        except SourceEnded:
-            log.info("the source has ended", slots=self.scoreboard.slots)
-
-    async def _run_paced(self, last: float) -> None:
-        board = self.scoreboard
-        first = board.slots
-        with SlotClock(self.period) as clock:
-            while board.slots < last:
-                tick = board.slots - first
-                await clock.wait(tick)
-                self._alive_at = time.monotonic()
-                self.lateness.add(self._alive_at - clock.time_of(tick))
-                if overrun := int(min(clock.current() - tick, last - board.slots)):
-                    self._skip(overrun)
-                    if board.slots >= last:
-                        return
-                    tick += overrun
-                decision = self._decide()
-                if self.source.timed:
-                    outcome = await self._sense_by(clock.time_of(tick + 1), decision)
-                else:
-                    outcome = await self._sense(decision)
-                self._learn(decision, outcome, self.period)
-
-    async def _run_as_answered(self, last: float) -> None:
-        """A live source at full speed: a slot lasts as long as its answer takes."""
-        while self.scoreboard.slots < last:
-            self._alive_at = started = time.monotonic()
-            decision = self._decide()
-            outcome = await self._sense_by(started + self._timeout, decision)
-            if outcome in (SOURCE_DOWN, ERROR):  # these come at once, and the loop would spin
-                await asyncio.sleep(min(self._timeout, 0.1))
-            self._learn(decision, outcome, time.monotonic() - started)
-            if not decision.slot % _SLOTS_BETWEEN_YIELDS:
-                await self._let_others_run()
-
-    async def _run_flat_out(self, last: float) -> None:
-        board = self.scoreboard
-        while board.slots < last:
-            self._alive_at = time.monotonic()
-            for _ in range(int(min(_SLOTS_BETWEEN_YIELDS, last - board.slots))):
-                decision = self._decide()
-                self._learn(decision, await self._sense(decision), self._slot_seconds)
-            await self._let_others_run()
-
-    async def _let_others_run(self) -> None:
-        """A source that never suspends would starve signals, scrapes and checkpoints."""
-        await asyncio.sleep(0)
-        for sink in self.sinks:
-            await sink.catch_up()
+    def _made_planner(self) -> Planner:
+        if self.planner is None:
+            channels = self.scoreboard.spectrum.channels
+            self.planner = Planner(self.policy, channels, [Link("")], objective=self._objective)
+        return self.planner
 
     def _choose(self) -> int:
+        orders, slot = self.orders, self.scoreboard.slots + 1
+        if self._barred or orders.blocked or orders.pins or self.earshot.silent or self._weighs:
+            return self._choose_under_orders(slot)
         if self._held is None:
-            self._held = self.policy.select(self.scoreboard.slots + 1)
+            if self._planned:
+                self._planned = False
+                self._made_planner().adviser.step_aside()
+            self._held = self.policy.select(slot)
         return self._held
+
+    def _choose_under_orders(self, slot: int) -> int:
+        planner, orders, earshot = self._made_planner(), self.orders, self.earshot
+        if self._held is not None and not orders.forbid(0, self._held):
+            return self._held
+        self._review_bars(slot, planner)
+        current = self.scoreboard.channel
+        planner.channels = [NO_CHANNEL if current is None else current]
+        pins, silent = orders.pins, list(earshot.silent)
+        if not pins and silent:
+            if self._barred.issuperset(range(len(self._names))):
+                wanted, silent = [self._last_heard, current], []
+            else:
+                wanted = [*earshot.due(slot)]
+            usable = [each for each in wanted if each is not None and each not in orders.blocked]
+            pins = dict(enumerate(usable[:1]))
+        (channel,) = planner.plan(slot, orders.blocked, pins, silent)
+        self._planned, self._held = True, None if channel == NO_CHANNEL else channel
+        return channel
+
+    def _phase(self, channel: int) -> str:
+        if not self._planned:
+            return self.policy.phase
+        if channel == NO_CHANNEL:
+            return BLOCKED.reason
+        return "pinned" if self.orders.pins else self._made_planner().adviser.phase(channel)
 
     def _decide(self) -> Decision:
         channel = self._choose()
-        decision = Decision(self.scoreboard.slots + 1, channel, time.time(), self.policy.phase)
-        for sink in self.sinks:
-            try:
-                sink.decided(decision)
-            except Exception as error:
-                self._sink_failed(sink, error)
+        self.phase = self._phase(channel) if self._planned else self.policy.phase
+        decision = Decision(self.scoreboard.slots + 1, channel, time.time(), self.phase)
+        if channel != NO_CHANNEL:
+            for sink in self.sinks:
+                try:
+                    sink.decided(decision)
+                except Exception as error:
+                    self._sink_failed(sink, error)
         return decision
 
-    async def _sense_by(self, deadline: float, decision: Decision) -> Observation | Missed:
-        try:
-            async with asyncio.timeout_at(deadline):
-                return await self._sense(decision)
-        except TimeoutError:
-            return TIMEOUT
-
     async def _sense(self, decision: Decision) -> Observation | Missed:
+        if self._planned:
+            if decision.channel == NO_CHANNEL:
+                return BLOCKED
+            if self.earshot.lost and self._probe_due(decision.slot):
+                return await self._probe(decision.slot)
         try:
             outcome = await self.source.sense(decision)
             if isinstance(outcome, Missed) or 0 <= outcome.state < self._states:
                 return outcome
             raise ValueError(f"there is no state {outcome.state}")
-        except (SourceEnded, CradioError):
-            raise
         except Exception as error:
-            log.error("the source failed", slot=decision.slot, error=repr(error))
-            log.debug("where the source failed", exc_info=True)
-            return ERROR
+            return self._source_failed(decision.slot, error)
+
+    def _timed_out(self, decision: Decision) -> Missed:
+        return TIMEOUT
+
+    def _why_missed(self, outcome: Observation | Missed) -> Missed | None:
+        return outcome if isinstance(outcome, Missed) else None
 
     def _learn(self, decision: Decision, outcome: Observation | Missed, seconds: float) -> None:
         slot, channel, _, _ = decision
         if isinstance(outcome, Observation):
-            self._held = None
-            self.policy.update(slot, channel, outcome.state)
+            self._held, self._last_heard, policy = None, channel, self.policy
+            if self._planned:
+                self._made_planner().adviser.learn(slot, channel, outcome.state)
+            else:
+                policy.update(slot, channel, outcome.state)
+            if policy.hears:
+                self._pass_on(slot, outcome.states)
             self.scoreboard.observed(channel, outcome, seconds)
-            if self._misses_in_a_row:
-                if self._misses_in_a_row >= _MISSES_BEFORE_WARNING:
-                    log.info("observations are back", slot=slot, missed=self._misses_in_a_row)
-                self._misses_in_a_row = 0
+            self.deafness.heard_at = self._alive_at
+            if self.earshot.troubled:
+                self.earshot.heard(slot, channel)
+            if self._misses_in_a_row or self.deafness.deaf:
+                self._heard_again(slot)
         else:
-            self.scoreboard.miss(channel, outcome.reason, seconds)
-            # A policy that chose afresh during each retune might never see a channel.
-            if outcome != RETUNING:
-                self._held = None
-                self._note_miss(decision, outcome)
+            self._miss(slot, channel, outcome, seconds)
+            if channel == NO_CHANNEL:
+                self._tell(lambda sink: sink.links_sensed([decision], [outcome]))
+                return
         for sink in self.sinks:
             try:
                 sink.sensed(decision, outcome)
             except Exception as error:
                 self._sink_failed(sink, error)
 
-    def _note_miss(self, decision: Decision, outcome: Missed) -> None:
-        if outcome == NO_DATA:
-            self.policy.no_data(decision.slot, decision.channel)
-        self._misses_in_a_row += 1
-        if self._misses_in_a_row == _MISSES_BEFORE_WARNING:
-            log.warning(
-                "slots are being missed",
-                slot=decision.slot,
-                in_a_row=self._misses_in_a_row,
-                reason=outcome.reason,
-                channel=self.scoreboard.spectrum.channels[decision.channel].name,
-            )
+    def _miss(self, slot: int, channel: int, why: Missed, seconds: float) -> None:
+        self.scoreboard.miss(channel, why.reason, seconds)
+        lost = self.earshot.lost
+        if why == NO_DATA and not lost:
+            learner = self._made_planner().adviser if self._planned else self.policy
+            learner.no_data(slot, channel)
+        if not lost and channel != NO_CHANNEL:
+            self._channel_missed(slot, channel, why)
+        self._slot_missed(slot, why)
+        # A policy that chose afresh during each retune might never see a channel, and one that
+        # did so all through an outage would retune the testbed for nothing.
+        outage = self.source.timed and self._misses_in_a_row >= _MISSES_BEFORE_HOLDING
+        if why != RETUNING and (
+            not outage or why == NO_DATA or lost or channel in self.earshot.silent
+        ):
+            self._held = None
 
     def _skip(self, count: int) -> None:
-        """Count slots that were over before their turn came. They stay on the channel in use."""
         board = self.scoreboard
-        channel = self._choose() if board.channel is None else board.channel
+        channel = board.channel
+        if channel is None or self.orders.forbid(0, channel):
+            channel = self._choose()
         began = time.time() - count * self.period
-        first = Decision(board.slots + 1, channel, began, self.policy.phase)
+        first = Decision(board.slots + 1, channel, began, self._phase(channel))
         board.miss(channel, LATE.reason, self.period, count)
-        for sink in self.sinks:
-            try:
-                sink.skipped(first, count, self.period)
-            except Exception as error:
-                self._sink_failed(sink, error)
-
-    def _sink_failed(self, sink: Sink, error: Exception) -> None:
-        self.sink_errors += 1
-        log.error("a sink failed", sink=type(sink).__name__, error=repr(error))
+        self.why_missed = LATE
+        if channel == NO_CHANNEL:
+            self._tell(lambda sink: sink.links_skipped([first], count, self.period))
+        else:
+            self._tell(lambda sink: sink.skipped(first, count, self.period))
 
     def snapshot(self) -> dict[str, Any]:
-        return {
-            "held_channel": self._held,
-            "phase": self.policy.phase,
-            "policy": self.policy.snapshot(),
-            "scoreboard": self.scoreboard.snapshot(),
-            "source": self.source.snapshot(),
-        }
+        planned = {"planned": True} if self._planned else {}
+        return {"held_channel": self._held, **planned, **super().snapshot()}
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
-        self._held = snapshot["held_channel"]
-        self.policy.restore(snapshot["policy"])
-        if self.policy.phase != snapshot["phase"]:
-            self.policy.phase = snapshot["phase"]
-        self.scoreboard.restore(snapshot["scoreboard"])
-        self.source.restore(snapshot["source"])
+        self._held, self._planned = snapshot["held_channel"], "planned" in snapshot
+        if "planner" in snapshot:
+            self._made_planner()
+        super().restore(snapshot)

@@ -1,11 +1,12 @@
 """The protocol of a sink: whatever is told of each decision and its outcome."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from cradio.control.context import Context
 from cradio.settings.section import Section
-from cradio.slot.messages import Decision, Missed, Observation
+from cradio.slot.links import Ack, Grant
+from cradio.slot.messages import NO_CHANNEL, Decision, Missed, Observation
 from cradio.slot.spectrum import Spectrum
 from cradio.slot.stats import Stat
 
@@ -19,6 +20,10 @@ class Sink:
 
     class Settings(Section):
         """The keys of its table. A sink with keys overrides this."""
+
+    acknowledge: Callable[[int, Ack], None]
+    """Set by a node with links, before `open`. Call it on the event loop with a link's index and
+    what that link reports. It raises AckError at what it cannot believe."""
 
     def __init__(self, settings: Any, context: Context) -> None:
         self.settings = settings
@@ -37,6 +42,30 @@ class Sink:
 
     def skipped(self, first: Decision, count: int, seconds: float) -> None:
         """`count` slots of `seconds` each, from `first.slot` on, were missed as late."""
+
+    def deafened(self, deaf: bool) -> None:
+        """The node has gone deaf, or hears again."""
+
+    # With links these four are called instead, with an entry for each link. As they stand, they
+    # give the three above the first link, so a sink that knows of no links follows that one.
+
+    def links_decided(self, decisions: Sequence[Decision]) -> None:
+        if decisions[0].channel != NO_CHANNEL:
+            self.decided(decisions[0])
+
+    def granted(self, grant: Grant) -> None:
+        """Pass it on now or never: it is void after its `until`."""
+
+    def links_sensed(
+        self, decisions: Sequence[Decision], outcomes: Sequence[Observation | Missed]
+    ) -> None:
+        """Also for a slot of a node without links in which every channel is blocked."""
+        if decisions[0].channel != NO_CHANNEL:
+            self.sensed(decisions[0], outcomes[0])
+
+    def links_skipped(self, firsts: Sequence[Decision], count: int, seconds: float) -> None:
+        if firsts[0].channel != NO_CHANNEL:
+            self.skipped(firsts[0], count, seconds)
 
     async def catch_up(self) -> None:
         """Called now and then in a run at full speed, where waiting costs no slot.

@@ -1,13 +1,15 @@
 """The protocol of a source: whatever tells the controller a channel's state."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 from cradio.control.context import Context
+from cradio.control.listening import Rota, beside
 from cradio.settings.section import Section
-from cradio.slot.messages import Decision, Missed, Observation
+from cradio.slot.channels import States
+from cradio.slot.messages import ERROR, NO_DATA, TIMEOUT, UNHEARD, Decision, Missed, Observation
 from cradio.slot.spectrum import Spectrum
 from cradio.slot.stats import Stat
 
@@ -25,6 +27,9 @@ class SourceEnded(Exception):  # noqa: N818 (an ordinary end, like StopIteration
     """There are no more slots, as at the end of a recording."""
 
 
+Answer: TypeAlias = Callable[[int, Observation | Missed], None]
+
+
 class Source(ABC):
     """Registered under the entry point group `cradio.sources`, by its `kind`."""
 
@@ -33,6 +38,11 @@ class Source(ABC):
 
     timed: ClassVar[bool] = True
     """Whether an answer must come within its slot. A recording's is as good however late."""
+
+    wants_all = False
+    """Set after `open`: whether the policy learns from channels that were not asked for."""
+
+    _rota: Rota | None = None
 
     def __init__(self, settings: Any, context: Context) -> None:
         self.settings = settings
@@ -57,6 +67,41 @@ class Source(ABC):
         of the slot, so keep slow work, such as reconnecting, in a task or thread of its own.
         SourceEnded and CradioError end the run; any other exception costs the slot.
         """
+
+    async def sense_links(self, decisions: Sequence[Decision], answer: Answer) -> None:
+        """Sense the channels of a node's links, in place of `sense` and under its rules.
+
+        Call `answer(place, outcome)` for each decision as soon as it is known: a grant follows at
+        once. So use nothing that was sensed before this slot's quiet time, while links could send.
+
+        As it stands it calls `sense` once, and takes the other links' channels from the
+        observation's `states`. Those that are not in there are unheard, and take turns.
+        """
+        rota = self._rota = self._rota or Rota()
+        lead = rota.lead(decisions)
+        outcome: Observation | Missed = UNHEARD
+        try:
+            outcome = await self.sense(decisions[lead])
+            answer(lead, outcome)
+        finally:
+            rota.note(outcome)
+            for place, decision in enumerate(decisions):
+                if place != lead:
+                    answer(place, other := beside(outcome, decision.channel))
+                    if isinstance(other, Observation):
+                        rota.heard_in[decision.channel] = decision.slot
+
+    def overheard(self, slot: int) -> States | None:
+        """What it knows of every channel, after a slot that was missed or had no `states`."""
+        return None
+
+    def silences(self) -> Collection[Missed]:
+        """The misses that may be the fault of one channel, which is then set aside."""
+        return TIMEOUT, NO_DATA, ERROR
+
+    def recalibrate(self) -> bool:
+        """Forget the noise floor and learn it anew. False if this source has none."""
+        return False
 
     async def sweep(self) -> Sweep | None:
         """Sense every channel once, outside the slot loop; None if this source cannot."""

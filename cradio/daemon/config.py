@@ -3,6 +3,7 @@
 import os
 import secrets
 import socket
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,6 +30,7 @@ from cradio.settings.section import (
 )
 from cradio.settings.tomlfile import read_toml
 from cradio.slot.channels import MAX_CHANNELS, Channel, check_channels
+from cradio.slot.links import MAX_LINKS, Link, Objective
 
 
 def _parse_listen(value: object) -> tuple[str, int] | None:
@@ -45,6 +47,8 @@ class SlotSettings(Section):
     duration: Annotated[Duration, AfterValidator(check_period)] | None = None
     timeout: Annotated[Duration, Field(gt=0, le=86400)] = 1.0
     switch_cost: Annotated[int, Field(ge=0, le=10**6)] | None = None
+    quiet: Annotated[Duration, Field(ge=0, le=86400)] = 0.0
+    deaf_after: Annotated[Duration, Field(gt=0, le=10**7)] | None = None
 
 
 class ChannelSettings(Section):
@@ -52,6 +56,12 @@ class ChannelSettings(Section):
     center: Frequency | None = None
     width: Annotated[Frequency, Field(gt=0)] | None = None
     bitrate: Bitrate | None = None
+
+
+class LinkSettings(Section):
+    name: Name
+    channels: Annotated[tuple[Name, ...], Field(min_length=1, max_length=MAX_CHANNELS)] = ()
+    dwell: Annotated[Duration, Field(ge=0, le=10**7)] = 0.0
 
 
 class MetricsSettings(Section):
@@ -80,6 +90,8 @@ class Settings(Section):
     slot: SlotSettings = SlotSettings()
     policy: dict[str, Any] = Field(default_factory=dict, repr=False)
     channels: Annotated[tuple[ChannelSettings, ...], Field(max_length=MAX_CHANNELS)] = ()
+    links: Annotated[tuple[LinkSettings, ...], Field(max_length=MAX_LINKS)] = ()
+    objective: Annotated[Objective, AnyCase] | None = None
     source: dict[str, Any] = Field(default_factory=dict, repr=False)
     metrics: MetricsSettings = MetricsSettings()
     checkpoint: CheckpointSettings | None = None
@@ -113,12 +125,27 @@ class Config:
     sinks: Mapping[str, Part[Sink]]
     notices: list[str]
 
+    @property
+    def links(self) -> tuple[Link, ...]:
+        return tuple(Link(each.name, each.channels, each.dwell) for each in self.settings.links)
+
+    @property
+    def objective(self) -> Objective:
+        return self.settings.objective or ("goodput" if self.settings.links else "idle")
+
     def context(self) -> Context:
         """A context with the sinks of the settings made, but not opened."""
         slot = self.settings.slot
         sinks: dict[str, Sink] = {}
         context = Context(
-            self.settings.node, self.seed, self.channels, slot.duration, slot.switch_cost, sinks
+            self.settings.node,
+            self.seed,
+            self.channels,
+            slot.duration,
+            slot.switch_cost,
+            sinks,
+            self.links,
+            slot.quiet,
         )
         sinks.update({name: part.build(context) for name, part in self.sinks.items()})
         return context
@@ -177,6 +204,9 @@ def build(
     channels = tuple(Channel(c.name, c.center, c.width, c.bitrate) for c in settings.channels)
     if channels:
         check_channels(channels)
+    for name, count in Counter(link.name for link in settings.links).most_common(1):
+        if count > 1:
+            raise InputError(f"two links are named {name!r}; rename one")
     options = _lower_keys(settings.policy)
     if policy is None:
         spec = PolicySpec.parse(str(options.pop("name", "asr")), options)

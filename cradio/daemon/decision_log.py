@@ -1,14 +1,17 @@
-"""The decision log, version 1: a CSV row for every slot.
+"""The decision log: a CSV row for every slot. Version 1 is that of a node without links:
 
 slot,time,channel,state,reward,phase
 41,1797850000.250000,a,idle,1,exploit
 42,1797850000.260000,a,missed,,exploit
+
+Version 2 has a row for every slot and link, and a last column `link`. In either, the channel is
+empty where there was none to use, and the phase then says why.
 """
 
 import asyncio
 import csv
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import structlog
@@ -30,56 +33,73 @@ HEADER = "slot,time,channel,state,reward,phase"
 MAX_QUEUED = 100_000
 _ROWS_A_WRITE = 4096
 
-_Entry = tuple[Decision, int | None, int, float]
-"""The first slot, its state (None: missed), how many slots are alike, and their spacing."""
+_Entry = tuple[Sequence[Decision], Sequence[int | None], int, float]
+"""By link, the first slot and its state (None: missed); how many are alike, and their spacing."""
 
 
 class DecisionLog(Sink):
-    def __init__(self, path: Path, *, append: bool) -> None:
+    def __init__(self, path: Path, *, append: bool, links: Sequence[str] = ()) -> None:
         super().__init__(None, Context())
         self._path = path
         self._append = append
+        self._header = f"{HEADER},link" if links else HEADER
+        self._links: list[tuple[str, ...]] = [(as_text(name),) for name in links] or [()]
         self._spool: Spool[_Entry] | None = None
+        self._most_queued = max(MAX_QUEUED // len(self._links), 4096)
         self._slots = 0
         self._written = 0  # by the spool's thread alone, as is the next
         self._unwritten = 0
         self._refused = 0
 
     async def open(self, spectrum: Spectrum) -> None:
-        self._names = [as_text(channel.name) for channel in spectrum.channels]
+        self._names = [*(as_text(channel.name) for channel in spectrum.channels), ""]  # at -1
         self._cells: dict[int | None, tuple[str, str]] = {None: ("missed", "")}
         for state, reward in enumerate(spectrum.rewards):
             word = "idle" if spectrum.idle[state] else "busy"
             self._cells[state] = (word, repr(float(reward)).removesuffix(".0"))
-        self._file = AppendFile(self._path, HEADER, append=self._append, notices=self.notices)
-        self._spool = Spool(self._write, MAX_QUEUED)
+        self._file = AppendFile(self._path, self._header, append=self._append, notices=self.notices)
+        self._spool = Spool(self._write, self._most_queued)
 
     def sensed(self, decision: Decision, outcome: Observation | Missed) -> None:
         state = outcome.scored_state if isinstance(outcome, Observation) else None
-        self._put((decision, state, 1, 0.0))
+        self._put(((decision,), (state,), 1, 0.0))
 
     def skipped(self, first: Decision, count: int, seconds: float) -> None:
-        self._put((first, None, count, seconds))
+        self._put(((first,), (None,), count, seconds))
+
+    def links_sensed(
+        self, decisions: Sequence[Decision], outcomes: Sequence[Observation | Missed]
+    ) -> None:
+        states = [each.scored_state if isinstance(each, Observation) else None for each in outcomes]
+        self._put((decisions, states, 1, 0.0))
+
+    def links_skipped(self, firsts: Sequence[Decision], count: int, seconds: float) -> None:
+        self._put((firsts, [None] * len(firsts), count, seconds))
 
     def _put(self, entry: _Entry) -> None:
-        self._slots += entry[2]
+        rows = entry[2] * len(self._links)
+        self._slots += rows
         if self._spool is None or not self._spool.put(entry):
             if not self._refused:
                 log.error("the decision log cannot keep up", path=str(self._path))
-            self._refused += entry[2]
+            self._refused += rows
 
     async def catch_up(self) -> None:
         spool = self._spool
-        while spool and len(spool) > MAX_QUEUED // 4 and not spool.stuck:  # noqa: ASYNC110
+        while spool and len(spool) > self._most_queued // 4 and not spool.stuck:  # noqa: ASYNC110
             await asyncio.sleep(0.002)
 
     def _rows(self, entries: list[_Entry]) -> Iterator[list[tuple[object, ...]]]:
         rows: list[tuple[object, ...]] = []
-        for (slot, channel, time, phase), state, count, seconds in entries:
-            rest = (self._names[channel], *self._cells[state], phase)
+        names, cells = self._names, self._cells
+        for decisions, states, count, seconds in entries:
             for step in range(count):
-                rows.append((slot + step, f"{time + step * seconds:.6f}", *rest))
-                if len(rows) == _ROWS_A_WRITE:
+                for (slot, channel, time, phase), state, link in zip(
+                    decisions, states, self._links, strict=True
+                ):
+                    when = f"{time + step * seconds:.6f}"
+                    rows.append((slot + step, when, names[channel], *cells[state], phase, *link))
+                if len(rows) >= _ROWS_A_WRITE:
                     yield rows
                     rows = []
         yield rows

@@ -5,12 +5,15 @@ from collections.abc import Callable, Sequence
 from copy import deepcopy
 from typing import TypeVar
 
-from cradio.control.controller import Controller
+from cradio.control.link_controller import LinkController
+from cradio.control.loop import AnyLoop
 from cradio.daemon.config import Config
 from cradio.daemon.metrics.families import Scrape
 from cradio.daemon.resume import Keeper
 from cradio.scoring.scoreboard import share
-from cradio.scoring.summary import Summary
+from cradio.scoring.summary import LinkScore, Summary
+from cradio.settings.units import format_duration
+from cradio.slot.messages import NO_CHANNEL
 from cradio.slot.stats import Stat
 
 _T = TypeVar("_T")
@@ -22,10 +25,10 @@ class Monitor:
 
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
-        self.controller: Controller | None = None
+        self.controller: AnyLoop | None = None
         self.metrics_url: str | None = None
 
-    def watch(self, config: Config, controller: Controller, keeper: Keeper | None) -> None:
+    def watch(self, config: Config, controller: AnyLoop, keeper: Keeper | None) -> None:
         self._config = config
         self._keeper = keeper
         self.controller = controller
@@ -40,6 +43,15 @@ class Monitor:
         notices = [notice for part in parts if part for notice in part.notices]
         if unseen := [each.name for each in channels if each.missed and not each.selected]:
             notices.append(f"chosen but never observed: {_some(unseen)}")
+        if spells := self.controller.deafness.spells:
+            times = "once" if spells == 1 else f"{spells:,} times"
+            after = format_duration(self.controller.deafness.after)
+            notices.append(f"the node went deaf {times}: no slot was observed for {after}")
+        earshot = self.controller.earshot
+        silent = [] if earshot.lost else [channels[each].name for each in sorted(earshot.silent)]
+        if silent:
+            notices.append(f"set aside, as they are not heard: {_some(silent)}")
+        in_use = board.in_use()
         return Summary(
             node=self._config.settings.node,
             policy=str(self._config.policy),
@@ -48,17 +60,20 @@ class Monitor:
             missed=missed,
             missed_by_reason=dict(board.missed),
             reward=board.reward(),
-            idle_share=share(sum(each.idle for each in channels), board.slots - missed),
+            idle_share=share(sum(each.idle for each in channels), board.chances()),
             switches=board.switches,
             regret=board.regret(),
             regret_basis=board.spectrum.basis,
             throughput_bytes=board.bits / 8,
             throughput_bps=share(board.bits, board.seconds),
-            channel=None if board.channel is None else channels[board.channel].name,
-            phase=self.controller.policy.phase,
-            source_up=source.up,
+            channel=None if board.channel is None or not in_use else channels[board.channel].name,
+            phase=self.controller.phase,
+            source_up=self.controller.source_up,
             channels=channels,
             notices=notices,
+            links=_link_scores(self.controller),
+            deaf=self.controller.deafness.deaf,
+            silent=silent,
         )
 
     def _scrape(self) -> Scrape | None:
@@ -72,7 +87,8 @@ class Monitor:
         for part in (controller.policy, controller.source, self._keeper, *controller.sinks):
             stats += part.stats() if part else ()
         lateness = deepcopy(controller.lateness)
-        return Scrape(self.summary(), self._config.source.name, lateness, stats)
+        delivery = controller.planner.delivery.measured() if controller.planner else None
+        return Scrape(self.summary(), self._config.source.name, lateness, stats, delivery)
 
     def _on_loop(self, look: Callable[[], _T]) -> _T:
         async def between_slots() -> _T:
@@ -93,7 +109,34 @@ class Monitor:
     def why_unready(self) -> str | None:
         if self.controller is None:
             return "starting"
-        return self.why_unhealthy() or (None if self.controller.source.up else "the source is down")
+        if not self.controller.source.up:
+            return self.why_unhealthy() or "the source is down"
+        return self.why_unhealthy() or (
+            "the node is deaf" if self.controller.deafness.deaf else None
+        )
+
+
+def _link_scores(controller: AnyLoop) -> list[LinkScore]:
+    if not isinstance(controller, LinkController):
+        return []
+    board = controller.scoreboard
+    return [
+        LinkScore(
+            link.name,
+            None if tally.channel == NO_CHANNEL else board.spectrum.channels[tally.channel].name,
+            tally.granted,
+            acked.sent,
+            acked.delivered,
+            acked.bytes,
+            None if acked.bytes is None else share(8 * acked.bytes, board.seconds),
+            tally.switches,
+            tally.missed,
+            tally.waited,
+        )
+        for link, tally, acked in zip(
+            controller.links, board.links, controller.planner.ledger.totals, strict=True
+        )
+    ]
 
 
 def _some(names: Sequence[str]) -> str:

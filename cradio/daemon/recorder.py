@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from cradio.control.clock import SlotClock
-from cradio.control.controller import DEFAULT_SLOT_SECONDS
+from cradio.control.loop import DEFAULT_SLOT_SECONDS
 from cradio.control.source import Source, SourceEnded, Sweep
 from cradio.daemon import run as daemon
 from cradio.daemon.config import Config

@@ -11,7 +11,7 @@ from typing import Any
 import structlog
 
 from cradio.background.readahead import in_thread
-from cradio.control.controller import Controller
+from cradio.control.loop import AnyLoop
 from cradio.daemon.config import Config
 from cradio.errors import InputError
 from cradio.policies.spec import PolicySpec
@@ -39,6 +39,7 @@ def _describe_run(config: Config, spectrum: Spectrum) -> dict[str, Any]:
         "rewards": list(spectrum.rewards),
         "regret_basis": spectrum.basis,
         "seed": config.seed,
+        "links": [link.name for link in config.links],
     }
 
 
@@ -53,7 +54,7 @@ def _difference(saved: Any, now: Any) -> str:
 
 
 class Keeper:
-    def __init__(self, file: CheckpointFile, config: Config, controller: Controller) -> None:
+    def __init__(self, file: CheckpointFile, config: Config, controller: AnyLoop) -> None:
         self._file = file
         self._controller = controller
         self._run = _describe_run(config, controller.scoreboard.spectrum)
@@ -65,7 +66,7 @@ class Keeper:
 
     def resume(self, saved: Checkpoint) -> None:
         """Raises an InputError rather than use a part of the checkpoint."""
-        run = dict(saved.run)
+        run = {"links": [], **saved.run}
         try:
             run["policy"] = str(PolicySpec.parse(run["policy"]))  # as this release spells it
         except (InputError, KeyError) as error:

@@ -11,6 +11,8 @@ import structlog
 from cradio import __version__
 from cradio.control.clock import check_period
 from cradio.control.controller import Controller
+from cradio.control.link_controller import LinkController
+from cradio.control.loop import AnyLoop, Pace
 from cradio.control.sink import Sink
 from cradio.control.source import Source
 from cradio.daemon import logs, systemd
@@ -18,9 +20,10 @@ from cradio.daemon.config import Config
 from cradio.daemon.metrics.server import serving
 from cradio.daemon.monitor import Monitor
 from cradio.daemon.resume import Keeper, with_saved_seed
-from cradio.errors import CradioError
+from cradio.errors import CradioError, InputError
 from cradio.policies import Problem
 from cradio.scoring.summary import Summary
+from cradio.settings.units import format_duration
 from cradio.slot.channels import check_channels
 from cradio.slot.spectrum import Spectrum
 from cradio.storage.checkpoint import CheckpointFile
@@ -45,7 +48,7 @@ async def open_source(config: Config) -> AsyncIterator[tuple[Source, Spectrum]]:
 
 def make_controller(
     config: Config, source: Source, spectrum: Spectrum, sinks: Sequence[Sink] = ()
-) -> Controller:
+) -> AnyLoop:
     names = tuple(channel.name for channel in spectrum.channels)
     problem = Problem(
         channels=len(names),
@@ -56,15 +59,26 @@ def make_controller(
         model=spectrum.model,
         explain=logs.explainer(names),
     )
-    controller = Controller(
+    slot = config.settings.slot
+    controller: AnyLoop = (LinkController if config.links else Controller)(
         config.policy.build(problem),
         source,
         spectrum,
         [*source.context.sinks.values(), *sinks],
-        period=config.settings.slot.duration,
-        timeout=config.settings.slot.timeout,
+        Pace(slot.duration, slot.timeout, slot.deaf_after),
+        config.objective,
     )
     check_period(controller.period)
+    if controller.deafness.after < 2 * controller.period:
+        raise InputError(
+            "slot.deaf_after is under two slots, so a sound node would seem deaf; "
+            f"give at least {format_duration(2 * controller.period)}"
+        )
+    if config.links and source.timed and not controller.period:
+        config.notices.append(
+            "at a slot.duration of 0 a slot ends with its sensing, so its grants last no time; "
+            "give a duration to transmit by them"
+        )
     return controller
 
 
@@ -106,11 +120,11 @@ async def run(
             chores.append(watcher(monitor))
         _announce(config, controller, monitor)
         await _play(controller, slots, chores, keeper)
-        source_up = source.up
+        source_up = controller.source_up
     return replace(monitor.summary(), source_up=source_up)
 
 
-def _announce(config: Config, controller: Controller, monitor: Monitor) -> None:
+def _announce(config: Config, controller: AnyLoop, monitor: Monitor) -> None:
     log.info(
         "started",
         node=config.settings.node,
@@ -131,7 +145,7 @@ def _announce(config: Config, controller: Controller, monitor: Monitor) -> None:
 
 
 async def _play(
-    controller: Controller,
+    controller: AnyLoop,
     slots: int | None,
     chores: Sequence[Coroutine[Any, Any, None]],
     keeper: Keeper | None,

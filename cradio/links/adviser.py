@@ -17,14 +17,15 @@ from cradio.simulation.chains import Floats
 
 NEXT_BEST: Final = "next_best"
 """The phase of a choice that the tallies made."""
-_LEAD = 1.25  # more than any margin for staying
 _UNTRIED = 2.0
 _MOST_SAMPLES = 2048
 _BACK_IN_USE = 8
 
 
 class Adviser:
-    def __init__(self, policy: Policy) -> None:
+    def __init__(self, policy: Policy, lead: float) -> None:
+        """`lead` is the factor by which a pick is valued above the best of the rest."""
+        self._lead = lead
         self.policy = policy
         rewards, channels = policy.problem.rewards, policy.problem.channels
         self._low = min(rewards)
@@ -49,7 +50,7 @@ class Adviser:
         if self._passed:
             rivals = values.copy()
             rivals[[each for each in self._passed if each != self._pick]] = 0
-        values[self._pick] = _LEAD * rivals[rivals.argmax()] + 1e-3
+        values[self._pick] = self._lead * rivals[rivals.argmax()] + 1e-3
         return values
 
     def phase(self, channel: int) -> str:

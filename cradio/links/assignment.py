@@ -35,7 +35,8 @@ class Spans:
     def touching(self, channel: int) -> NDArray[np.bool_]:
         """The channels that overlap this one, itself included."""
         touching: NDArray[np.bool_] = self._low <= self._high[channel]
-        return touching & (self._high >= self._low[channel])
+        touching &= self._high >= self._low[channel]
+        return touching
 
     def clashing(self, channels: Sequence[int]) -> list[int]:
         """The places in `channels` of those that overlap another of them."""

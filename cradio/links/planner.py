@@ -48,7 +48,6 @@ class Planner:
         coin: random.Random | None = None,
     ) -> None:
         """`coin` parts nodes that collide. The default is seeded by the system, as it must be."""
-        self.adviser = Adviser(policy)
         self.spans = Spans(channels)
         self.usable = _usable(links, channels)
         """By link and channel."""
@@ -66,6 +65,7 @@ class Planner:
         self._free_from = [0] * len(links)
         cost = policy.problem.switch_cost
         self._stay = 1 + MARGIN + _COSTLY_MARGIN * min(cost, 1)
+        self.adviser = Adviser(policy, lead=self._stay + 0.01)
         # Where a move takes time, a channel is judged over some times as long.
         self._pace = 1 / (1 + 2 * cost) if cost >= 0.1 else 1.0
         self._values: Floats | None = None
@@ -123,7 +123,9 @@ class Planner:
                 gains[link, channel] = gains.item(link, channel) * self._stay + _TIE
         return gains
 
-    def _fixed(self, slot: int, blocked: Collection[int], pins: Mapping[int, int]) -> dict[int, int]:
+    def _fixed(
+        self, slot: int, blocked: Collection[int], pins: Mapping[int, int]
+    ) -> dict[int, int]:
         """The links that are not free to move, and their channels. Pins come first."""
         if not pins and slot >= max(self._free_from):
             return {}

@@ -6,6 +6,7 @@ floats would be off by more than the regret itself after some weeks of slots.
 
 import math
 from collections.abc import Sequence
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -29,8 +30,10 @@ class Regret:
     an even share of the observations compete, and they do so by a lower confidence bound.
     """
 
-    def __init__(self, channels: int, rewards: Sequence[float]) -> None:
+    def __init__(self, channels: int, rewards: Sequence[float], best: int = 1) -> None:
+        """With links, each observation is held against the mean of the `best` best channels."""
         self._rewards = rewards
+        self._best = best
 
     def add(self, observation: Observation) -> None:
         pass
@@ -45,7 +48,7 @@ class Regret:
             if (seen := sum(by_state)) >= slots / (2 * len(counts)):
                 mean = earned(by_state, self._rewards) / seen
                 contenders.append((mean - spread * math.sqrt(2 * math.log(slots) / seen), mean))
-        return slots * max(contenders)[1] - reward
+        return slots * fmean(mean for _, mean in sorted(contenders)[-self._best :]) - reward
 
     def snapshot(self) -> Any:
         return None
@@ -57,8 +60,8 @@ class Regret:
 class ExactRegret(Regret):
     """The true best mean of each observed slot, summed, less the reward."""
 
-    def __init__(self, channels: int, rewards: Sequence[float]) -> None:
-        super().__init__(channels, rewards)
+    def __init__(self, channels: int, rewards: Sequence[float], best: int = 1) -> None:
+        super().__init__(channels, rewards, best)
         self._earlier = 0.0
         self._best_mean = 0.0
         self._slots = 0  # since the best mean last changed
@@ -90,8 +93,8 @@ class HindsightRegret(Regret):
 
     _BATCH = 256
 
-    def __init__(self, channels: int, rewards: Sequence[float]) -> None:
-        super().__init__(channels, rewards)
+    def __init__(self, channels: int, rewards: Sequence[float], best: int = 1) -> None:
+        super().__init__(channels, rewards, best)
         self._rows: list[States] = []
         self._chosen: list[int] = []
         self._compared = np.zeros(channels, np.int64)
@@ -119,7 +122,7 @@ class HindsightRegret(Regret):
     def value(self, counts: Counts, reward: float) -> float:
         self._fold()
         leads = self._lead[self._compared > 0] @ np.array(self._rewards)
-        return float(leads.max()) if len(leads) else 0.0
+        return float(np.sort(leads)[-self._best :].mean()) if len(leads) else 0.0
 
     def snapshot(self) -> Any:
         self._fold()

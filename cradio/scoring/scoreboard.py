@@ -6,7 +6,16 @@ from typing import Any
 
 from cradio.scoring import regret
 from cradio.scoring.summary import ChannelScore
-from cradio.slot.messages import ERROR, LATE, NO_DATA, RETUNING, SOURCE_DOWN, TIMEOUT, Observation
+from cradio.slot.messages import (
+    ERROR,
+    LATE,
+    NO_CHANNEL,
+    NO_DATA,
+    RETUNING,
+    SOURCE_DOWN,
+    TIMEOUT,
+    Observation,
+)
 from cradio.slot.spectrum import Spectrum
 
 
@@ -31,6 +40,7 @@ class Scoreboard:
         self._missed_on = [0 for _ in channels]
         self._transitions = [[0, 0, 0, 0] for _ in channels]  # at 2 x was idle + is idle
         self._was_idle: bool | None = None  # None unless this channel was observed a slot ago
+        self._off_air_until = -1  # the latest slot that had no channel
         self._idle = spectrum.idle
         self._capacity = [channel.capacity for channel in spectrum.channels]
         self._regret = regret.BY_BASIS[spectrum.basis](len(channels), spectrum.rewards)
@@ -52,18 +62,29 @@ class Scoreboard:
         self._regret.add(observation)
 
     def miss(self, channel: int, reason: str, seconds: float, count: int = 1) -> None:
-        if channel != self.channel:
-            self._move_to(channel)
+        if channel != NO_CHANNEL:
+            self._missed_on[channel] += count
+            if channel != self.channel:
+                self._move_to(channel)
+        else:
+            self._off_air_until = self.slots + count
         self.slots += count
         self.seconds += count * seconds
         self.missed[reason] = self.missed.get(reason, 0) + count
-        self._missed_on[channel] += count
         self._was_idle = None
 
     def _move_to(self, channel: int) -> None:
         self.switches += self.channel is not None
         self.channel = channel
         self._was_idle = None
+
+    def in_use(self) -> list[int]:
+        """The channels of the latest slot."""
+        return [] if self.channel is None or self._off_air_until == self.slots else [self.channel]
+
+    def chances(self) -> int:
+        """What the idle share is a share of."""
+        return sum(map(sum, self._counts))
 
     def reward(self) -> float:
         return math.fsum(regret.earned(counts, self.spectrum.rewards) for counts in self._counts)

@@ -1,7 +1,7 @@
 """A run at one moment. The metrics, the terminal view and the final report all show this."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from cradio.slot.spectrum import Basis
@@ -19,6 +19,24 @@ class ChannelScore:
     p01: float | None
     """Busy to idle, over consecutive observed slots on it."""
     p10: float | None
+
+
+@dataclass(frozen=True, slots=True)
+class LinkScore:
+    name: str
+    channel: str | None
+    """In the latest slot."""
+    granted: int
+    """Slots in which it was allowed to send."""
+    sent: int
+    delivered: int
+    delivered_bytes: int | None
+    """None until an acknowledgement has given any, as is `goodput_bps`."""
+    goodput_bps: float | None
+    switches: int
+    missed: int
+    waited: int
+    """Slots in which other links held the channels that it could use."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +62,10 @@ class Summary:
     source_up: bool
     channels: list[ChannelScore]
     notices: list[str]
+    links: list[LinkScore] = field(default_factory=list)
+    deaf: bool = False
+    silent: list[str] = field(default_factory=list)
+    """The channels that are set aside, as their sensors do not answer."""
 
     def as_json(self) -> dict[str, Any]:
         return asdict(self)

@@ -54,3 +54,4 @@ class AckError(ValueError):
     ) -> None:
         super().__init__(detail)
         self.reason = reason
+        self.detail = detail

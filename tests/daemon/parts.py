@@ -4,6 +4,7 @@ import asyncio
 
 from cradio import policies
 from cradio.control.controller import Controller
+from cradio.control.loop import Pace
 from cradio.plugin import Channel, Context, Observation, Sink, Source, Spectrum
 
 
@@ -47,7 +48,9 @@ def idle(_):
 
 def controller(script=idle, *, policy="asr", timed=True, sinks=(), **options):
     made = policies.create(policy, channels=2)
-    return Controller(made, Scripted(script, timed), spectrum(), [Recorder(), *sinks], **options)
+    return Controller(
+        made, Scripted(script, timed), spectrum(), [Recorder(), *sinks], Pace(**options)
+    )
 
 
 def write_settings(folder, text="", *, source='kind = "simulated"', duration=0, listen="off"):

@@ -1,8 +1,9 @@
-"""`request` mode: a slot takes the first answer that bears its number and its channel."""
+"""`request` mode: a decision takes the first answer that bears its slot and its channel."""
 
+import time
 from collections import deque
 
-from cradio.slot.messages import SOURCE_DOWN, Decision, Missed, Observation
+from cradio.slot.messages import SOURCE_DOWN
 from cradio_adapters.mqtt.inbox import Inbox
 from cradio_adapters.mqtt.payloads import Reader
 from cradio_adapters.mqtt.rejections import RejectedError
@@ -13,30 +14,28 @@ _REMEMBERED = 256
 
 
 class Answers(Inbox):
-    def __init__(self, topics: Topics, reader: Reader) -> None:
-        super().__init__()
+    """The requests are the decisions, which the publisher has queued before a slot is opened."""
+
+    def __init__(self, topics: Topics, reader: Reader, channels: int, max_age: float) -> None:
+        super().__init__(channels, max_age)
         self.subscriptions = (topics.sense,)
         self._reader = reader
-        self._last_asked = 0
-        self._answered: deque[int] = deque(maxlen=_REMEMBERED)
-
-    async def sense(self, decision: Decision) -> Observation | Missed:
-        # The publisher has just queued the decision, which is the request.
-        self._last_asked = decision.slot
-        return await self.wait(decision)
+        self._answered: deque[tuple[int, int]] = deque(maxlen=_REMEMBERED)
 
     def take(self, topic: str, payload: bytes) -> None:
-        slot, channel, outcome = self._reader.answer(payload)
-        awaited = self.awaited
-        if awaited and slot == awaited.slot:
-            if channel != awaited.channel:
-                raise RejectedError("unasked", f"slot {slot} asks about another channel")
-            self._answered.append(slot)
+        slot, channel, outcome, others = self._reader.answer(payload)
+        awaited = self.awaited if slot == self.slot else {}
+        if channel in awaited:
+            self._answered.append((slot, channel))
             self.sensor_down = outcome is SOURCE_DOWN
-            self.settle(outcome)
-        elif slot > self._last_asked:
+            if others:
+                self.overhear(others, time.monotonic())
+            self.settle(channel, outcome)
+        elif slot > self.slot:
             raise RejectedError("unasked", f"slot {slot} has not been asked about")
-        elif slot in self._answered:
+        elif (slot, channel) in self._answered:
             raise RejectedError("duplicate", f"slot {slot} has had its answer")
+        elif awaited:
+            raise RejectedError("unasked", f"slot {slot} asks about another channel")
         else:
             raise RejectedError("late", f"slot {slot} was over; is slot.duration long enough?")

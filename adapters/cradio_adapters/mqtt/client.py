@@ -80,7 +80,7 @@ class Client(aiomqtt.Client):
         )
         self._receive = receive
         self._socket: Any = None
-        self._heard = False
+        self._heard = self._blocked = False
         self._unanswered = 0
         self._drained = asyncio.Event()
         self.unsent: dict[int, str] = {}
@@ -97,6 +97,11 @@ class Client(aiomqtt.Client):
         Paho ends a connection on which this reaches the keepalive, and with it the backlog.
         """
         return time.monotonic() - self._client._ping_t if self._client._ping_t else 0.0
+
+    @property
+    def congested(self) -> bool:
+        """Whether the socket has not taken all that it was last offered."""
+        return self._blocked and self._client.want_write()
 
     async def connect(self, subscriptions: Sequence[str], qos: int) -> None:
         """Raises OSError or MqttError. Call `abort` in the end, however this goes."""
@@ -186,7 +191,8 @@ class Client(aiomqtt.Client):
 
     def _write(self) -> None:
         self._client.loop_write()
-        if self._client.want_write() and self._client.socket() is not None:
+        self._blocked = self._client.want_write()
+        if self._blocked and self._client.socket() is not None:
             self._loop.add_writer(self._socket.fileno(), self._client.loop_write)
 
     def _on_socket_register_write(self, *_: Any, **__: Any) -> None:

@@ -12,7 +12,7 @@ import structlog
 
 from cradio.background.backoff import Backoff
 from cradio.errors import CradioError, InputError
-from cradio_adapters.mqtt.client import Client, Receiver
+from cradio_adapters.mqtt.client import Client, HungUpError, Receiver
 from cradio_adapters.mqtt.faults import explain
 from cradio_adapters.mqtt.login import read_login
 from cradio_adapters.mqtt.settings import BrokerSettings
@@ -49,8 +49,8 @@ class Connection:
         self.fault: CradioError | None = None
         """Why the last attempt failed; None once one has succeeded."""
         self._login = read_login(settings)
-        self._subscriptions: Sequence[str] = ()
-        self._receive: Receiver = lambda *_: None
+        self._subscriptions: list[str] = []
+        self._receivers: dict[str, Receiver] = {}
         self._client: Client | None = None
         self._task: asyncio.Task[None] | None = None
         self._tried = asyncio.Event()
@@ -65,7 +65,15 @@ class Connection:
 
     def listen(self, subscriptions: Sequence[str], receive: Receiver) -> None:
         """Before `open`: what to subscribe to on every connection."""
-        self._subscriptions, self._receive = subscriptions, receive
+        self._subscriptions += subscriptions
+        self._receivers.update((self._kind(each), receive) for each in subscriptions)
+
+    def _kind(self, topic: str) -> str:
+        return topic[len(self.topics.root) + 1 :].partition("/")[0]
+
+    def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
+        if receive := self._receivers.get(self._kind(topic)):
+            receive(topic, payload, retained)
 
     async def open(self, *, required: bool = False) -> None:
         """Start, and wait briefly for the first attempt. A refusal of it is an InputError.
@@ -86,6 +94,13 @@ class Connection:
             return True
         self.dropped[topic] += 1
         return False
+
+    def send_fresh(self, topic: str, payload: bytes) -> None:
+        """For what is worse late than never: at QoS 0, which nobody stores or sends again."""
+        client = self._client
+        usable = client and client.responsive and not client.congested
+        if not (client and usable and client.send(topic, payload, 0, False)):
+            self.dropped[topic] += 1
 
     async def drain(self) -> None:
         """Wait, for a bounded time, until the broker has what was sent."""
@@ -125,7 +140,8 @@ class Connection:
                 async with asyncio.timeout(CONNECT_SECONDS):
                     await client.connect(self._subscriptions, self.settings.qos)
             except Exception as error:  # whatever it is, giving up would be worse
-                self._failed(explain(error, self.settings))
+                client.abort()
+                self._failed(await self._refused_will(error) or explain(error, self.settings))
             else:
                 began = time.monotonic()
                 await self._use(client)
@@ -135,6 +151,36 @@ class Connection:
             finally:
                 client.abort()
             await asyncio.sleep(backoff.next_delay())
+
+    async def _refused_will(self, error: Exception) -> InputError | None:
+        """A broker that lacks retain or QoS 1 hangs up on our last will, and does not say why."""
+        hung_up = isinstance(error, HungUpError | ConnectionResetError)
+        if not (hung_up and self._will and await self._accepts(0, retain=False)):
+            return None
+        lacking = {}
+        if not await self._accepts(0, retain=True):
+            lacking["retained messages"] = "retain_available true"
+        if not await self._accepts(1, retain=False):
+            lacking["QoS 1"] = "max_qos 2"
+        if not lacking:
+            return None
+        return InputError(
+            f"the MQTT broker at {self.settings.address} refuses {' and '.join(lacking)}, which "
+            f"the topic status needs; in mosquitto, set {' and '.join(lacking.values())}"
+        )
+
+    async def _accepts(self, qos: int, *, retain: bool) -> bool:
+        will = aiomqtt.Will(self.topics.status, b"offline", qos=qos, retain=retain)
+        client = Client(self.settings, self._login, self.client_id, will, self._receive)
+        try:
+            async with asyncio.timeout(START_SECONDS):
+                await client.connect((), 0)
+                await client.leave()
+        except (OSError, aiomqtt.MqttError):
+            return False
+        finally:
+            client.abort()
+        return True
 
     def _failed(self, fault: CradioError) -> None:
         if str(fault) != str(self.fault):

@@ -1,14 +1,17 @@
-"""The sink of the `[mqtt]` table: tells transmitters and sensors which channel was chosen."""
+"""The sink of the `[mqtt]` table: publishes decisions and grants, and takes acknowledgements."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from cradio.control.context import Context
 from cradio.control.sink import Sink
-from cradio.slot.messages import Decision
+from cradio.slot.links import Grant
+from cradio.slot.messages import NO_CHANNEL, Decision
 from cradio.slot.spectrum import Spectrum
 from cradio.slot.stats import Stat
+from cradio_adapters.mqtt import acks
 from cradio_adapters.mqtt.connection import Connection
 from cradio_adapters.mqtt.payloads import Writer
+from cradio_adapters.mqtt.rejections import Rejections
 from cradio_adapters.mqtt.settings import BrokerSettings
 
 
@@ -19,45 +22,90 @@ class MqttPublisher(Sink):
         super().__init__(settings, context)
         self.connection = Connection(settings, context.node)
         self.connection.watchers.append(self._connection_changed)
-        self._topics = self.connection.topics
-        self._latest: Decision | None = None
-        self._announced: int | None = None
-        """The channel that the broker retains, as far as we know."""
+        self.rejections = Rejections()
+        self.source_wants_all: Callable[[], bool] | None = None
+        """Set by the MQTT source, which then also reports the rejections."""
+        self._topics = topics = self.connection.topics
+        names = [link.name for link in context.links]
+        self._grant_topics = [topics.of("grant", name) for name in names]
+        self._channel_topics = [[topics.of("channel", name)] for name in names] or [[]]
+        self._channel_topics[0].append(topics.channel)
+        self._latest: dict[int, Decision] = {}
+        self._announced: dict[int, int] = {}
+        """By link, the channel that the broker retains, as far as we know."""
+        self._deaf = False
+        self._acks: acks.Acks | None = None
 
     async def open(self, spectrum: Spectrum) -> None:
-        self._writer = Writer(spectrum)
+        links = self.context.links
+        wants_all = bool(self.source_wants_all and self.source_wants_all())
+        self._writer = Writer(spectrum, links, wants_all=wants_all)
+        if links:
+            self._acks = acks.Acks(self._topics, links, self.rejections, self.acknowledge)
+            receive = self.rejections.guard(self._acks.take, acks.MAX_BYTES)
+            self.connection.listen([f"{self._topics.root}/ack/+"], receive)
         await self.connection.open()
 
-    def decided(self, decision: Decision) -> None:
-        self._latest = decision
-        payload = self._writer.decision(decision)
+    def decided(self, decision: Decision, link: int = 0) -> None:
+        self._latest[link] = decision
+        payload = self._writer.decision(decision, link)
         self.connection.send(self._topics.decision, payload)
-        if decision.channel != self._announced:
-            self._announce(decision, payload)
+        if decision.channel != self._announced.get(link):
+            self._announce(link, decision.channel, payload)
 
-    def _announce(self, decision: Decision, payload: bytes) -> None:
-        if self.connection.send(self._topics.channel, payload, retain=True):
-            self._announced = decision.channel
+    def links_decided(self, decisions: Sequence[Decision]) -> None:
+        for link, decision in enumerate(decisions):
+            if decision.channel != NO_CHANNEL:
+                self.decided(decision, link)
+
+    def probe(self, decision: Decision) -> None:
+        self.connection.send_fresh(self._topics.probe, self._writer.decision(decision, None))
+
+    def granted(self, grant: Grant) -> None:
+        self.connection.send_fresh(self._grant_topics[grant.link], self._writer.grant(grant))
+
+    def deafened(self, deaf: bool) -> None:
+        self._deaf = deaf
+        self.connection.send(self._topics.sensing, b"deaf" if deaf else b"ok", retain=True)
+
+    def _announce(self, link: int, channel: int, payload: bytes) -> None:
+        topics = self._channel_topics[link]
+        if all(self.connection.send(topic, payload, retain=True) for topic in topics):
+            self._announced[link] = channel
 
     def _connection_changed(self) -> None:
         # The choice may have moved on, and a broker that was restarted may have forgotten it.
-        self._announced = None
-        if self._latest and self.connection.up:
-            self._announce(self._latest, self._writer.decision(self._latest))
+        self._announced = {}
+        if self.connection.up:
+            self.deafened(self._deaf)
+            for link, latest in self._latest.items():
+                self._announce(link, latest.channel, self._writer.decision(latest, link))
 
     async def catch_up(self) -> None:
         await self.connection.drain()
 
+    def _dropped_grants(self) -> int:
+        return sum(self.connection.dropped[topic] for topic in self._grant_topics)
+
     async def close(self) -> None:
         fault = self.connection.fault
         await self.connection.close()
+        cause = fault or f"the MQTT broker at {self.settings.address} was away or too slow"
         if dropped := self.connection.dropped[self._topics.decision]:
-            cause = fault or f"the MQTT broker at {self.settings.address} was away or too slow"
             self.notices.append(f"decisions not published: {dropped} ({cause})")
+        if dropped := self._dropped_grants():
+            self.notices.append(f"grants not published: {dropped} ({cause})")
+        if self._acks and self.connection.connections and not self._acks.accepted:
+            self.notices.append(
+                f"no acknowledgement came on {self._topics.root}/ack/<link>, so every channel "
+                "was taken to deliver all"
+            )
+        if not self.source_wants_all:
+            self.notices += self.rejections.notices()
 
     def stats(self) -> Sequence[Stat]:
         connection = self.connection
-        return (
+        stats = [
             Stat("mqtt_connected", "1 while the MQTT broker answers.", int(connection.up)),
             Stat(
                 "mqtt_reconnects_total",
@@ -69,4 +117,15 @@ class MqttPublisher(Sink):
                 "Decisions not published, as the MQTT broker was away or too slow.",
                 connection.dropped[self._topics.decision],
             ),
-        )
+        ]
+        if self._acks:
+            about = "Grants not published, as the MQTT broker was away or too slow."
+            stats += [
+                Stat("mqtt_dropped_grants_total", about, self._dropped_grants()),
+                Stat("mqtt_accepted_acks_total", "Acknowledgements taken in.", self._acks.accepted),
+            ]
+        if self._acks or self.source_wants_all:
+            about = "MQTT messages and acknowledgements that were not believed."
+            counts = dict(self.rejections.counts)
+            stats.append(Stat("mqtt_rejected_messages_total", about, counts, label="reason"))
+        return stats

@@ -18,6 +18,8 @@ Reason: TypeAlias = Literal[
     "unknown_channel",
     "unasked",
     "no_threshold",
+    "unknown_link",
+    "impossible",
 ]
 
 

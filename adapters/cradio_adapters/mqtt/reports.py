@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from cradio.control.source import Sweep
+from cradio.control.source import Answer, Sweep
 from cradio.slot.channels import UNKNOWN, Channel
 from cradio.slot.messages import NO_DATA, Decision, Missed, Observation
 from cradio_adapters.mqtt.inbox import Inbox
@@ -40,25 +40,40 @@ class Reports(Inbox):
         slot_seconds: float,
         arrival_time: Callable[[], float],
     ) -> None:
-        super().__init__()
+        super().__init__(len(channels), max_age)
         self.subscriptions = (topics.sense, f"{topics.sense}/+")
         self.stranger: str | None = None
         """The first name, in a report that was taken, that is none of our channels."""
         self._reader = reader
         self._rejections = rejections
-        self._max_age = max_age
         self._arrival_time = arrival_time
         self._overdue_seconds = max(max_age, 2 * slot_seconds, 1.0)
         self._sense_topic = topics.sense
-        self._by_topic = {topics.sense_of(each.name): index for index, each in enumerate(channels)}
+        self._by_topic = {
+            topics.of("sense", each.name): index for index, each in enumerate(channels)
+        }
         nothing = _Arrival(time.monotonic(), spent=True)
         self._newest: list[tuple[Observation | Missed, _Arrival]]
         self._newest = [(NO_DATA, nothing)] * len(channels)
         self._numbered: deque[int] = deque(maxlen=_REMEMBERED)
         self._arrived = asyncio.Event()
+        self._not_before = -math.inf
 
     async def sense(self, decision: Decision) -> Observation | Missed:
-        return self._spend(decision.channel) or await self.wait(decision)
+        if outcome := self._spend(decision.channel):
+            self._told = (
+                {decision.channel: outcome.state} if isinstance(outcome, Observation) else {}
+            )
+            return outcome
+        self._not_before = -math.inf
+        return await super().sense(decision)
+
+    def wait_for_links(
+        self, decisions: Sequence[Decision], answer: Answer
+    ) -> "asyncio.Future[None]":
+        """A grant rests on its own slot alone, so a report that came before is not used."""
+        self._not_before = time.monotonic()
+        return self.wait(decisions, answer)
 
     def _spend(self, channel: int) -> Observation | Missed | None:
         outcome, arrival = self._newest[channel]
@@ -80,13 +95,14 @@ class Reports(Inbox):
         for channel, outcome in report.outcomes.items():
             self._newest[channel] = outcome, arrival
         self._arrived.set()
-        if awaited := self.awaited:
-            if awaited.channel in report.outcomes:
+        self.overhear(report.outcomes, arrival.time)
+        for channel in list(self.awaited) if arrival.time >= self._not_before else ():
+            if channel in report.outcomes:
                 arrival.spent = True
-                self.settle(report.outcomes[awaited.channel])
-            elif arrival.time - self._newest[awaited.channel][1].time > self._overdue_seconds:
+                self.settle(channel, report.outcomes[channel])
+            elif arrival.time - self._newest[channel][1].time > self._overdue_seconds:
                 # The sensors work but leave this channel out, so the policy may give up on it.
-                self.settle(NO_DATA)
+                self.settle(channel, NO_DATA)
 
     def _read(self, topic: str, payload: bytes) -> Report:
         if topic in self._by_topic:

@@ -1,25 +1,29 @@
 """The sensor in `request` mode: senses the channel of each decision, and answers."""
 
 import asyncio
+import contextlib
+from collections.abc import Sequence
 from typing import NoReturn
 
 import structlog
 
 from cradio.control.source import Source, SourceEnded
 from cradio.errors import CradioError
+from cradio.slot.links import MAX_LINKS
 from cradio.slot.messages import ERROR, SOURCE_DOWN, Decision, Missed, Observation
 from cradio.slot.spectrum import Spectrum
 from cradio_adapters.mqtt.connection import Connection
-from cradio_adapters.mqtt.payloads import Reader, Writer
+from cradio_adapters.mqtt.payloads import Reader, Request, Writer
 from cradio_adapters.mqtt.rejections import RejectedError, Rejections
 
 log = structlog.get_logger()
 
 _SAME_CENTER_HZ = 1.0
+_GATHER_SECONDS = 0.002
 
 
 class Responder:
-    """Only the newest decision matters: it means that the slots before it are over.
+    """Only the newest slot matters: its first decision means that the slots before it are over.
 
     A `partial` sensor leaves the channels that it lacks to others. Any other says `no_data`.
     """
@@ -35,31 +39,43 @@ class Responder:
         self._partial = partial
         self._reader = Reader(spectrum.channels)
         self._writer = Writer(spectrum)
-        self._newest: Decision | None = None
+        self._requests: list[Request] = []  # of the newest slot, other sensors' too
+        self._expected = 1  # as many as the slot before had
+        self._waiting: list[Decision] = []
         self._asked = asyncio.Event()
         self._slot_end: asyncio.Timeout | None = None
         self._ended = False
         receive = self.rejections.guard(self._take, self._reader.max_bytes)
-        connection.listen([connection.topics.decision], receive)
+        connection.listen([connection.topics.decision, connection.topics.probe], receive)
 
     def _take(self, topic: str, payload: bytes) -> None:
         request = self._reader.request(payload)
+        # Without a time, the same slot again may be another run, or a person trying things out.
+        if request.time and request in self._requests:
+            raise RejectedError("duplicate", f"slot {request.slot} has been asked about")
+        if not self._joins_slot(request):
+            self._end_slot()
+        self._requests.append(request)
+        self._asked.set()
         try:
             decision = Decision(request.slot, self._reader.channel(request.name), request.time)
             self._check_center(decision, request.center_hz)
         except RejectedError:
-            self._end_slot()
             if not self._partial:
                 answer = Writer.no_data(request)
                 topic = self._connection.topics.sense
                 asyncio.get_running_loop().call_soon(self._connection.send, topic, answer)
             raise
-        # Without a time, the same slot again may be another run, or a person trying things out.
-        if decision.time and decision == self._newest:
-            raise RejectedError("duplicate", f"slot {decision.slot} has been asked about")
-        self._end_slot()
-        self._newest = decision
-        self._asked.set()
+        self._waiting.append(decision)
+
+    def _joins_slot(self, request: Request) -> bool:
+        """Whether it is for one more link of the newest slot."""
+        return (
+            request.link is not None
+            and 0 < len(self._requests) < MAX_LINKS
+            and (request.slot, request.time) == (self._requests[0].slot, self._requests[0].time)
+            and all(request.link != each.link for each in self._requests)
+        )
 
     def _check_center(self, decision: Decision, center_hz: float | None) -> None:
         own = self._channels[decision.channel]
@@ -71,9 +87,9 @@ class Responder:
             )
 
     def _end_slot(self) -> None:
-        if self._asked.is_set():
-            self._asked.clear()
+        for _ in self._waiting:
             self.rejections.count("late", "the next decision came before it could be sensed")
+        self._expected, self._requests, self._waiting = len(self._requests), [], []
         if self._slot_end is not None:
             self._slot_end.reschedule(0)
             self._slot_end = None
@@ -81,34 +97,53 @@ class Responder:
     async def run(self) -> NoReturn:
         while True:
             await self._asked.wait()
-            if self._newest is None or not self._asked.is_set():
-                continue
             self._asked.clear()
-            decision = self._newest
+            if self._requests[0].link is not None and len(self._requests) < self._expected:
+                await self._gather()
+            decisions, self._waiting = self._waiting, []
+            if not decisions:
+                continue
             try:
                 async with asyncio.timeout(None) as self._slot_end:
-                    outcome = await self._sense(decision)
+                    await self._sense(decisions, self._requests[0])
             except TimeoutError:
                 self.rejections.count("late", "the next decision came while it was being sensed")
-                continue
             finally:
                 self._slot_end = None
-            answer = self._writer.answer(decision, outcome)
-            self.answered += self._connection.send(self._connection.topics.sense, answer)
 
-    async def _sense(self, decision: Decision) -> Observation | Missed:
+    async def _gather(self) -> None:
+        """A slot's decisions come one by one, and a radio does best to know them all."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_GATHER_SECONDS):
+                while len(self._requests) < self._expected:
+                    await self._asked.wait()
+                    self._asked.clear()
+
+    async def _sense(self, decisions: Sequence[Decision], first: Request) -> None:
+        unanswered, wants_all = dict(enumerate(decisions)), first.wants_all
+
+        def answer(place: int, outcome: Observation | Missed) -> None:
+            nonlocal wants_all
+            if (decision := unanswered.pop(place, None)) is not None:
+                payload = self._writer.answer(decision, outcome, with_states=wants_all)
+                wants_all &= isinstance(outcome, Missed)  # once a slot will do
+                self.answered += self._connection.send(self._connection.topics.sense, payload)
+
+        otherwise = ERROR
         try:
-            outcome = await self._source.sense(decision)
+            if first.link is None:
+                answer(0, await self._source.sense(decisions[0]))
+            else:
+                await self._source.sense_links(decisions, answer)
+            self._ended = False
         except SourceEnded:
             # It stays, since a controller that starts again from slot 1 can be served again.
             if not self._ended:
-                log.warning("the source has ended", slot=decision.slot)
-            self._ended = True
-            return SOURCE_DOWN
+                log.warning("the source has ended", slot=first.slot)
+            self._ended, otherwise = True, SOURCE_DOWN
         except CradioError:
             raise
         except Exception as error:
-            log.error("the source failed", slot=decision.slot, error=repr(error))
-            return ERROR
-        self._ended = False
-        return outcome
+            log.error("the source failed", slot=first.slot, error=repr(error))
+        for place in list(unanswered):
+            answer(place, otherwise)

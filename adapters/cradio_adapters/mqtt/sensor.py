@@ -7,7 +7,7 @@ from contextlib import AsyncExitStack
 import structlog
 
 from cradio.control.clock import SlotClock
-from cradio.control.controller import DEFAULT_SLOT_SECONDS
+from cradio.control.loop import DEFAULT_SLOT_SECONDS
 from cradio.control.source import Source, SourceEnded
 from cradio.daemon import systemd
 from cradio.daemon.config import Config

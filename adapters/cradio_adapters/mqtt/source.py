@@ -2,18 +2,19 @@
 
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Annotated
 
 import structlog
 from pydantic import Field
 
 from cradio.control.context import Context
-from cradio.control.source import Source, Sweep
+from cradio.control.source import Answer, Source, Sweep
 from cradio.errors import InputError
 from cradio.settings.section import AnyCase, Duration, Section
 from cradio.settings.units import format_duration
-from cradio.slot.messages import SOURCE_DOWN, Decision, Missed, Observation
+from cradio.slot.channels import States
+from cradio.slot.messages import NO_DATA, PROBE, SOURCE_DOWN, Decision, Missed, Observation
 from cradio.slot.spectrum import Spectrum
 from cradio.slot.stats import Stat
 from cradio_adapters.mqtt.answers import Answers
@@ -21,7 +22,7 @@ from cradio_adapters.mqtt.connection import Connection
 from cradio_adapters.mqtt.inbox import Inbox
 from cradio_adapters.mqtt.payloads import Reader
 from cradio_adapters.mqtt.publisher import MqttPublisher
-from cradio_adapters.mqtt.rejections import Rejections, excerpt
+from cradio_adapters.mqtt.rejections import excerpt
 from cradio_adapters.mqtt.reports import Reports
 from cradio_adapters.mqtt.settings import Mode
 
@@ -49,8 +50,10 @@ class MqttSource(Source):
                 "with the name that the sensors use"
             )
         self._connection = publisher.connection
+        self._publisher = publisher
+        publisher.source_wants_all = lambda: self.wants_all and settings.mode == "request"
         self._guest: Connection | None = None
-        self._rejections = Rejections()
+        self._rejections = publisher.rejections
         self._accepted = 0
         self._accepted_at = math.nan
         self._complain_at = math.inf
@@ -58,7 +61,9 @@ class MqttSource(Source):
         self._receive = self._rejections.guard(self._take, reader.max_bytes)
         self._inbox: Inbox
         if settings.mode == "request":
-            self._inbox = Answers(self._connection.topics, reader)
+            self._inbox = Answers(
+                self._connection.topics, reader, len(context.channels), settings.max_age
+            )
         else:
             self._inbox = Reports(
                 self._connection.topics,
@@ -74,17 +79,28 @@ class MqttSource(Source):
     def up(self) -> bool:
         return (self._guest or self._connection).up and not self._inbox.sensor_down
 
+    def silences(self) -> Collection[Missed]:
+        if isinstance(self._inbox, Reports):
+            return (NO_DATA,)  # a timeout is only a slot between two reports
+        # Through a working broker, a radio that is down may be that of one sensor among several.
+        return (*super().silences(), SOURCE_DOWN) if self._connection.up else ()
+
     async def open(self) -> Spectrum:
         # The publisher opens the connection, so a dry run cannot take it from a running node.
         self._connection.listen(self._inbox.subscriptions, self._receive)
         self._connection.watchers.append(self._connection_changed)
+        if self.context.quiet_seconds and self.settings.mode == "stream":
+            self.notices.append(
+                "sensors that stream do not know the slots, so they may hear the links in spite "
+                'of slot.quiet; set source.mode to "request"'
+            )
         return Spectrum(self.context.channels, switch_cost=self.context.switch_cost or 0)
 
     def _connection_changed(self) -> None:
         if self._connection.up:
             self._complain_at = time.monotonic() + QUIET_SECONDS
         else:
-            self._inbox.settle(SOURCE_DOWN)
+            self._inbox.settle_all(SOURCE_DOWN)
 
     def _take(self, topic: str, payload: bytes) -> None:
         self._inbox.take(topic, payload)
@@ -94,10 +110,28 @@ class MqttSource(Source):
     async def sense(self, decision: Decision) -> Observation | Missed:
         if not self._connection.up:
             return SOURCE_DOWN
+        self._complain_if_unheard()
+        if decision.phase == PROBE:
+            self._publisher.probe(decision)
+        return await self._inbox.sense(decision)
+
+    async def sense_links(self, decisions: Sequence[Decision], answer: Answer) -> None:
+        inbox = self._inbox
+        wait = inbox.wait_for_links if isinstance(inbox, Reports) else inbox.wait
+        answered = wait(decisions, answer)
+        if self._connection.up:
+            self._complain_if_unheard()
+        else:
+            inbox.settle_all(SOURCE_DOWN)
+        await answered
+
+    def overheard(self, slot: int) -> States | None:
+        return self._inbox.overheard()
+
+    def _complain_if_unheard(self) -> None:
         if not self._accepted and time.monotonic() > self._complain_at:
             self._complain_at = math.inf
             log.warning("no sensor is heard", cause=self._nothing_heard())
-        return await self._inbox.sense(decision)
 
     def _nothing_heard(self) -> str:
         return (
@@ -143,12 +177,6 @@ class MqttSource(Source):
     def stats(self) -> Sequence[Stat]:
         return (
             Stat("mqtt_accepted_messages_total", "Sensors' messages taken in.", self._accepted),
-            Stat(
-                "mqtt_rejected_messages_total",
-                "MQTT messages that were kept from the policy.",
-                dict(self._rejections.counts),
-                label="reason",
-            ),
             Stat(
                 "mqtt_last_message_age_seconds",
                 "Time since a sensor's message was last taken in.",

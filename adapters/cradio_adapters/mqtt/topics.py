@@ -47,9 +47,12 @@ class Topics:
         self.channel = f"{self.root}/channel"
         self.status = f"{self.root}/status"
         self.sense = f"{self.root}/sense"
+        self.sensing = f"{self.root}/sensing"
+        self.probe = f"{self.root}/probe"
 
-    def sense_of(self, channel: str) -> str:
-        return f"{self.sense}/{level(channel)}"
+    def of(self, kind: str, name: str) -> str:
+        """The topic of one channel or link, such as `grant/<link>`."""
+        return f"{self.root}/{kind}/{level(name)}"
 
     @property
     def client_id(self) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 
+import numpy as np
 from prometheus_client.core import (
     CounterMetricFamily,
     GaugeMetricFamily,
@@ -14,9 +15,22 @@ from prometheus_client.core import (
 from prometheus_client.utils import floatToGoString
 
 from cradio import __version__
-from cradio.control.controller import Lateness
+from cradio.control.loop import Lateness
 from cradio.scoring.summary import Summary
+from cradio.simulation.chains import Floats
 from cradio.slot.stats import Stat
+
+_MOST_PAIRS = 512
+"""With more pairs of a link and a channel than this, only those in use have a series."""
+_LINK_COUNTERS = (
+    ("grants", "granted", "Slots in which a link was allowed to send."),
+    ("sent", "sent", "Packets that a link has acknowledged as sent."),
+    ("delivered", "delivered", "Packets that a link has acknowledged as delivered."),
+    ("delivered_bytes", "delivered_bytes", "Bytes that a link has acknowledged as delivered."),
+    ("switches", "switches", "A link's changes of channel."),
+    ("missed_slots", "missed", "Slots in which a link's channel was not observed."),
+    ("waiting_slots", "waited", "Slots in which other links held a link's channels."),
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,6 +41,8 @@ class Scrape:
     source_kind: str
     lateness: Lateness
     stats: Sequence[Stat]
+    delivery: Floats | None = None
+    """The share that each link delivers on each channel; NaN where that is not known."""
 
     def collect(self) -> Iterator[Metric]:
         summary = self.summary
@@ -42,6 +58,8 @@ class Scrape:
         names = [channel.name for channel in summary.channels]
         for stat in (*_scores(summary), *self.stats):
             yield _family(stat, names)
+        if summary.links:
+            yield from self._links(names)
         bounds = map(floatToGoString, self.lateness.bounds)
         yield HistogramMetricFamily(
             "cradio_slot_lateness_seconds",
@@ -50,12 +68,34 @@ class Scrape:
             sum_value=self.lateness.total,
         )
 
+    def _links(self, names: Sequence[str]) -> Iterator[Metric]:
+        links = self.summary.links
+        for name, key, about in _LINK_COUNTERS:
+            values = {link.name: getattr(link, key) or 0 for link in links}
+            yield _family(Stat(f"link_{name}_total", about, values, "link"), names)
+        labels = ["link", "channel"]
+        tuned = GaugeMetricFamily("cradio_link_channel", "1 for a link's channel.", labels=labels)
+        shown = len(links) * len(names) <= _MOST_PAIRS
+        for link in links:
+            for name in names if shown else filter(None, [link.channel]):
+                tuned.add_metric([link.name, name], name == link.channel)
+        yield tuned
+        about = "The share of its packets that a link has lately delivered on a channel."
+        ratio = GaugeMetricFamily("cradio_link_delivery_ratio", about, labels=labels)
+        if self.delivery is not None:
+            for link, row in zip(links, self.delivery, strict=True):
+                for channel in np.flatnonzero(~np.isnan(row)).tolist():
+                    if shown or names[channel] == link.channel:
+                        ratio.add_metric([link.name, names[channel]], row[channel])
+        yield ratio
+
 
 def _scores(run: Summary) -> list[Stat]:
     def each(field: str) -> list[float]:
         values = (getattr(channel, field) for channel in run.channels)
         return [math.nan if value is None else value for value in values]
 
+    in_use, silent = {run.channel, *(link.channel for link in run.links)}, set(run.silent)
     return [
         Stat("slots_total", "Slots, missed ones included.", run.slots),
         Stat("missed_slots_total", "Slots with no observation.", run.missed_by_reason, "reason"),
@@ -64,11 +104,17 @@ def _scores(run: Summary) -> list[Stat]:
         Stat("throughput_bytes_total", "What the idle slots could carry.", run.throughput_bytes),
         Stat("switches_total", "Changes of channel.", run.switches),
         Stat("source_up", "1 while the source can give observations.", run.source_up),
+        Stat("deaf", "1 while no slot has been observed for slot.deaf_after.", run.deaf),
+        Stat(
+            "channel_silent",
+            "1 for a channel that is set aside, as it is not heard.",
+            [channel.name in silent for channel in run.channels],
+        ),
         Stat("phase", "1 for the policy's present phase.", {run.phase: 1}, "phase"),
         Stat(
             "current_channel",
-            "1 for the channel in use, 0 for the others.",
-            [channel.name == run.channel for channel in run.channels],
+            "1 for a channel in use, 0 for the others.",
+            [channel.name in in_use for channel in run.channels],
         ),
         Stat("channel_selected_total", "Observed slots on the channel.", each("selected")),
         Stat("channel_idle_total", "Idle slots on the channel.", each("idle")),

@@ -57,7 +57,9 @@ class ConfidenceBounds:
     def indices(self) -> Floats:
         """Every channel's; infinite for one with no samples."""
         self._store(self._leader)
-        return self._means + self._widths * math.sqrt(self._weight * math.log(self._samples or 1))
+        scale = math.sqrt(self._weight * math.log(self._samples or 1))
+        indices: Floats = self._means + self._widths * scale
+        return indices
 
     def _store(self, channel: int) -> None:
         if size := self._sizes[channel]:

@@ -211,4 +211,4 @@ def test_the_shipped_access_list_gives_each_user_its_part_alone(tmp_path):
     assert len(monitor.texts("sense", "cradio/bench-1")) == 9
     assert b"{}" not in [message.payload for message in monitor.messages]
     heard = {message.topic.rpartition("/")[2] for message in transmitter.messages}
-    assert heard == {"decision", "channel", "status"}
+    assert heard == {"decision", "channel", "status", "sensing"}

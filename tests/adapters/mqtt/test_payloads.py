@@ -41,7 +41,7 @@ def answer(rest):
     ],
 )
 def test_answers(payload, outcome):
-    assert READER.answer(payload) == (4, 0, outcome)
+    assert READER.answer(payload) == (4, 0, outcome, None)
 
 
 def test_a_numeric_name_is_a_name_and_never_an_index():
@@ -130,7 +130,7 @@ def test_a_decision_is_the_documented_object():
 def test_any_name_survives_the_round_trip(name, outcome):
     channels = (Channel(name),)
     writer, reader, decision = Writer(Spectrum(channels)), Reader(channels), Decision(7, 0, 1.5)
-    assert reader.request(writer.decision(decision)) == (7, name, None, 1.5)
+    assert reader.request(writer.decision(decision)) == (7, name, None, 1.5, None, False)
     assert reader.answer(writer.answer(decision, outcome)) == (7, 0, outcome)
 
 

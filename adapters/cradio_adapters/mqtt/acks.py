@@ -1,0 +1,58 @@
+"""Acknowledgements, as they come on `ack/<link>`: one object, or a list of them.
+
+{"slot": 41, "sent": 10, "delivered": 9, "bytes": 900}
+
+`bytes` is optional, and other keys are ignored. Each object of a list stands or falls alone.
+"""
+
+from collections.abc import Callable, Sequence
+
+from cradio.slot.links import Ack, AckError, Link
+from cradio_adapters.mqtt.fields import decode, malformed, slot_number, whole
+from cradio_adapters.mqtt.rejections import RejectedError, Rejections, excerpt
+from cradio_adapters.mqtt.topics import Topics
+
+MAX_BYTES = 256 * 2**10
+MAX_BATCH = 2000
+
+
+class Acks:
+    def __init__(
+        self,
+        topics: Topics,
+        links: Sequence[Link],
+        rejections: Rejections,
+        acknowledge: Callable[[int, Ack], None],
+    ) -> None:
+        self.accepted = 0
+        self._links = {topics.of("ack", link.name): index for index, link in enumerate(links)}
+        self._rejections = rejections
+        self._acknowledge = acknowledge
+
+    def take(self, topic: str, payload: bytes) -> None:
+        if (link := self._links.get(topic)) is None:
+            name = excerpt(topic.rpartition("/")[2])
+            raise RejectedError("unknown_link", f"no link here is named {name}")
+        batch = decode(payload)
+        if not isinstance(batch, list):
+            batch = [batch]
+        if len(batch) > MAX_BATCH:
+            raise RejectedError("oversized", f"it has {len(batch)} acks; the limit is {MAX_BATCH}")
+        for fields in batch:
+            try:
+                self._acknowledge(link, _ack(fields))
+                self.accepted += 1
+            except (AckError, RejectedError) as error:
+                self._rejections.count(error.reason, f"in an acknowledgement, {error.detail}")
+
+
+def _ack(fields: object) -> Ack:
+    if not isinstance(fields, dict):
+        raise malformed(f"{excerpt(fields)} is not a JSON object")
+    size = fields.get("bytes")
+    return Ack(
+        slot_number(fields.get("slot")),
+        whole(fields.get("sent"), "sent"),
+        whole(fields.get("delivered"), "delivered"),
+        None if size is None else whole(size, "bytes"),
+    )
