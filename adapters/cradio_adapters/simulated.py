@@ -61,6 +61,8 @@ class SimulatedSource(Playback):
         }
         if scenario.changes:
             facts["changes"] = f"{len(scenario.changes)}, from slot {scenario.changes[0].slot:,}"
+        if scenario.interferers:
+            facts["interferers"] = str(len(scenario.interferers))
         if scenario.sensing_errors:
             facts["sensing errors"] = scenario.describe_errors()
         return facts

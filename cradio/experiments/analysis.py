@@ -18,7 +18,7 @@ class Analysis:
         if not isinstance(scenario, Scenario):
             raise InputError("--theory needs a known model; give a scenario, not a recording")
         self._names, self._slots = scenario.channel_names, experiment.slots
-        self._constants = theory.constants(scenario.chains_at(1), scenario.rewards)
+        self._constants = theory.constants(scenario.plain_chains(), scenario.rewards)
         self._unmet = list(self._constants.unmet)
         if not scenario.stationary:
             self._unmet.append("chains that never change (the constants are those of slot 1)")

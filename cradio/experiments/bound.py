@@ -35,11 +35,12 @@ class Bound:
 
 
 def lagrangian_bound(scenario: Scenario, slots: int) -> Bound | None:
-    """None unless channels have two states. Each stretch between changes counts by its length.
+    """None unless channels are two-state chains, with no interferers.
 
-    Sensing errors and a switching cost are left out, which makes it looser.
+    Each stretch between changes counts by its length. Sensing errors and a switching cost are
+    left out, which makes it looser.
     """
-    if len(scenario.rewards) != 2:
+    if len(scenario.rewards) != 2 or scenario.interferers:
         return None
     starts = [1]
     while (change := scenario.next_change(starts[-1])) and change <= slots:

@@ -60,7 +60,7 @@ class Comparison:
         if (change := spectrum.next_change(1)) and change <= self.experiment.slots:
             return None
         best = spectrum.best_at(1)[0]
-        return spectrum.channel_names[best], spectrum.chains_at(1)[best].mean(spectrum.idle)
+        return spectrum.channel_names[best], spectrum.idle_share_at(1, best)
 
     @cached_property
     def verdict(self) -> Verdict:

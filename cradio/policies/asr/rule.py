@@ -86,7 +86,7 @@ def _theoretical(problem: Problem, options: AsrOptions) -> tuple[float, float, f
             "ASR's theoretical rule takes its constants from the true model, which only a "
             "simulation has; give all of L, I, delta and epsilon, or use the practical rule"
         )
-    model = theory.constants(problem.model.chains_at(1), problem.rewards)
+    model = theory.constants(problem.model.plain_chains(), problem.rewards)
     delta, epsilon = delta or model.closest_gap**2 / 2, epsilon or model.closest_gap**2 / 2
     if not (delta and epsilon):
         raise InputError("this model has no gap below its best channel; give delta and epsilon")

@@ -12,6 +12,7 @@ import numpy as np
 from cradio.errors import InputError
 from cradio.policies.base import Policy, Problem
 from cradio.policies.markov.chooser import Chooser, Forecast, horizon
+from cradio.policies.markov.scheduled import Scheduled
 from cradio.policies.reporting import mean_stat
 from cradio.settings.section import Section
 from cradio.simulation.chains import Chain, Floats
@@ -33,7 +34,7 @@ class Oracle(Policy):
             )
         self._model = problem.model
         kind = _TwoStates if len(problem.rewards) == 2 else _ManyStates
-        self._beliefs = kind(problem, problem.model)
+        self._beliefs = (Scheduled if problem.model.interferers else kind)(problem, problem.model)
         self._adopt(1)
 
     def select(self, slot: int) -> int:

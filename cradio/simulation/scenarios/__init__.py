@@ -1,4 +1,4 @@
-"""Simulated spectrum: Markov channels that may change, drift and be sensed wrongly."""
+"""Simulated spectrum: Markov channels that may change, be sensed wrongly, and meet interferers."""
 
 from cradio.simulation.scenarios.builtin import BUILT_IN
 from cradio.simulation.scenarios.definition import Definition, build, is_scenario, load, locate

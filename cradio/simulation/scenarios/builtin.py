@@ -16,6 +16,16 @@ _BURSTY = _FIVE | {
 _BEST_TAKEN = {"changes": [{"slot": 50_000, "channel": "ch2", "p01": 0, "p10": 1}]}
 
 
+def _scheduled(order: list[int], other_traffic: float, **schedule: object) -> dict[str, Any]:
+    """The channels come in a shuffled order, so that no policy gains by their numbers."""
+    return {
+        "rewards": [0.1, 1.0],
+        "p01": [1 - other_traffic] * len(order),
+        "p10": [other_traffic] * len(order),
+        "interferers": [{"channels": [f"ch{index}" for index in order], **schedule}],
+    }
+
+
 def _twenty() -> dict[str, Any]:
     """A stand-in: the paper gives the size of this scenario but not its matrices.
 
@@ -63,4 +73,15 @@ BUILT_IN: dict[str, dict[str, Any]] = {
     },
     "five-noisy": _FIVE | {"false_alarm": 0.1, "missed_detection": 0.1},
     "bursty-noisy": _BURSTY | {"false_alarm": 0.1, "missed_detection": 0.1},
+    # Interferers that keep a schedule. The last is Wang, Liu, Gomes and Krishnamachari's (2018).
+    "sweeper": _scheduled([5, 0, 3, 7, 1, 4, 6, 2], 0.05, period=16, busy=6, step=2),
+    "frames": _scheduled([3, 0, 5, 2, 4, 1], 0.05, period=10, busy=6, start=[0, 2, 3, 5, 7, 8]),
+    "handover": _scheduled(
+        [11, 4, 14, 1, 8, 13, 6, 0, 10, 3, 15, 7, 2, 12, 5, 9],
+        0.0,
+        period=16,
+        busy=15,
+        step=1,
+        advance=0.9,
+    ),
 }

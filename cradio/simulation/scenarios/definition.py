@@ -5,17 +5,20 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
-from pydantic import BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from cradio.errors import InputError, unknown
 from cradio.settings.section import FilePath, Name, Section, validate
 from cradio.settings.tomlfile import read_toml
 from cradio.simulation.chains import Chain
+from cradio.simulation.interferers import TICKS, Interferer
 from cradio.simulation.scenarios.builtin import BUILT_IN
 from cradio.simulation.scenarios.scenario import Change, Scenario
 from cradio.slot.channels import MAX_CHANNELS, MAX_STATES, Channel, check_channels
 
 MAX_CHANGES = 10_000
+MAX_INTERFERERS = 256
+MAX_PERIOD = 10**6
 MAX_REWARD = 1e12
 MAX_SLOT = 10**15
 
@@ -30,6 +33,12 @@ def _not_a_switch(value: object) -> object:
     return value
 
 
+def _whole_ticks(slots: float) -> float:
+    if abs(slots * TICKS - round(slots * TICKS)) > 1e-6:
+        raise InputError("should be a number of slots with at most two decimals")
+    return slots
+
+
 _Number = Annotated[float, BeforeValidator(_not_a_switch)]
 _Probability = Annotated[_Number, Field(ge=0, le=1)]
 _PerChannel = Annotated[
@@ -37,6 +46,7 @@ _PerChannel = Annotated[
 ]
 _Reward = Annotated[_Number, Field(ge=-MAX_REWARD, le=MAX_REWARD)]
 _Matrix = list[list[_Number]]
+_Slots = Annotated[_Number, Field(ge=-MAX_PERIOD, le=MAX_PERIOD), AfterValidator(_whole_ticks)]
 
 
 class ChangeDefinition(Section):
@@ -46,6 +56,18 @@ class ChangeDefinition(Section):
     p01: _Probability | None = None
     p10: _Probability | None = None
     matrix: _Matrix | None = None
+
+
+class InterfererDefinition(Section):
+    channels: list[Name] | None = Field(None, min_length=1, max_length=MAX_CHANNELS)
+    """Default: all, in their order."""
+    period: _Slots
+    busy: _Slots
+    start: Annotated[list[_Slots], BeforeValidator(_listed)] = Field([0.0])
+    """One for all of its channels, or one for each."""
+    step: _Slots = 0.0
+    """How much later it starts on each next channel."""
+    advance: Annotated[_Number, Field(gt=0, le=1)] = 1.0
 
 
 class Definition(Section):
@@ -59,6 +81,7 @@ class Definition(Section):
     rewards: list[_Reward] | None = Field(None, min_length=2, max_length=MAX_STATES)
     idle_states: list[Annotated[int, BeforeValidator(_not_a_switch)]] | None = None
     changes: list[ChangeDefinition] = Field([], max_length=MAX_CHANGES)
+    interferers: list[InterfererDefinition] = Field([], max_length=MAX_INTERFERERS)
     false_alarm: _Probability = 0.0
     missed_detection: _Probability = 0.0
 
@@ -172,7 +195,7 @@ def _scenario(definition: Definition, renamed: Sequence[str], notices: list[str]
     if size > 2 and (definition.false_alarm or definition.missed_detection):
         raise InputError("sensing errors need channels of two states; remove them")
     indices = {name: index for each in (own_names, names) for index, name in enumerate(each)}
-    return Scenario(
+    scenario = Scenario(
         name=definition.name or "custom",
         channel_names=names,
         chains=chains,
@@ -182,7 +205,13 @@ def _scenario(definition: Definition, renamed: Sequence[str], notices: list[str]
         false_alarm=definition.false_alarm,
         missed_detection=definition.missed_detection,
         notices=tuple(notices),
+        interferers=tuple(
+            _interferer(number, each, indices, count)
+            for number, each in enumerate(definition.interferers, 1)
+        ),
     )
+    _ = scenario.free_shares  # schedules whose means cannot be had are refused now
+    return scenario
 
 
 def _count_channels(definition: Definition) -> int:
@@ -249,6 +278,35 @@ def _changes(
             free_from[channel] = each.slot + max(each.over, 1)
             changes.append(Change(each.slot, channel, chain, each.over))
     return tuple(changes)
+
+
+def _interferer(
+    number: int, given: InterfererDefinition, indices: dict[str, int], count: int
+) -> Interferer:
+    with _place(f"interferers[{number}]"):
+        for name in given.channels or ():
+            if name not in indices:
+                raise unknown("channel", name, indices)
+        channels = [indices[name] for name in given.channels or ()] or range(count)
+        if len(set(channels)) < len(channels):
+            raise InputError("a channel is listed twice; give a second visit its own interferer")
+        if not 0 < given.busy < given.period or given.period <= 1:
+            raise InputError(
+                f"it is busy for {given.busy:g} of every {given.period:g} slots; give a period "
+                "above 1, and `busy` above 0 and below the period"
+            )
+        if len(given.start) not in (1, len(channels)):
+            raise InputError(
+                f"start has {len(given.start)} numbers for {len(channels)} channels; "
+                "give one for all, or one a channel"
+            )
+    period, step = round(given.period * TICKS), round(given.step * TICKS)
+    starts = (
+        (round(given.start[place % len(given.start)] * TICKS) + place * step) % period
+        for place in range(len(channels))
+    )
+    busy = round(given.busy * TICKS)
+    return Interferer(tuple(channels), tuple(starts), period, busy, given.advance)
 
 
 def _new_chain(change: ChangeDefinition) -> Chain:

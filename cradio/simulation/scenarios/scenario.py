@@ -4,13 +4,15 @@ import hashlib
 import math
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cradio.simulation.chains import Chain
+from cradio.errors import InputError
+from cradio.simulation.chains import Chain, Floats
+from cradio.simulation.interferers import Interferer, free_shares
 from cradio.slot.blocks import Block
 from cradio.slot.channels import States
 
@@ -21,7 +23,7 @@ _STATES_REMEMBERED = 4096
 _BLOCK_CELLS = 2**21
 _MIN_BLOCK_ROWS, _MAX_BLOCK_ROWS = 1024, 2**15
 # These keep the path's random streams apart from those that a policy makes of the same seed.
-_MOVES, _ERRORS = 0x70617468, 0x73656E73
+_MOVES, _ERRORS, _CLOCKS = 0x70617468, 0x73656E73, 0x636C6F63
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,6 +68,17 @@ class Scenario:
     """The chance that a busy slot is sensed idle."""
     notices: tuple[str, ...] = ()
     """What had to be assumed to read its file."""
+    interferers: tuple[Interferer, ...] = ()
+    """Where one is on a channel, the channel is in `taken_state` whatever its chain does."""
+
+    @property
+    def taken_state(self) -> int:
+        return self.rewards.index(min(self.rewards))
+
+    @cached_property
+    def free_shares(self) -> Floats:
+        """The long-run share of each channel's slots that no interferer takes."""
+        return free_shares(self.interferers, len(self.chains))
 
     @property
     def stationary(self) -> bool:
@@ -87,15 +100,31 @@ class Scenario:
         digest = hashlib.sha256(repr((self.rewards, self.idle, timing, errors)).encode())
         for chain in (*self.chains, *(each.chain for each in self.changes)):
             digest.update(chain.matrix.round(13).astype("<f8").tobytes())
+        for each in self.interferers:
+            digest.update(repr(astuple(each)).encode())
         return digest.hexdigest()[:16]
 
     def chains_at(self, slot: int) -> tuple[Chain, ...]:
         """The chains that lead into this slot."""
         return self._era(slot).chains
 
+    def plain_chains(self) -> tuple[Chain, ...]:
+        """Those of slot 1, for theory that holds only where the channels are Markov chains."""
+        if self.interferers:
+            raise InputError("the paper's constants need Markov channels, with no interferers")
+        return self.chains_at(1)
+
     def means_at(self, slot: int) -> list[float]:
         """The stationary mean reward of each channel, under the chains of this slot."""
         return list(self._era(slot).means)
+
+    def idle_share_at(self, slot: int, channel: int) -> float:
+        """The channel's stationary idle share, under the chains of this slot."""
+        return self._mean(channel, self.chains_at(slot)[channel], self.idle)
+
+    def _mean(self, channel: int, chain: Chain, worth: Sequence[float]) -> float:
+        free = self.free_shares.item(channel)
+        return free * chain.mean(worth) + (1 - free) * worth[self.taken_state]
 
     def best_at(self, slot: int) -> tuple[int, ...]:
         """The channels that share the highest mean in this slot."""
@@ -114,7 +143,7 @@ class Scenario:
                 if begun := bisect_right(history, slot, key=lambda change: change.slot):
                     before = history[begun - 2].chain if begun > 1 else self.chains[channel]
                     chains[channel] = _part_way(before, history[begun - 1], slot)
-            means = tuple(chain.mean(self.rewards) for chain in chains)
+            means = tuple(self._mean(*each, self.rewards) for each in enumerate(chains))
             highest = max(means)
             best = tuple(i for i, mean in enumerate(means) if math.isclose(mean, highest))
             if len(self._eras) * len(chains) * len(self.rewards) > _STATES_REMEMBERED:
@@ -157,6 +186,8 @@ class Scenario:
         # Draw 0 gives the state before slot 1, and draw n the move into slot n.
         moves = _streams(seed, _MOVES, count, 0 if bookmark is None else slot)
         errors = _streams(seed, _ERRORS, count if self.sensing_errors else 0, slot)
+        ticking = _streams(seed, _CLOCKS, len(self.interferers), slot)
+        clocks = (bookmark or {}).get("clocks", [0] * len(self.interferers))
         if bookmark is None:
             before = [
                 chain.first_state(stream.random())
@@ -173,15 +204,29 @@ class Scenario:
                 truth = np.empty((count, length), np.int8)
                 for channel, (chain, stream) in enumerate(zip(chains, moves, strict=True)):
                     truth[channel] = chain.walk(before[channel], stream.random(length))
+                mark = {"slot": slot, "before": before} | ({"clocks": clocks} if clocks else {})
+                before = truth[:, -1].tolist()
+                clocks = self._interfere(truth, clocks, ticking)
                 yield Block(
                     slot,
                     states=(self._sense(truth, errors) if errors else truth).T,
                     truth=truth.T if errors else None,
                     best_mean=best_mean,
-                    bookmark={"slot": slot, "before": before},
+                    bookmark=mark,
                 )
-                before = truth[:, -1].tolist()
                 slot += length
+
+    def _interfere(
+        self, truth: States, clocks: Sequence[int], streams: Sequence[np.random.Generator]
+    ) -> list[int]:
+        """Lay the schedules over `truth`. Returns the clocks of the slot after it."""
+        after = []
+        for each, clock, stream in zip(self.interferers, clocks, streams, strict=True):
+            readings = np.append(clock, stream.random(truth.shape[1]) < each.advance).cumsum()
+            for place, channel in enumerate(each.channels):
+                truth[channel, each.takes(readings[:-1], place)] = self.taken_state
+            after.append(int(readings[-1]) % each.cycle)
+        return after
 
     def _sense(self, truth: States, streams: Sequence[np.random.Generator]) -> States:
         sensed = np.empty_like(truth)

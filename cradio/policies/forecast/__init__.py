@@ -1,0 +1,1 @@
+"""The policy `forecast`. policy.py says how its parts fit together."""

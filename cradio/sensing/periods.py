@@ -1,0 +1,117 @@
+"""Finds the period in a channel's states, with gaps in them and under other traffic.
+
+One-step memory is taken out first. A period then shows as peaks of the autocorrelation at its
+multiples, each measured against the lags around it, so that slow swells do not count. Only the
+first few multiples are used, and a phase that drifts or slips still shows.
+"""
+
+from functools import lru_cache
+from typing import Any, Final, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Series: TypeAlias = NDArray[np.floating[Any]]
+"""Channels down, slots across; in single precision, for speed."""
+Mask: TypeAlias = NDArray[np.bool_]
+Integers: TypeAlias = NDArray[np.integer[Any]]
+
+LONGEST: Final = 1024
+SURE: Final = 5.0
+"""Standard errors that a period needs."""
+_MULTIPLES: Final = 10
+_TINY: Final = 1e-3
+
+
+class Peaks(NamedTuple):
+    """For each channel and each period from 2 up, sums over the period's multiples."""
+
+    total: Series
+    variance: Series
+    """Of `total`, were there no period."""
+    most: Series
+    """What `total` would be if the channel repeated exactly."""
+
+    def pooled(self) -> "Peaks":
+        """As of one channel, for a period that the channels share."""
+        return Peaks(*(each.sum(axis=0, keepdims=True) for each in self))
+
+    def periods(self, sure: float = SURE, least: float = 0.01) -> Integers:
+        """Each channel's period, or 0: the shortest that explains about as much as any.
+
+        `least` is the share of the channel's variance that it must explain.
+        """
+        if not self.total.size:
+            return np.zeros(len(self.total), np.int64)
+        error = np.sqrt(self.variance + _TINY)
+        score = self.total / error
+        height, doubt = self.total / (self.most + _TINY), error / (self.most + _TINY)
+        best = score.max(axis=1, keepdims=True)
+        fit = (score >= np.maximum(0.8 * sure, best / 2)) & (height >= least) & (best >= sure)
+        top = np.where(fit, height - 2 * doubt, 0).max(axis=1, keepdims=True)
+        fit &= height + doubt >= 0.9 * top
+        # A broad peak lets a period's neighbours pass too: take the highest of the first run.
+        begun = np.logical_or.accumulate(fit, axis=1)
+        first = fit & ~np.logical_or.accumulate(begun & ~fit, axis=1)
+        return np.where(fit.any(axis=1), np.where(first, score, 0).argmax(axis=1) + 2, 0)
+
+
+def centred(values: Series, known: Mask) -> Series:
+    """Less each channel's mean, and 0 where unknown."""
+    count = np.maximum(known.sum(axis=1, keepdims=True, dtype=np.float32), 1)
+    result: Series = (values - (values * known).sum(axis=1, keepdims=True) / count) * known
+    return result
+
+
+def surprises(values: Series, known: Mask) -> Series:
+    """What a channel's mean and its slot before leave unexplained; 0 where unknown."""
+    series = centred(values, known)
+    before = series[:, :-1] * known[:, 1:]
+    memory = np.vecdot(before, series[:, 1:]) / (np.vecdot(before, before) + _TINY)
+    # Short of -1, lest a channel that alternates be explained away.
+    series[:, 1:] -= memory.clip(-0.8, 0.95)[:, None] * before
+    return series
+
+
+def lagged_sums(series: Series, lags: int) -> Series:
+    """The sums of x[t] x[t + lag], for each lag below `lags`."""
+    size = -(-(series.shape[1] + lags) // 256) * 256
+    spectrum = np.fft.rfft(series, size)
+    sums: Series = np.fft.irfft(spectrum * spectrum.conj(), size)[:, :lags]
+    return sums
+
+
+def peaks(series: Series, known: Mask, longest: int = LONGEST) -> Peaks:
+    """Of `surprises`, or of any forecast's errors. A period must fit three times."""
+    slots = series.shape[1]
+    longest = min(longest, slots // 3)
+    if longest < 2:
+        return Peaks(*np.zeros((3, len(series), 0), np.float32))
+    lags, widths, firsts = _multiples(slots, longest)
+    squares = series * series
+    sums = lagged_sums(series, slots)
+    if known.all():
+        pairs = np.arange(slots, 0, -1, dtype=np.float32)[None]
+    else:
+        pairs = lagged_sums(known.astype(np.float32), slots).round()
+    power = (squares.sum(axis=1) / np.maximum(pairs[:, 0], 1))[:, None]
+    area = 2 * sums.cumsum(axis=1) - sums  # twice the integral, by trapezoids
+    around = area.take(lags + widths // 2, 1) - area.take(lags - (widths + 1) // 2, 1)
+    heights = sums.take(lags, 1) - around / (2 * widths).astype(np.float32)
+    total, met, counted = (
+        np.add.reduceat(each, firsts, axis=1)
+        for each in (heights, lagged_sums(squares, slots).take(lags, 1), pairs.take(lags, 1))
+    )
+    # Half of the variance is that of the products met, or two rare bursts would make a period.
+    variance = (np.maximum(met, 0) + counted * power**2) / 2
+    return Peaks(total, variance, counted * power * (1 - 1 / widths[firsts]).astype(np.float32))
+
+
+@lru_cache(maxsize=4)
+def _multiples(slots: int, longest: int) -> tuple[Integers, Integers, Integers]:
+    """The lags of all periods in a row, the period of each, and where each period's lags begin."""
+    periods = np.arange(2, longest + 1)
+    counts = np.minimum((slots - 1 - periods // 2) // periods, _MULTIPLES)
+    firsts = counts.cumsum() - counts
+    widths = periods.repeat(counts)
+    return widths * (np.arange(len(widths)) - firsts.repeat(counts) + 1), widths, firsts
