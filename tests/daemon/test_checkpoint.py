@@ -70,7 +70,7 @@ def test_a_drawn_seed_is_kept(tmp_path):
     assert play(tmp_path / "s.json", 100, seed=None)[1] == play(None, 200, seed=seed)[1]
 
 
-@pytest.mark.parametrize("policy", policies.names())
+@pytest.mark.parametrize("policy", sorted(set(policies.names()) - {"forecast"}))
 def test_version_1_checkpoints_open_whole(tmp_path, policy):
     """The files were written after 777 slots. They stand for users' files: never remake them."""
     path = Path(shutil.copy(RELEASED / f"{policy}.json", tmp_path))

@@ -1,0 +1,191 @@
+"""Each channel's one-step memory and its recent trend, learned from looks with gaps between them.
+
+The model is that of `markov`, held in arrays and fitted in batches. `look` and `aim` use only
+arithmetic that serves one channel's index and an array of them alike.
+"""
+
+import math
+from typing import Any, Final, TypeAlias
+
+import numpy as np
+
+from cradio.policies.forecast.stored import Stored
+from cradio.sensing.periods import Integers
+from cradio.simulation.chains import Floats
+
+Some: TypeAlias = Any
+"""A number, or an array with one for each of some channels."""
+
+NEVER: Final = -(10**6)
+"""The slot in which a channel that was never seen was last seen."""
+MOST_COUNTS: Final = 8000
+PRIOR: Final = 0.4
+SHARE_HOPE: Final = 1.5
+RUN_HOPE: Final = 1.05
+TREND_HOPE: Final = 0.5
+"""Standard errors by which the idle share, a run of idle slots and a trend are taken as better."""
+TRUST: Final = 0.7
+"""The share of the Whittle premium that counts while the chains predict well."""
+_TREND_A_SLOT: Final = 1 - 1 / 500
+_TREND_A_LOOK: Final = 1 - 1 / 20
+_RESTART_EVIDENCE: Final = 12.0
+_COUNTS_AFTER_RESTART: Final = 16
+
+
+class Chains(Stored):
+    by_channel = ("seen", "last", "excess", "spread", "evidence", "counts", "moves", "plan")
+    shared = ("trend_sums", "best_share")
+
+    def __init__(self, channels: int) -> None:
+        self.seen = np.full(channels, NEVER)
+        self.last = np.full(channels, 0.5)
+        self.excess, self.spread, self.evidence = np.zeros((3, channels))
+        """The trend: recent outcomes less those expected, their variance, and a CUSUM of how much
+        better it has predicted than the chain alone."""
+        self.counts = np.zeros((channels, 3, 2), np.float32)
+        """Of busy and of idle: after a busy slot, after an idle one, and drawn afresh."""
+        self.moves = np.full((channels, 4), 0.5)
+        """p01 and p10 as fitted, and as hoped for. Acting on the hope is what explores."""
+        self.plan = np.zeros((channels, 4))
+        """The hoped-for chain under its trend: its idle share, its memory, its chance in the slot
+        after `seen`, and the share with a premium for what a look would tell."""
+        self.trend_sums = [0.0, 0.0]
+        self.best_share = 0.5
+        self._fit()
+        self.aim(slice(None), 0)
+
+    @property
+    def gain(self) -> float:
+        """How far trends have come true: 0 on Markov traffic, and at most 1."""
+        return min(max(self.trend_sums[0] / (self.trend_sums[1] + 5), 0.0), 1.0)
+
+    def values(self, slot: int) -> Floats:
+        _, memory, first, rest = self.plan.T
+        values: Floats = rest + (first - rest) * memory ** (slot - 1 - self.seen)
+        return values
+
+    def outlook(self, slots: Integers) -> Floats:
+        share, memory, first, _ = self.plan.T[:, :, None]
+        chances: Floats = share + (first - share) * memory ** (slots - 1 - self.seen[:, None])
+        return chances
+
+    def expect(self, slot: int, channels: Some) -> tuple[Some, Some]:
+        """The chain's chance of idle, without hope, and the trend's shift of its log-odds."""
+        gap = slot - self.seen[channels]
+        p01, p10 = self.moves[channels, 0], self.moves[channels, 1]
+        share, kept = p01 / (p01 + p10), _TREND_A_SLOT**gap
+        belief = share + (self.last[channels] - share) * (1 - p01 - p10) ** gap
+        return belief, self.excess[channels] * kept / (1 + self.spread[channels] * kept)
+
+    def chances(self, belief: Floats, shift: Floats) -> Floats:
+        chances: Floats = _shifted(belief, np.exp(self.gain * shift.clip(-6, 6)))
+        return chances
+
+    def look(self, slot: int, channels: Some, outcomes: Some, weights: Some) -> tuple[Some, ...]:
+        """Take in what was seen. Returns the columns that `learn` will want of it."""
+        belief, shift = self.expect(slot, channels)
+        gap, before = slot - self.seen[channels], self.last[channels]
+        kept = _TREND_A_SLOT**gap * _TREND_A_LOOK
+        self.excess[channels] = self.excess[channels] * kept + (outcomes - belief) * weights
+        self.spread[channels] = self.spread[channels] * kept + belief * (1 - belief) * weights
+        self.seen[channels], self.last[channels] = slot, outcomes
+        self.aim(channels, 1.0)
+        return belief, shift, gap, before
+
+    def aim(self, channels: Some, kept: Some) -> None:
+        """Work out the channels' `plan`, with this share `kept` of their trends."""
+        p01, p11, gain = self.moves[channels, 2], 1 - self.moves[channels, 3], self.gain
+        if gain:
+            doubt = 1 / (1 + self.spread[channels] * kept)
+            shift = self.excess[channels] * kept * doubt + TREND_HOPE * doubt**0.5
+            odds = math.e ** (gain * _least(shift, 6))
+            p01, p11 = _shifted(p01, odds), _shifted(p11, odds)
+        memory, p10 = p11 - p01, 1 - p11
+        share = p01 / (p01 + p10)
+        # Whittle's premium at the idle share, but no more than a run found can earn over the best.
+        premium = share * _least(1 / (p10 + share) - 1, (p11 - self.best_share) / p10)
+        plan = self.plan
+        plan[channels, 0], plan[channels, 1] = share, memory
+        plan[channels, 2] = p01 + memory * self.last[channels]
+        plan[channels, 3] = share + TRUST * (1 - gain) * premium * (premium > 0)
+
+    def learn(
+        self,
+        slot: int,
+        channels: Integers,
+        outcomes: Floats,
+        weights: Floats,
+        looks: Floats,
+        fade: float,
+    ) -> Integers:
+        """Learn from a batch of looks. Returns the channels that no longer follow their chains."""
+        count = len(self.seen)
+        belief, shift, gap, before = looks
+        p01, p10 = self.moves[channels, :2].T
+        memory = 1 - p01 - p10
+        # After a gap, a channel has made one plain step from where it was, or been drawn afresh.
+        step, reached = p01 + memory * before, memory ** (gap - 1)
+        likelier = outcomes * step / belief + (1 - outcomes) * (1 - step) / (1 - belief)
+        stepped = np.where(gap == 1, 1, (reached * likelier * (memory > 0)).clip(0, 1))
+        fresh = 1 - np.where(memory > 0, stepped, np.abs(reached))
+        origins = np.array([stepped * (1 - before), stepped * before, fresh]) * weights
+        cells = 6 * channels + np.arange(6)[:, None]
+        added = origins[:, None] * np.array([1 - outcomes, outcomes])
+        self.counts += np.bincount(cells.ravel(), added.ravel(), 6 * count).reshape(count, 3, 2)
+
+        shift = shift.clip(-6, 6)
+        sums = shift * (outcomes - belief) @ weights, shift**2 * belief * (1 - belief) @ weights
+        kept = math.exp(-len(channels) / max(5000, len(channels)))
+        self.trend_sums = [
+            kept * old + float(new) for old, new in zip(self.trend_sums, sums, strict=True)
+        ]
+        better = (shift * outcomes - np.log1p(belief * np.expm1(shift))) * weights
+        self.evidence = np.maximum(self.evidence + np.bincount(channels, better, count), 0)
+        changed = self.evidence > _RESTART_EVIDENCE
+        self.evidence[changed] = self.excess[changed] = 0
+        most = np.where(changed, _COUNTS_AFTER_RESTART, MOST_COUNTS)
+        self.counts *= np.minimum(fade, most / (self.counts.sum(axis=(1, 2)) + 1e-9))[:, None, None]
+        self.counts[self.counts < 1e-9] = 0
+        self._fit()
+        self.aim(slice(None), _TREND_A_SLOT ** (slot - self.seen))
+        return np.flatnonzero(changed)
+
+    def _fit(self) -> None:
+        (n00, n01), (n10, n11), (busy, idle) = self.counts.transpose(1, 2, 0).astype(float)
+        fresh, (p01, p10) = busy + idle, self.moves.T[:2]
+        for _ in range(2):  # towards the most likely chain; later fits carry on from here
+            p01 = _root(n01 + idle + PRIOR, n00 + PRIOR, fresh / (p01 + p10))
+            p10 = _root(n10 + busy + PRIOR, n11 + PRIOR, fresh / (p01 + p10))
+        share = p01 / (p01 + p10)
+        after_busy, after_idle = n00 + n01 + 2 * PRIOR, n10 + n11 + 2 * PRIOR
+        doubt = (1 - p01) / (p01 * after_busy) + (1 - p10) / (p10 * after_idle)
+        samples = fresh + 1 / (doubt * share * (1 - share))
+        hopes = np.array([[SHARE_HOPE], [SHARE_HOPE], [RUN_HOPE]]) ** 2
+        high, up, stay = hoped(
+            np.array([share, p01, 1 - p10]), hopes / np.array([samples, after_busy, after_idle])
+        )
+        odds = high / (1 - high)
+        up = np.minimum(up, (1 - stay) * odds)
+        self.moves[:] = np.array([p01, p10, up, up / odds]).T
+        self.best_share = float(share.max(initial=0, where=self.seen != NEVER))
+
+
+def hoped(chance: Floats, weight: Floats) -> Floats:
+    """Wilson's upper bound, short of 1. `weight` is the errors squared, over the samples."""
+    high = chance + weight / 2 + np.sqrt(weight * (chance * (1 - chance) + weight / 4))
+    return np.minimum(high / (1 + weight), 1 - 1e-6)
+
+
+def _root(moves: Floats, stays: Floats, exposure: Floats) -> Floats:
+    """The p at which moves ln p + stays ln(1 - p) - exposure p is highest."""
+    total = moves + stays + exposure
+    root: Floats = 2 * moves / (total + np.sqrt(total * total - 4 * exposure * moves))
+    return root
+
+
+def _shifted(chance: Some, odds: Some) -> Some:
+    return chance * odds / (1 - chance + chance * odds)
+
+
+def _least(one: Some, other: Some) -> Some:
+    return (one + other - abs(one - other)) / 2

@@ -1,0 +1,102 @@
+"""The recent past of every channel, at a byte a cell."""
+
+from typing import Any, Final, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cradio.policies.forecast.stored import Kept, Stored
+from cradio.sensing.periods import Mask, Series
+
+Codes: TypeAlias = NDArray[np.int8]
+
+FULL: Final = 127
+"""The code of the highest reward; its negative is that of the lowest."""
+_CELLS: Final = 2**20
+_SHORTEST: Final = 256
+_LONGEST: Final = 8192
+
+
+def heard_codes(levels: NDArray[np.float64]) -> Codes:
+    """Of rewards scaled to between 0 and 1. What was heard has an odd code."""
+    return np.array(2 * np.rint(levels * FULL) - FULL, np.int8)
+
+
+def guessed_codes(signs: NDArray[Any]) -> Codes:
+    """Of values between -1 and 1. A guess has an even code, and 0 says nothing."""
+    codes: Codes = 2 * (signs * (FULL // 2)).round().astype(np.int8)
+    return codes
+
+
+def decoded(codes: Codes) -> tuple[Series, Mask]:
+    """Values between -1 and 1, and which of them were heard."""
+    return codes * np.float32(1 / FULL), (codes & 1).view(np.bool_)
+
+
+class History(Stored):
+    """A ring that is written twice over, so that any stretch of it lies in one piece."""
+
+    by_channel = ("ring",)
+    shared = ("first", "last")
+
+    def __init__(self, channels: int) -> None:
+        self.length = min(max(_CELLS // channels, _SHORTEST), _LONGEST)
+        self._both = np.zeros((channels, 2, self.length), np.int8)
+        self.cells = self._both.reshape(channels, -1)
+        self.flat = self._both.reshape(-1)
+        self.first = self.last = 0
+        """The slots written first and last."""
+
+    @property
+    def ring(self) -> Codes:
+        return self._both[:, 0]
+
+    @ring.setter
+    def ring(self, codes: Codes) -> None:
+        self._both[:] = codes[:, None]
+
+    @property
+    def slots(self) -> int:
+        """How many it holds."""
+        return min(self.last - self.first + 1, self.length)
+
+    def column(self, slot: int) -> int:
+        """Where `slot` is in `cells`, with a whole ring's length before it."""
+        return slot % self.length + self.length
+
+    def recent(self, slots: int) -> Codes:
+        end = self.column(self.last) + 1
+        return self.cells[:, end - slots : end]
+
+    def write(self, slot: int, codes: Codes) -> None:
+        if slot > self.last + 1:
+            self.skip_to(slot - 1)
+        self._both[:, :, slot % self.length] = codes[:, None]
+        self.first, self.last = self.first or slot, slot
+
+    def write_one(self, slot: int, channel: int, code: int) -> None:
+        if slot > self.last + 1:
+            self.skip_to(slot - 1)
+        column = slot % self.length
+        self._both[:, :, column] = 0
+        self._both[channel, :, column] = code
+        self.first, self.last = self.first or slot, slot
+
+    def skip_to(self, slot: int, guesses: Codes | None = None) -> None:
+        """Nothing was heard up to `slot`. `guesses` has a column for the first few such slots."""
+        count = min(slot - self.last, self.length)
+        columns = np.arange(slot - count + 1, slot + 1) % self.length
+        if guesses is None:
+            self._both[:, :, columns] = 0
+        else:
+            self._both[:, :, columns] = guesses[:, None, -1:]
+            self._both[:, :, columns[: guesses.shape[1]]] = guesses[:, None, :count]
+        self.last = slot
+
+    def adopt(self, former: Self, kept: Kept) -> None:
+        self.first, self.last = former.first, former.last
+        count = min(self.length, former.length)
+        columns = np.arange(self.last - count + 1, self.last + 1) % self.length
+        for half in (0, 1):
+            self._both[kept.new[:, None], half, columns] = former.recent(count)[kept.old]
+        self.first = self.first and max(self.first, self.last - count + 1)
