@@ -5,9 +5,8 @@ channel in the slot that is open, and it ends `quiet` before that slot does.
 """
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from cradio.control.loop import Pace, SlotLoop
 from cradio.control.sink import Sink
@@ -72,13 +71,15 @@ class LinkController(SlotLoop[_Slot, Outcomes]):
                 f"send in; set slot.duration to {format_duration(5 * self._quiet)}, or shorten it"
             )
         self.planner = Planner(
-            policy, spectrum.channels, links, objective=objective, slot_seconds=self._slot_seconds
+            policy,
+            spectrum.channels,
+            links,
+            objective=objective,
+            slot_seconds=self._slot_seconds,
+            retune_slots=source.context.switch_cost or 0,
         )
         self.earshot.stretch = 1 + max(self.planner.dwells) // 4
         self._idle = spectrum.idle
-        self._switch_cost = source.context.switch_cost or 0
-        self._tuned = [NO_CHANNEL] * len(links)
-        self._arrives = [0] * len(links)
         self._begun = 0
         for sink in sinks:
             sink.acknowledge = self.acknowledge
@@ -97,14 +98,7 @@ class LinkController(SlotLoop[_Slot, Outcomes]):
             for link, channel in enumerate(planner.channels):
                 if earshot.lost or channel not in earshot.silent:
                     planner.hold(link, slot + 1)
-        channels = planner.plan(slot, orders.blocked, orders.pins, silent)
-        if self._switch_cost and channels != self._tuned:
-            for link, (channel, tuned) in enumerate(zip(channels, self._tuned, strict=True)):
-                if channel not in (tuned, NO_CHANNEL):
-                    self._tuned[link] = channel
-                    if tuned != NO_CHANNEL:
-                        self._arrives[link] = slot + self._switch_cost
-        return channels
+        return planner.plan(slot, orders.blocked, orders.pins, silent)
 
     def _decisions(self, slot: int, channels: Sequence[int], now: float) -> list[Decision]:
         phase, pins = self.planner.adviser.phase, self.orders.pins
@@ -165,7 +159,7 @@ class LinkController(SlotLoop[_Slot, Outcomes]):
                 outcome = self._source_failed(number, ValueError(f"no state {outcome.state}"))
             elif outcome.states is not None:
                 slot.states = outcome.states
-        if number < self._arrives[link] and channel != NO_CHANNEL:
+        if self.planner.retuning(number, link):
             outcome = RETUNING
         slot.outcomes[link] = outcome
         now = time.time()  # before the other clock is read, so that `until` errs early
@@ -234,10 +228,3 @@ class LinkController(SlotLoop[_Slot, Outcomes]):
         self.scoreboard.skipped(firsts, self.period, count)
         self.why_missed = LATE
         self._tell(lambda sink: sink.links_skipped(firsts, count, self.period))
-
-    def snapshot(self) -> dict[str, Any]:
-        return super().snapshot() | {"tuned": list(self._tuned), "arrives": list(self._arrives)}
-
-    def restore(self, snapshot: Mapping[str, Any]) -> None:
-        super().restore(snapshot)
-        self._tuned, self._arrives = list(snapshot["tuned"]), list(snapshot["arrives"])

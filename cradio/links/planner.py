@@ -45,9 +45,13 @@ class Planner:
         *,
         objective: Objective = "goodput",
         slot_seconds: float = 1.0,
+        retune_slots: int = 0,
         coin: random.Random | None = None,
     ) -> None:
-        """`coin` parts nodes that collide. The default is seeded by the system, as it must be."""
+        """`coin` parts nodes that collide. The default is seeded by the system, as it must be.
+
+        A link loses `retune_slots` at each change of channel.
+        """
         self.spans = Spans(channels)
         self.usable = _usable(links, channels)
         """By link and channel."""
@@ -56,6 +60,9 @@ class Planner:
         self.channels = [NO_CHANNEL] * len(links)
         """Of the slot that was planned last."""
         self._slot = 0
+        self._retune_slots = retune_slots
+        self._tuned = [NO_CHANNEL] * len(links)  # the latest channel that each has had
+        self._arrives = [0] * len(links)
         self._by_goodput = objective == "goodput"
         capacities = np.array([each.capacity if self._by_goodput else 1 for each in channels])
         self._worth: list[float] = (capacities / capacities.max()).tolist()
@@ -103,11 +110,22 @@ class Planner:
         if chosen != before:
             for link, channel in enumerate(chosen):
                 if channel != before[link]:
-                    self._free_from[link] = slot + self.dwells[link]
+                    self._move(slot, link, channel)
         if len(fixed) < len(before):
             self.adviser.chosen(slot, chosen)
         self.channels = chosen
         return chosen
+
+    def _move(self, slot: int, link: int, channel: int) -> None:
+        self._free_from[link] = slot + self.dwells[link]
+        if channel not in (NO_CHANNEL, self._tuned[link]):
+            if self._tuned[link] != NO_CHANNEL and self._retune_slots:
+                self._arrives[link] = slot + self._retune_slots
+                self.hold(link, self._arrives[link] + 1)
+            self._tuned[link] = channel
+
+    def retuning(self, slot: int, link: int) -> bool:
+        return slot < self._arrives[link] and self.channels[link] != NO_CHANNEL
 
     def _gains(self, slot: int) -> Floats:
         values = self.adviser.values(slot)
@@ -166,6 +184,8 @@ class Planner:
             "slot": self._slot,
             "channels": list(self.channels),
             "free_from": list(self._free_from),
+            "tuned": list(self._tuned),
+            "arrives": list(self._arrives),
             "values": None if self._values is None else self._values.tolist(),
             "adviser": self.adviser.snapshot(),
             "turns": self._turns.snapshot(),
@@ -176,6 +196,7 @@ class Planner:
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         self._slot, self._free_from = snapshot["slot"], list(snapshot["free_from"])
         self.channels = list(snapshot["channels"])
+        self._tuned, self._arrives = list(snapshot["tuned"]), list(snapshot["arrives"])
         for link, channel in enumerate(self.channels):
             if channel != NO_CHANNEL and not self.usable[link, channel]:  # by new settings
                 self._slot, self.channels[link] = 0, NO_CHANNEL

@@ -131,7 +131,7 @@ def test_any_name_survives_the_round_trip(name, outcome):
     channels = (Channel(name),)
     writer, reader, decision = Writer(Spectrum(channels)), Reader(channels), Decision(7, 0, 1.5)
     assert reader.request(writer.decision(decision)) == (7, name, None, 1.5, None, False)
-    assert reader.answer(writer.answer(decision, outcome)) == (7, 0, outcome)
+    assert reader.answer(writer.answer(decision, outcome)) == (7, 0, outcome, None)
 
 
 def test_many_states_and_foreign_reasons_are_put_in_the_protocols_words():
