@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cradio.errors import InputError
-from cradio.sensing.detector import EnergyDetector, fft_size_for, places
-from cradio.sensing.noise import NoiseFloor, threshold_ratio
+from cradio.sensing.detector import SILENCE_DB, EnergyDetector, fft_size_for, places
+from cradio.sensing.noise import RIPPLE, NoiseFloor, threshold_ratio
+from cradio.sensing.steps import Change, StepWatch, alike
 from cradio.sensing.tuning import FLAT_SHARE, Tuning
 from cradio.settings.units import format_duration
 from cradio.slot.channels import BUSY, IDLE, UNKNOWN, Channel, States
@@ -18,6 +19,9 @@ MAX_WINDOW_SAMPLES: Final = 1 << 24
 
 _PROBES = 12  # each still gets its bins from the shortest FFT
 _BATCH_WINDOWS = 64
+_BATCH_SECONDS, _FEWEST_BATCH_WINDOWS = 0.5, 8  # where windows come slowly
+_FARTHEST_THRESHOLD_DB = 40.0  # above the floor; a given one that is higher has no tie to it
+_WIDEST_SIGNAL_HZ = 200e6
 _SHORTEST_DEFAULT_WINDOW = 1e-3
 _DEFAULT_TIME_BANDWIDTH = 100  # about 50 independent samples: noise varies by 0.6 dB
 _LEAST_TIME_BANDWIDTH = 8
@@ -65,7 +69,7 @@ class Reading(NamedTuple):
     levels_db: NDArray[np.float32]
     """NaN outside the band."""
     states: States
-    """UNKNOWN outside the band."""
+    """UNKNOWN outside the band, and while its level is below the floor."""
 
 
 class Band:
@@ -96,7 +100,7 @@ class Band:
         )
         centers, widths = places(columns)
         flat = np.abs(centers - self.center_hz) + widths / 2 <= FLAT_SHARE * sample_rate / 2 + 1
-        self._witnesses = flat & ~self._detector.at_dc
+        self._witnesses = np.append(flat & ~self._detector.at_dc, False)
         self.at_edge = self.channels[~flat[self._own]]
         self.at_dc = self.channels[self._detector.at_dc[self._own]]
         self.bin_hz = sample_rate / self._detector.fft_size
@@ -104,18 +108,32 @@ class Band:
         self._given_db = np.array(thresholds_db)[self.channels]
         self._ratio = threshold_ratio(self._detector.noise_samples[self._own], false_alarm)
         self.floor: NoiseFloor | None = None
+        self._watch: StepWatch | None = None
+        self._tied = np.isnan(self._given_db)
+        """Which thresholds fall with the floor."""
         self._batch: list[NDArray[np.float32]] = []
         self._batch_began: float | None = None
 
     def levels_db(self, windows: NDArray[np.complex64]) -> NDArray[np.float32]:
-        """Of the channels and then the probes, for `calibrate` and `judge`."""
-        return self._detector.levels_db(windows)
+        """Of the channels, the probes and the DC spike, for `calibrate`, `judge` and `learn`."""
+        with np.errstate(all="ignore"):
+            spike = np.maximum(20 * np.log10(np.abs(windows.mean(axis=1))), SILENCE_DB)
+        return np.column_stack([self._detector.levels_db(windows), spike])
 
     def calibrate(self, levels_db: NDArray[np.float32]) -> None:
-        detector = self._detector
+        """Forget all that was learned, and start from these windows."""
+        detector, powers = self._detector, _linear(levels_db)
         self.floor = NoiseFloor(
-            _linear(levels_db), detector.bins, detector.noise_samples, self._witnesses
+            powers,
+            np.append(detector.bins, 1),
+            np.append(detector.noise_samples, 1),
+            self._witnesses,
+            probes=np.arange(len(self._witnesses)) >= len(self.channels),
         )
+        self._watch = StepWatch(self.floor, powers)
+        margin = self._given_db - self.floor_db
+        self._tied = np.isnan(margin) | ((margin > 0) & (margin < _FARTHEST_THRESHOLD_DB))
+        self._batch, self._batch_began = [], None
 
     @property
     def floor_db(self) -> NDArray[np.float64]:
@@ -127,7 +145,18 @@ class Band:
     @property
     def threshold_db(self) -> NDArray[np.float64]:
         calibrated = self.floor_db + 10 * np.log10(self._ratio)
-        return np.where(np.isnan(self._given_db), calibrated, self._given_db)
+        return np.where(np.isnan(self._given_db), calibrated, self._given_db + self.lowered_db)
+
+    @property
+    def lowered_db(self) -> NDArray[np.float64]:
+        """What is added to each given threshold, so that a fall of the band hides no signal."""
+        level = self.floor.level if self.floor and self.floor.level < 1 / RIPPLE else 1.0
+        return np.asarray(10 * math.log10(level) * (self._tied & ~np.isnan(self._given_db)))
+
+    @property
+    def doubted_rise(self) -> float | None:
+        """While the floor is in doubt: the band's level, as a multiple of it."""
+        return self._watch.doubted_rise if self._watch else None
 
     @property
     def never_quiet(self) -> NDArray[np.intp]:
@@ -141,21 +170,40 @@ class Band:
         levels = np.full((len(own), self._all), np.nan, np.float32)
         states = np.full(levels.shape, UNKNOWN, np.int8)
         levels[:, self.channels] = own
-        states[:, self.channels] = np.where(
-            own > threshold, BUSY, np.where(own <= threshold, IDLE, UNKNOWN)
-        )
+        judged = np.where(own > threshold, BUSY, np.where(own <= threshold, IDLE, UNKNOWN))
+        if self.floor and self._watch:
+            if self._watch.doubted_rise:
+                judged[:, np.isnan(self._given_db)] = BUSY
+            fallen = self.floor.fallen(_linear(levels_db)) | self._watch.falling
+            judged[fallen[:, None] & self._tied] = UNKNOWN
+        states[:, self.channels] = judged
         return list(map(Reading, levels, states))
 
-    def learn(self, levels_db: NDArray[np.float32], now: float) -> None:
+    def learn(self, levels_db: NDArray[np.float32], now: float) -> Change | None:
         """Let the floor follow these windows. `now` is in seconds, on any clock."""
-        if self.floor is None:
-            return
+        if self._watch is None:
+            return None
         if self._batch_began is None:
             self._batch_began = now
         self._batch.extend(levels_db)
-        if len(self._batch) >= _BATCH_WINDOWS:
-            self.floor.follow(_linear(np.array(self._batch)), now - self._batch_began)
-            self._batch, self._batch_began = [], now
+        seconds = now - self._batch_began
+        enough = _BATCH_WINDOWS if seconds < _BATCH_SECONDS else _FEWEST_BATCH_WINDOWS
+        if len(self._batch) < enough:
+            return None
+        batch, self._batch, self._batch_began = self._batch, [], now
+        return self._watch.learn(_linear(np.array(batch)), seconds, now)
+
+    def far_one(self, bands: Sequence["Band"]) -> "Band | None":
+        """One that no transmitter fills together with this one."""
+        far = max(bands, key=lambda band: abs(band.center_hz - self.center_hz))
+        return far if abs(far.center_hz - self.center_hz) > _WIDEST_SIGNAL_HZ else None
+
+    def settle_doubt(self, far: "Band", levels_db: NDArray[np.float32]) -> Change | None:
+        """Follow a doubted rise if these windows of the far band have moved as much."""
+        if not (self.floor and self._watch and far.floor and (rise := self.doubted_rise)):
+            return None
+        there = far.floor.level * far.floor.shift(_linear(levels_db))
+        return self._watch.accept_rise() if alike(there, self.floor.level * rise) else None
 
 
 def compare_floors(bands: Sequence[Band]) -> None:

@@ -1,4 +1,4 @@
-"""Raw IQ samples: their byte formats, and the two faults that mislead an energy detector."""
+"""Raw IQ samples: their byte formats, and the faults that mislead an energy detector."""
 
 import math
 import re
@@ -13,6 +13,7 @@ from cradio.sensing.detector import SILENCE_DB
 
 CLIPPING_LIMIT: Final = 0.01
 """The share of clipped values above which levels are not to be trusted."""
+_STUCK_PARTS, _SHORTEST_STUCK_PART = 16, 64
 _RAIL = 0.99  # below the top code of an 8-bit converter however its driver scales it
 
 
@@ -67,6 +68,17 @@ def clipping_ratios(windows: NDArray[np.complex64]) -> NDArray[np.float64]:
     if parts.max() < _RAIL and parts.min() > -_RAIL:
         return np.zeros(len(parts))
     return np.asarray(np.count_nonzero(np.abs(parts) >= _RAIL, axis=1) / parts.shape[1])
+
+
+def stuck(windows: NDArray[np.complex64]) -> NDArray[np.bool_]:
+    """Which rows hold one value for longer than noise allows: an eighth of a long row is enough.
+
+    Such a gap lowers every level of its row, so a busy channel could read idle.
+    """
+    rows, size = windows.shape
+    parts = min(_STUCK_PARTS, max(1, size // _SHORTEST_STUCK_PART))
+    pieces = windows[:, : size - size % parts].reshape(rows, parts, -1)
+    return np.asarray((pieces == pieces[:, :, :1]).all(axis=2).any(axis=1))
 
 
 def dc_level_db(windows: NDArray[np.complex64]) -> float:

@@ -7,7 +7,7 @@ in its flat part, where equal noise means equal power per bin.
 A column's own past cannot tell noise from a transmitter that never stops, so the columns vouch
 for each other. At the start, one that stays well above the quietest witnesses is taken to be
 busy. Later, a busy column learns nothing from itself and only follows what the band does as a
-whole.
+whole. This file follows drift; `steps` decides about sudden changes.
 """
 
 import math
@@ -22,12 +22,14 @@ Powers: TypeAlias = NDArray[np.float64]
 RIPPLE: Final = 2.0
 """3 dB: how far noise may lie above its expected level before it is taken for a signal."""
 
+STEP: Final = 10**0.1
+"""1 dB: a smaller change of the whole band is drift."""
+
 _QUIET_GATE = 1e-3  # cutting noise off at this false-alarm rate leaves its mean all but unchanged
 _MEMORY_SECONDS = 30.0
-_FASTEST_DRIFT_DB_PER_SECOND = 0.5
-_LONGEST_STEP_DB = 1.0
-_FEWEST_WITNESSES = 3
 _FEWEST_WINDOWS = 4
+# A window has fallen if one witness is lower than noise ever is, or several are unusually low.
+_NEVER, _UNUSUAL, _SEVERAL = 1e-8, 0.005, 4
 # Hann-windowed bins are correlated, which skews their sum this much more than a gamma variable
 # of the same variance: mean(w^6) mean(w^2) / mean(w^4)^2.
 _EXTRA_SKEW = 1.131
@@ -61,15 +63,24 @@ class NoiseFloor:
         bins: NDArray[np.intp],
         noise_samples: Powers,
         witnesses: NDArray[np.bool_],
+        probes: NDArray[np.bool_],
     ) -> None:
         """Calibrate on `powers`, in which any column may be busy for some or all of the time."""
         self._bins = bins
-        self._witnesses = witnesses
-        self._gate = threshold_ratio(noise_samples, _QUIET_GATE)
-        self.power, count = _quietest(powers, self._gate)
+        self._noise_samples = noise_samples
+        self.witnesses = witnesses
+        self.gate = threshold_ratio(noise_samples, _QUIET_GATE)
+        """The multiple of its floor up to which a column is quiet."""
+        self._never = threshold_ratio(noise_samples, 1 - _NEVER).clip(0, 1 / RIPPLE) * witnesses
+        # Only probes are counted, since they share no bins and so are not low together by chance.
+        self._unusual = threshold_ratio(noise_samples, 1 - _UNUSUAL).clip(0, 1 / STEP)
+        self._unusual *= witnesses & probes
+        self.power, count = _quietest(powers, self.gate)
         self._weight = count.astype(np.float64)
         self.assumed = np.zeros(len(bins), np.bool_)
         """Which columns have not been seen quiet, and have the floor of the band."""
+        self.level = 1.0
+        """How far the band as a whole has moved since the calibration."""
 
         densities = (self.power / bins)[witnesses]
         self.density = float(densities[densities <= densities.min() * math.sqrt(RIPPLE)].mean())
@@ -84,19 +95,42 @@ class NoiseFloor:
         self._weight[loud] = 0
         self.assumed = loud
 
-    def follow(self, powers: Powers, seconds: float) -> None:
-        """Learn from a batch of windows, `seconds` after the batch before."""
-        quiet, count = _quietest(powers, self._gate)
-        seen = count >= _FEWEST_WINDOWS
-        ratio = quiet / self.power
-        near = seen & self._witnesses & ~self.assumed & (ratio < RIPPLE)
-        if near.sum() >= _FEWEST_WITNESSES:
-            step = 10 ** (min(_FASTEST_DRIFT_DB_PER_SECOND * seconds, _LONGEST_STEP_DB) / 10)
-            self.power = self.power * np.clip(np.median(ratio[near]), 1 / step, step)
+    def fallen(self, powers: Powers) -> NDArray[np.bool_]:
+        """Which windows lie below the floor. A transmitter may be below its threshold in them."""
+        ratios = powers / self.power
+        several = (ratios < self._unusual).sum(axis=1) >= _SEVERAL
+        return np.asarray(several | (ratios < self._never).any(axis=1))
 
+    def shift(self, powers: Powers) -> float:
+        """The noise in these windows, as a multiple of the floor.
+
+        It has risen only as far as every witness has, since a transmitter can raise the others.
+        """
+        quiet, count = _quietest(powers, self.gate)
+        ratios = (quiet / self.power)[self.witnesses]
+        samples = (count * self._noise_samples)[self.witnesses]
+        error = np.exp(2.5 / np.sqrt(samples))
+        lowest = (ratios * error).min()
+        alike = ratios / error <= lowest
+        shift = float(np.average(ratios[alike], weights=samples[alike]))
+        if shift > 1:
+            return 1.0 if self.assumed[self.witnesses].all() else shift
+        # A few may fall by the ripple alone: a faint signal in their calibration has ended.
+        return min(1.0, float(np.median(ratios[ratios <= shift * RIPPLE])))
+
+    def scale(self, shift: float) -> None:
+        self.power = self.power * shift
+        self.level *= shift
+
+    def follow(self, powers: Powers, seconds: float) -> None:
+        """Let each quiet column learn from a batch of windows, `seconds` after the batch before."""
+        quiet, count = _quietest(powers, self.gate)
         # Half way to the threshold in dB: a transmitter that is seen half the time is not noise.
-        limit = np.where(self.assumed, RIPPLE, np.sqrt(self._gate))
-        count = count * (seen & (quiet <= self.power * limit))
+        limit = np.where(self.assumed, RIPPLE, np.sqrt(self.gate))
+        count = count * ((count >= _FEWEST_WINDOWS) & (quiet <= self.power * limit))
         self._weight = self._weight * math.exp(-seconds / _MEMORY_SECONDS) + count
-        self.power = self.power * (quiet / self.power) ** (count / self._weight.clip(1))
+        moves = (quiet / self.power) ** (count / self._weight.clip(1))
+        if (learned := self.witnesses & ~self.assumed & (count > 0)).any():
+            self.level *= float(np.exp(np.log(moves[learned]).mean()))
+        self.power = self.power * moves
         self.assumed = self.assumed & (count == 0)

@@ -18,9 +18,11 @@ from cradio.background.readahead import in_thread
 from cradio.errors import InputError
 from cradio.sensing import tuning
 from cradio.sensing.band import Band, Reading, compare_floors, window_samples
-from cradio.sensing.iq import CLIPPING_LIMIT, clipping_ratios
+from cradio.sensing.iq import CLIPPING_LIMIT, clipping_ratios, stuck
+from cradio.sensing.steps import Cause
 from cradio.sensing.timeline import WindowCutter
 from cradio.slot.channels import Channel
+from cradio_adapters.sdr.changes import Changes
 from cradio_adapters.sdr.receiver import RadioLostError, Receiver
 from cradio_adapters.sdr.settings import RadioSettings
 from cradio_adapters.sdr.stream import SLACK_SECONDS, Stream
@@ -35,6 +37,10 @@ _CALIBRATION_WINDOWS = (48, 1024)
 _DEFAULT_SLOT_SECONDS = 0.01
 _JITTER_SECONDS = 0.01
 _LONGEST_STRIDE_SECONDS = 0.02
+_UNREAL = (
+    "they are constant or not numbers; check the radio and the sample type, "
+    "or set source.noiseless for a flowgraph that makes up a band without noise"
+)
 
 
 class _StoppedError(Exception):
@@ -78,7 +84,7 @@ def plan_timing(window: float, block: float, slot: float | None) -> Timing:
 
 
 class Reader:
-    """Other threads set `wanted`, call `take` and `stop`, and read its figures after `ready`."""
+    """Other threads set `wanted`, call `take`, `recalibrate` and `stop`, and read its figures."""
 
     def __init__(
         self,
@@ -98,6 +104,8 @@ class Reader:
         self._stopping = threading.Event()
         self._readings: deque[Dated] = deque()
         self._alive_at = time.monotonic()
+        self._unreal = False
+        self._calibrations_asked = 1
 
         self.ready: Future[None] = Future()
         self.ready.set_running_or_notify_cancel()
@@ -113,6 +121,8 @@ class Reader:
         self.retune_seconds = math.nan
         """From the command to the first reading, smoothed over the latest retunes."""
         self.reconnects = 0
+        self.calibrations = 0
+        self.changes = Changes()
 
     def start(self) -> "Future[None]":
         """The future is done when the radio has been released."""
@@ -121,21 +131,30 @@ class Reader:
     def stop(self) -> None:
         self._stopping.set()
 
+    def recalibrate(self) -> None:
+        """No reading is handed out from now until the floor has been learned anew."""
+        self._calibrations_asked += 1
+
+    @property
+    def calibrating(self) -> bool:
+        return self.calibrations != self._calibrations_asked
+
     @property
     def up(self) -> bool:
         # A driver that hangs in a call cannot say so itself.
-        return self.stream.healthy and time.monotonic() - self._alive_at < 2
+        return self.stream.healthy and not self._unreal and time.monotonic() - self._alive_at < 2
 
     def take(self, band: Band) -> Reading | None:
         """The band's next reading that is still fresh. Nobody else will get it."""
         oldest = time.monotonic() - self.timing.usual_age - SLACK_SECONDS
-        while True:
+        while not self.calibrating:
             try:
                 dated = self._readings.popleft()
             except IndexError:
                 return None
             if dated.band is band and dated.captured >= oldest:
                 return dated.reading
+        return None
 
     def _run(self) -> None:
         try:
@@ -159,6 +178,7 @@ class Reader:
             try:
                 self.stream.open()
                 self.bands = self.bands or self._lay_out()
+                self.wanted = self.bands[0]
                 self._calibrate()
                 return
             except RadioLostError:
@@ -192,35 +212,44 @@ class Reader:
         ]
 
     def _calibrate(self) -> None:
-        share = _CALIBRATION_SECONDS / len(self.bands) / self.timing.window
-        windows = int(np.clip(share, *_CALIBRATION_WINDOWS))
-        # Downwards, so that the radio ends up where a policy starts.
-        for band in reversed(self.bands):
-            self.wanted = band
-            if band.floor is not None:
-                continue
-            levels: list[NDArray[np.float32]] = []
-            while len(levels) < windows:
-                levels.extend(self._measure(band, band.window, windows - len(levels))[0])
-            if self.stream.receiver.silence_is_signal and np.min(levels) < -190:
-                if np.isnan(self._thresholds_db).any():
-                    raise InputError(
-                        f"the samples from {self.stream.receiver.name} hold no noise to calibrate "
-                        "on; add noise to them, or give source.threshold_db"
-                    )
-                continue
-            band.calibrate(np.array(levels))
-        compare_floors(self.bands)
+        asked = self._calibrations_asked
+        if not self.stream.receiver.silence_is_signal:
+            share = _CALIBRATION_SECONDS / len(self.bands) / self.timing.window
+            windows = int(np.clip(share, *_CALIBRATION_WINDOWS))
+            # Downwards, so that the radio ends up where a policy starts.
+            for band in reversed(self.bands):
+                band.calibrate(self._survey(band, windows))
+            compare_floors(self.bands)
+        elif np.isnan(self._thresholds_db).any():
+            raise InputError(
+                "a noiseless stream has nothing to calibrate on; give every channel a "
+                "source.threshold_db, or add noise and remove source.noiseless"
+            )
+        self._readings.clear()
+        if self.calibrations:
+            self.changes.recalibrated()
+        self.calibrations = asked
+
+    def _survey(self, band: Band, windows: int) -> NDArray[np.float32]:
+        """The levels of so many windows in a row, whichever band is wanted."""
+        levels: list[NDArray[np.float32]] = []
+        self.arrived = None
+        while len(levels) < windows:
+            most = windows - len(levels)
+            levels.extend(self._measure(band, band.window, most, lambda: True)[0])
+        self.arrived = None
+        return np.array(levels)
 
     def _keep_reading(self) -> None:
         backoff, lost = Backoff(), False
         stride = round(self.timing.stride * self._rate)
-        self.arrived = None
         while True:
             try:
                 if lost:
                     self._reopen()
                 while True:
+                    if self.calibrating:
+                        self._calibrate()
                     self._publish(self.wanted, stride)
                     if lost and self._readings:
                         log.info("the radio is back", radio=self.stream.receiver.name)
@@ -248,7 +277,9 @@ class Reader:
             raise RadioLostError("the radio came back with another sample rate; restart cradio")
 
     def _publish(self, band: Band, stride: int) -> None:
-        levels, captured = self._measure(band, stride, self.timing.depth)
+        levels, captured = self._measure(
+            band, stride, self.timing.depth, lambda: self.wanted is band
+        )
         if not len(levels):
             return
         readings = band.judge(levels)
@@ -256,14 +287,18 @@ class Reader:
         self.levels_db[seen] = readings[-1].levels_db[seen]
         self._readings.extend(map(Dated, [band] * len(readings), captured, readings))
         self._notify()
-        band.learn(levels, captured[-1])
+        change = band.learn(levels, captured[-1])
+        if change and change.cause is Cause.DOUBT and (far := band.far_one(self.bands)):
+            change = band.settle_doubt(far, self._survey(far, _CALIBRATION_WINDOWS[0])) or change
+        if change:
+            self.changes.add(band, change)
 
     def _measure(
-        self, band: Band, stride: int, most: int
+        self, band: Band, stride: int, most: int, wanted: Callable[[], bool]
     ) -> tuple[NDArray[np.float32], list[float]]:
         """Tune to the band, and wait for its next windows: their levels and times of capture.
 
-        There are none if another band is wanted meanwhile.
+        There are none if they cease to be wanted meanwhile.
         """
         stream, began = self.stream, time.monotonic()
         retune = stream.center_hz not in (None, band.center_hz)
@@ -276,7 +311,7 @@ class Reader:
         patience += stride / self._rate
         problem = "it overflows or falls behind; lower source.sample_rate"
         waited = 0.0
-        while self.wanted is band:
+        while wanted():
             if self._stopping.is_set():
                 raise _StoppedError
             chunk = stream.read()
@@ -295,10 +330,14 @@ class Reader:
             levels = band.levels_db(windows)
             good = ~np.isnan(levels).any(axis=1)
             if not stream.receiver.silence_is_signal:
-                good &= (windows != windows[:, :1]).any(axis=1)
-            if not good.any():
-                stream.healthy = False
-                problem = "they are constant or not numbers; check the radio and the sample type"
+                good &= ~stuck(windows)
+            if not good.all():
+                self.changes.unreal(int((~good).sum()) * stride / self._rate)
+            self._unreal = not good.any()
+            if self._unreal:
+                self._readings.clear()
+                self._notify()
+                problem = _UNREAL
                 continue
             self._note_clipping(clipping_ratios(windows).mean(), len(windows) * stride / self._rate)
             if self.arrived is None:

@@ -64,6 +64,16 @@ def stats(reader: Reader) -> list[Stat]:
             reader.retune_seconds,
         ),
         Stat("radio_reconnects_total", "Times that a lost radio came back.", reader.reconnects),
+        Stat(
+            "radio_level_changes_total",
+            "Times that the level of a whole band fell or rose.",
+            reader.changes.count,
+        ),
+        Stat(
+            "radio_floor_in_doubt",
+            "1 while a band is held busy, since its rise may be a transmitter or noise.",
+            float(any(band.doubted_rise for band in reader.bands)),
+        ),
     ]
 
 
@@ -137,7 +147,7 @@ def lasting_notices(reader: Reader, channels: Sequence[Channel]) -> list[str]:
 
 
 def running_notices(reader: Reader) -> list[str]:
-    notices = []
+    notices = reader.changes.notices(reader.bands)
     stream = reader.stream
     if reader.worst_clipping_ratio > CLIPPING_LIMIT:
         notices.append(

@@ -31,6 +31,7 @@ _WAIT_SHARE = 0.8  # of a slot: RETUNING must be said before the controller give
 _WAIT_AT_FULL_SPEED = 0.5
 _SWEEP_PATIENCE_SECONDS = 2.0
 _RELEASE_SECONDS = 3.0
+_NOTICE_SECONDS = 1.0
 
 
 class RadioSource(Source):
@@ -67,7 +68,7 @@ class RadioSource(Source):
         self._slot = self.context.slot_seconds
         if self._slot is None:
             self._slot = reader.timing.own_slot
-        self._lasting_notices = report.lasting_notices(reader, channels)
+        self._calibrations = 0
         self._refresh_notices()
         return Spectrum(
             channels,
@@ -86,6 +87,8 @@ class RadioSource(Source):
 
     async def sense(self, decision: Decision) -> Observation | Missed:
         reader, channel, began = self._reader, decision.channel, time.monotonic()
+        if began - self._noticed_at > _NOTICE_SECONDS:
+            self._refresh_notices()
         if not reader.up:
             # The policy chooses afresh after each such slot. A radio that followed it would never
             # settle, and so never come up again.
@@ -95,7 +98,7 @@ class RadioSource(Source):
         band = reader.wanted
         overhead = reader.timing.window
         while (reading := self._take(band)) is None:
-            if not reader.up:
+            if not reader.up or reader.calibrating:
                 return SOURCE_DOWN
             if not self._retuning(band):
                 await self._wait(0.1)
@@ -105,12 +108,19 @@ class RadioSource(Source):
                 return RETUNING
             await self._wait(left)
             overhead = max(overhead, time.monotonic() - began)
+        if (state := reading.states.item(channel)) == UNKNOWN:
+            return (
+                SOURCE_DOWN  # the band has fallen below its floor, which is no fault of a channel
+            )
         return Observation(
-            reading.states.item(channel),
-            reading.states if self._wideband else None,
-            overhead,
-            level_db=reading.levels_db.item(channel),
+            state, reading.states, overhead, level_db=reading.levels_db.item(channel)
         )
+
+    def recalibrate(self) -> bool:
+        """Forget the noise floor and learn it anew. Slots are missed until that is done."""
+        if self._calibrated:
+            self._reader.recalibrate()
+        return True
 
     def _take(self, band: Band) -> Reading | None:
         return self._reader.take(band) if self._reader.up else None
@@ -175,7 +185,11 @@ class RadioSource(Source):
             log.warning("the radio's driver hangs; it is released when the process ends")
 
     def _refresh_notices(self) -> None:
-        self.notices[:] = self._lasting_notices + report.running_notices(self._reader)
+        reader, self._noticed_at = self._reader, time.monotonic()
+        if self._calibrations != reader.calibrations:
+            self._calibrations = reader.calibrations
+            self._lasting_notices = report.lasting_notices(reader, self.context.channels)
+        self.notices[:] = self._lasting_notices + report.running_notices(reader)
 
     def facts(self) -> Mapping[str, str]:
         return report.facts(self._reader, self.settings, self._slot or 0.0)

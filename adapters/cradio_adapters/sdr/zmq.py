@@ -34,6 +34,8 @@ class ZmqSource(RadioSource):
         sample_rate: Rate
         key: str | None = None
         """Of a PUB sink, where several streams share the address."""
+        noiseless: bool = False
+        """The stream is made up and holds no noise, so zeros mean idle and not a dead radio."""
 
         @field_validator("address")
         @classmethod
@@ -49,8 +51,6 @@ class ZmqSource(RadioSource):
 
 
 class ZmqReceiver(Receiver):
-    silence_is_signal = True
-
     def __init__(self, settings: ZmqSource.Settings) -> None:
         self._zmq = import_extra("zmq", "zmq")
         self._settings = settings
@@ -58,6 +58,7 @@ class ZmqReceiver(Receiver):
         self.name = f"the ZMQ sink at {settings.address}"
         self.sample_rate = settings.sample_rate
         self.fixed_center_hz = settings.center
+        self.silence_is_signal = settings.noiseless
 
     def open(self) -> None:
         zmq = self._zmq

@@ -14,6 +14,7 @@ from cradio.daemon import run as daemon
 from cradio.errors import CradioError, InputError
 from cradio.plugin import Observation
 from cradio.sensing.timeline import SampleClock
+from cradio.slot.channels import UNKNOWN
 from cradio_adapters.sdr import reader, stream
 from tests.adapters.sdr.air import APART, NOISE, RATE, WIDEBAND, WIDTH
 from tests.daemon.parts import Recorder
@@ -67,6 +68,8 @@ async def hop(air, slots, **keys):
     air.play(APART, **BUSY_AND_IDLE)
     recorder = Recorder()
     summary = await daemon.run(air.config("5ms", "random", **keys), slots=slots, sinks=[recorder])
+    for channel, seen in observed(recorder):
+        assert (seen.states[channel], seen.states[1 - channel]) == (seen.state, UNKNOWN)
     return summary, [channel != seen.state for channel, seen in observed(recorder)]
 
 

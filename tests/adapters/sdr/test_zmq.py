@@ -1,5 +1,6 @@
 """The `zmq` source, against pyzmq sending what GNU Radio's sinks send."""
 
+import asyncio
 import contextlib
 import struct
 import threading
@@ -12,6 +13,8 @@ import zmq
 from cradio.daemon import config
 from cradio.daemon import run as daemon
 from cradio.errors import CradioError, InputError
+from cradio.plugin import SOURCE_DOWN, Decision, Observation
+from cradio.sensing import steps
 from cradio_adapters.sdr import gr_frames
 from tests.support import free_port
 from tests.traces.writers import CENTER, RATE, iq
@@ -79,6 +82,77 @@ async def test_states_come_from_every_kind_of_sink(kind, frames):
         summary = await daemon.run(settings(port), slots=60)
     assert [each.idle_share for each in summary.channels] == [0, 1, 1]
     assert summary.regret_basis == "hindsight"
+
+
+class Cable:
+    """Changes the samples on their way."""
+
+    def __init__(self):
+        self.change = lambda samples: samples
+
+    def __call__(self, offset, data):
+        return [self.change(np.frombuffer(data, "c8")).astype("c8").tobytes()]
+
+
+async def sense_until(source, condition):
+    """The busy channel never reads idle on the way. `condition` gets the states, or None."""
+    async with asyncio.timeout(30):
+        while True:
+            seen = await source.sense(Decision(1, 0, 0))
+            states = seen.states.tolist() if isinstance(seen, Observation) else None
+            assert not states or states[0] == 0
+            if condition(states):
+                return
+            await asyncio.sleep(0.002)
+
+
+def noticed(source, words):
+    return lambda states: any(words in notice for notice in source.notices)
+
+
+@pytest.fixture
+def cable(monkeypatch):
+    monkeypatch.setattr(steps, "_HOLD_SECONDS", 0.3)
+    monkeypatch.setattr("cradio_adapters.sdr.source._NOTICE_SECONDS", 0)
+    return Cable()
+
+
+async def test_zeros_are_missed_and_the_states_come_back_after_a_dip(cable):
+    with flowgraph(port := free_port(), frames=cable):
+        async with daemon.open_source(settings(port)) as (source, _):
+            for gain, words in [(0, "were zeros"), (0.1, "fell by"), (1, "to where it had been")]:
+                cable.change = lambda samples, gain=gain: samples * gain
+                await sense_until(source, noticed(source, words))
+                await sense_until(
+                    source, lambda states, gain=gain: states == ([0, 1, 1] if gain else None)
+                )
+
+
+async def test_a_rise_in_doubt_stays_busy_until_it_is_recalibrated(cable):
+    random, sigma = np.random.default_rng(0), SAMPLES.std() / 3
+
+    def in_doubt():
+        return {each.name: each.value for each in source.stats()}["radio_floor_in_doubt"]
+
+    with flowgraph(port := free_port(), frames=cable):
+        async with daemon.open_source(settings(port)) as (source, _):
+            cable.change = lambda each: each + random.normal(0, sigma, 2 * len(each)).view("c16")
+            await sense_until(source, noticed(source, "cannot be told from more noise"))
+            await sense_until(source, lambda states: states == [0, 0, 0])
+            assert in_doubt()
+            assert source.recalibrate()
+            assert await source.sense(Decision(1, 0, 0)) == SOURCE_DOWN
+            await sense_until(source, lambda states: states == [0, 1, 1])
+            await sense_until(source, noticed(source, "learned anew"))
+            assert not in_doubt()
+
+
+async def test_zeros_are_idle_in_a_stream_that_is_said_to_have_no_noise():
+    with flowgraph(port := free_port(), frames=lambda offset, data: [bytes(len(data))]):
+        summary = await daemon.run(settings(port, noiseless=True, threshold_db=-50), slots=20)
+        assert {each.idle_share for each in summary.channels if each.selected} == {1}
+        with pytest.raises(InputError, match="nothing to calibrate on"):
+            await daemon.run(settings(port, noiseless=True), slots=1)
 
 
 async def test_a_wrong_stream_is_named():
