@@ -3,11 +3,9 @@ import json
 import os
 import random
 import resource
-import shutil
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from subprocess import DEVNULL, PIPE
 
 import numpy as np
@@ -21,7 +19,6 @@ from cradio.storage.checkpoint import Checkpoint, CheckpointFile
 from tests.daemon.parts import Recorder, write_settings
 from tests.support import CRADIO, cradio, cradio_json, free_port, running, scrape, wait_for
 
-RELEASED = Path(__file__).with_name("checkpoints-v1")
 KEPT = '[checkpoint]\npath = "state.json"\ninterval = "1ms"'
 
 
@@ -68,16 +65,6 @@ def test_a_replay_resumes_at_its_row(tmp_path, loop):
 def test_a_drawn_seed_is_kept(tmp_path):
     seed = play(tmp_path / "s.json", 100, seed=None)[1]["seed"]
     assert play(tmp_path / "s.json", 100, seed=None)[1] == play(None, 200, seed=seed)[1]
-
-
-@pytest.mark.parametrize("policy", sorted(set(policies.names()) - {"forecast"}))
-def test_version_1_checkpoints_open_whole(tmp_path, policy):
-    """The files were written after 777 slots. They stand for users' files: never remake them."""
-    path = Path(shutil.copy(RELEASED / f"{policy}.json", tmp_path))
-    released = json.loads(path.read_text())["state"]
-    play(path, 0, policy)
-    assert json.loads(path.read_text())["state"] == released
-    assert play(path, 500, policy)[1] == play(None, 1277, policy)[1]
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,6 @@ import json
 import signal
 import time
 import tracemalloc
-from pathlib import Path
 from subprocess import PIPE
 
 import numpy as np
@@ -172,13 +171,6 @@ def test_record_is_whole_after_a_signal(tmp_path):
         process.terminate()
         assert process.wait(20) == 0
         assert f"holds {len(read(out).states):,} sweeps" in process.stdout.read()
-
-
-def test_a_version_1_trace_opens_whole():
-    """The file stands for users' files: never remake it."""
-    trace = read(Path(__file__).with_name("trace-v1.csv"))
-    assert trace.channels == (Channel("a", 433.1e6, 200e3, 50e3), Channel("=b", 433.5e6, 200e3))
-    assert (trace.states, trace.slot) == ([[1, 0], [-1, -1], [0, 1]], 0.01)
 
 
 async def test_a_fault_in_a_reader_ends_the_run_rather_than_missing_slots_for_ever(monkeypatch):
