@@ -145,7 +145,8 @@ class Band:
     @property
     def threshold_db(self) -> NDArray[np.float64]:
         calibrated = self.floor_db + 10 * np.log10(self._ratio)
-        return np.where(np.isnan(self._given_db), calibrated, self._given_db + self.lowered_db)
+        given = self._given_db + self.lowered_db
+        return np.asarray(np.where(np.isnan(given), calibrated, given))
 
     @property
     def lowered_db(self) -> NDArray[np.float64]:
