@@ -69,28 +69,15 @@ class History(Stored):
         return self.cells[:, end - slots : end]
 
     def write(self, slot: int, codes: Codes) -> None:
-        if slot > self.last + 1:
-            self.skip_to(slot - 1)
         self._both[:, :, slot % self.length] = codes[:, None]
         self.first, self.last = self.first or slot, slot
 
-    def write_one(self, slot: int, channel: int, code: int) -> None:
-        if slot > self.last + 1:
-            self.skip_to(slot - 1)
-        column = slot % self.length
-        self._both[:, :, column] = 0
-        self._both[channel, :, column] = code
-        self.first, self.last = self.first or slot, slot
-
-    def skip_to(self, slot: int, guesses: Codes | None = None) -> None:
+    def skip_to(self, slot: int, guesses: Codes) -> None:
         """Nothing was heard up to `slot`. `guesses` has a column for the first few such slots."""
         count = min(slot - self.last, self.length)
         columns = np.arange(slot - count + 1, slot + 1) % self.length
-        if guesses is None:
-            self._both[:, :, columns] = 0
-        else:
-            self._both[:, :, columns] = guesses[:, None, -1:]
-            self._both[:, :, columns[: guesses.shape[1]]] = guesses[:, None, :count]
+        self._both[:, :, columns] = guesses[:, None, -1:]
+        self._both[:, :, columns[: guesses.shape[1]]] = guesses[:, None, :count]
         self.last = slot
 
     def adopt(self, former: Self, kept: Kept) -> None:

@@ -8,8 +8,7 @@ from numpy.typing import NDArray
 
 from cradio.policies.base import Problem
 from cradio.policies.forecast.calibration import Calibration
-from cradio.policies.forecast.chains import NEVER
-from cradio.policies.forecast.history import History, heard_codes
+from cradio.policies.forecast.history import heard_codes
 from cradio.policies.forecast.narrow import Narrow
 from cradio.policies.forecast.stored import Kept, Stored
 from cradio.policies.forecast.wide import Wide
@@ -30,14 +29,14 @@ _UNKNOWN: Final = np.int8(UNKNOWN).tobytes()
 class Sight(Stored):
     by_channel = ("cover", "edge")
     shared = ("slot", "pending", "whole", "alone", "seen", "next_report")
-    parts = ("history", "calibration")
+    parts = ("calibration",)
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         rewards = np.array(problem.rewards)
         self._outcomes = (rewards - rewards.min()) / (np.ptp(rewards) or 1)
         self._codes = np.append(heard_codes(self._outcomes), np.int8(0))  # UNKNOWN picks the last
-        self.history, self.calibration = History(problem.channels), Calibration()
+        self.calibration = Calibration()
         self._wide: Wide | None = None
         self._narrow: Narrow | None = None
         """Each is made when it is first needed, so that a checkpoint holds only what is in use."""
@@ -54,12 +53,12 @@ class Sight(Stored):
 
     @property
     def wide(self) -> Wide:
-        self._wide = self._wide or Wide(self._problem, self.history, self.calibration)
+        self._wide = self._wide or Wide(self._problem, self.calibration)
         return self._wide
 
     @property
     def narrow(self) -> Narrow:
-        self._narrow = self._narrow or Narrow(self._problem, self.history, self.calibration)
+        self._narrow = self._narrow or Narrow(self._problem, self.calibration)
         return self._narrow
 
     def begin(self, slot: int) -> int:
@@ -96,7 +95,6 @@ class Sight(Stored):
                 states[channel] = state
             self._hear_some(slot, states, states != UNKNOWN, more=False)
         else:
-            self.history.write_one(slot, channel, self._codes[state])
             outcome = self._outcomes.item(state)
             self.narrow.see(slot, channel, outcome, (channel, outcome))
             self._end(slot)
@@ -119,7 +117,6 @@ class Sight(Stored):
             self.wide.hear(slot, codes, known)
         else:
             self.cover[:] = 0
-            self.history.write(slot, codes)
         clues = [(channel, self._outcomes.item(state)) for _, channel, state in self.pending]
         self.narrow.see(
             slot, channels, outcomes, max(clues, key=lambda each: each[1], default=None)
@@ -185,14 +182,10 @@ class Sight(Stored):
     def report(self) -> Floats:
         """Each channel's chance in the next slot, its mean, and its period; NaN if never seen."""
         report = np.full((3, self._problem.channels), np.nan)
-        slot = max(self.slot, self.history.last) + 1
-        if narrow := self._narrow:
-            p01, p10 = narrow.chains.moves.T[:2]
-            figures = narrow.chances(slot), p01 / (p01 + p10), narrow.phases.proven
-            np.copyto(report, figures, where=narrow.chains.seen != NEVER)
-        if wide := self._wide:
-            heard = wide.chances(slot), wide.mean / 2 + 0.5, wide.periods
-            np.copyto(report, heard, where=self._by_wide())
+        if self._narrow:
+            report[:] = self._narrow.report(self.slot + 1)
+        if self._wide:
+            np.copyto(report, self._wide.report(self.slot + 1), where=self._by_wide())
         return report
 
     def snapshot(self) -> dict[str, Any]:

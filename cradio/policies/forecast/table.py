@@ -21,7 +21,6 @@ MOST_COUNTS: Final = 60
 LEAST_EVIDENCE: Final = -3.0
 MOST_EVIDENCE: Final = 10.0
 """In nats. The bounds let a cell change its mind."""
-PROVEN: Final = 5.0
 
 
 class Table(Stored):

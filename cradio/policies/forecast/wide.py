@@ -15,9 +15,9 @@ from cradio.policies.forecast import search
 from cradio.policies.forecast.calibration import Calibration
 from cradio.policies.forecast.history import Codes, History, decoded, guessed_codes
 from cradio.policies.forecast.regression import Regression, logistic
+from cradio.policies.forecast.reports import tell_changes, tell_period
 from cradio.policies.forecast.stored import Kept, Stored
 from cradio.policies.forecast.taps import BIAS, LEVEL, Taps
-from cradio.policies.reporting import explain
 from cradio.sensing import periods
 from cradio.sensing.periods import Integers, Mask, Series
 
@@ -37,12 +37,12 @@ _CHANGED: Final = 0.05
 class Wide(Stored):
     by_channel = ("learned_to", "level", "moments", "search_at", "changed_at", "periodic")
     shared = ("heard", "next_batch", "next_search", "turn", "restarts")
-    parts = ("taps", "regression")
+    parts = ("history", "taps", "regression")
 
-    def __init__(self, problem: Problem, history: History, calibration: Calibration) -> None:
-        self._problem, self._history, self._calibration = problem, history, calibration
-        count = problem.channels
-        self.taps = Taps(history)
+    def __init__(self, problem: Problem, calibration: Calibration) -> None:
+        self._problem, self._calibration, count = problem, calibration, problem.channels
+        self.history = History(count)
+        self.taps = Taps(self.history)
         self.regression = Regression(count, self.taps.precisions, self.taps.found)
         self._groups = np.array_split(np.arange(count), -(-count // GROUP))
         self.heard = self.turn = self.restarts = 0
@@ -65,7 +65,7 @@ class Wide(Stored):
         return periods
 
     def log_odds(self, slot: int) -> Series:
-        if slot > self._history.last + 1:
+        if slot > self.history.last + 1:
             self.pass_over(slot - 1)
         log_odds: Series = np.vecdot(self.taps.cells(slot).astype(np.float32), self._tap_weights)
         log_odds += self._bias
@@ -76,7 +76,7 @@ class Wide(Stored):
 
     def outlook(self, slot: int, ahead: Integers) -> Series:
         """Chances some slots `ahead`: what this slot has over the usual for its phase dies away."""
-        history, period = self._history, self.periods[:, None].astype(np.int64)
+        history, period = self.history, self.periods[:, None].astype(np.int64)
         now, steps = self.chances(slot), np.append(0, ahead)
         usual: Series = np.repeat(self.mean[:, None], len(steps), axis=1)
         if (rows := np.flatnonzero(period)).size:
@@ -88,22 +88,27 @@ class Wide(Stored):
         memory = np.where(period, 0.5, 1) * self._memory[:, None]
         return (usual[:, 1:] + (now[:, None] - usual[:, :1]) * memory**ahead).clip(0, 1)
 
+    def report(self, slot: int) -> Series:
+        """Each channel's chance in this slot, its mean, and its period. It changes nothing."""
+        chances = self.chances(min(slot, self.history.last + 1))
+        return np.array([chances, self.mean / 2 + 0.5, self.periods])
+
     def pass_over(self, slot: int) -> None:
         """Nothing was heard up to `slot`: guess that each channel fell back towards its mean."""
-        self._history.skip_to(slot, self._guesses(min(slot - self._history.last, _GUESSED_SLOTS)))
+        self.history.skip_to(slot, self._guesses(min(slot - self.history.last, _GUESSED_SLOTS)))
 
     def _guesses(self, slots: int) -> Codes:
-        mean, (last, _) = self.mean[:, None], decoded(self._history.recent(1))
+        mean, (last, _) = self.mean[:, None], decoded(self.history.recent(1))
         left = self._memory[:, None] ** np.arange(1, slots + 1, dtype=np.float32)
         return guessed_codes((mean + (last - mean) * left).clip(-1, 1))
 
     def hear(self, slot: int, codes: Codes, known: Mask | None) -> None:
         """`known` is None where all of them are."""
-        if slot > self._history.last + 1:
+        if slot > self.history.last + 1:
             self.pass_over(slot - 1)
         if known is not None:
             codes = np.where(known, codes, self._guesses(1)[:, 0])
-        self._history.write(slot, codes)
+        self.history.write(slot, codes)
         self.heard += 1
         if self.heard >= self.next_batch:
             self._learn(slot)
@@ -111,7 +116,7 @@ class Wide(Stored):
             self._search(slot)
 
     def _learn(self, slot: int) -> None:
-        groups, history = self._groups, self._history
+        groups, history = self._groups, self.history
         self.turn = (self.turn + 1) % len(groups)
         channels = groups[self.turn]
         batch = min(max(self.heard // 12, 4), BATCH)
@@ -143,9 +148,7 @@ class Wide(Stored):
         self.search_at[settled] = np.minimum(self.search_at[settled], self.heard + 2 * BATCH)
         self.next_search = min(self.next_search, self.heard + 2 * BATCH)
         self.restarts += len(settled)
-        if len(settled):
-            message = "relearning: the channel no longer follows its forecast"
-            explain(self._problem, message, slot, channel=int(settled[0]), others=len(settled) - 1)
+        tell_changes(self._problem, slot, settled)
 
     def _prepare(self, channels: Integers) -> None:
         """Work out what a slot needs from what was learned."""
@@ -161,7 +164,7 @@ class Wide(Stored):
         )
 
     def _search(self, slot: int) -> None:
-        history, taps = self._history, self.taps
+        history, taps = self.history, self.taps
         span = min(history.slots, _PERIOD_SLOTS)
         due = np.argsort(self.search_at, kind="stable")[: min(_SEARCH_CELLS // span, GROUP)]
         channels = np.sort(due[self.search_at[due] <= self.heard])
@@ -178,19 +181,18 @@ class Wide(Stored):
         self.next_search = max(int(self.search_at.min()), self.heard + rest)
 
     def _find_periods(self, slot: int, channels: Integers, span: int) -> Integers:
-        values, known = decoded(self._history.recent(span)[channels])
+        values, known = decoded(self.history.recent(span)[channels])
         found = periods.peaks(periods.surprises(values, known), known).periods()
         former, self.periodic[channels] = self.taps.periods[channels, 0], found > 0
         # A period that has faded costs nothing but a weight near 0, and may well come back.
         new = (found > 0) & (found != former)
-        for channel, period in zip(channels[new].tolist(), found[new].tolist(), strict=True):
-            explain(self._problem, "found a period", slot, channel=channel, slots=period)
+        tell_period(self._problem, slot, channels[new], found[new])
         self.taps.periods[channels[new], 0] = found[new]
         return channels.compress(new)
 
     def _find_leads(self, slot: int, channels: Integers, slots: int) -> Integers:
         taps = self.taps
-        values, known = decoded(self._history.recent(slots)[channels])
+        values, known = decoded(self.history.recent(slots)[channels])
         chances = self.regression.chances(channels, taps.features(channels, slots))
         errors = periods.centred(values / 2 + 0.5 - chances, known)
         changed = set()
@@ -199,9 +201,7 @@ class Wide(Stored):
             new = (second > 0) & (second[:, None] != taps.periods[channels[rows]]).all(axis=1)
             taps.periods[channels[rows[new]], 1] = second[new]
             changed.update(channels[rows[new]].tolist())
-        for score, channel, source, lag in search.leads(
-            self._history, channels, errors, taps.reach
-        ):
+        for score, channel, source, lag in search.leads(self.history, channels, errors, taps.reach):
             if ((taps.sources[channel] == source) & (taps.lags[channel] == lag)).any():
                 changed.add(channel)  # its weight is out of date
                 continue
@@ -214,10 +214,10 @@ class Wide(Stored):
     def _refit(self, channels: Integers, slots: int) -> None:
         if len(channels):
             self.taps.place(channels)
-            values, known = decoded(self._history.recent(slots)[channels])
+            values, known = decoded(self.history.recent(slots)[channels])
             features = self.taps.features(channels, slots)
             self.regression.refit(channels, features, values / 2 + 0.5, known)
-            self.learned_to[channels] = self._history.last
+            self.learned_to[channels] = self.history.last
             self._prepare(channels)
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
