@@ -50,7 +50,8 @@ class Scheduled:
         if sum(each.cycle * len(each.channels) for each in model.interferers) > MAX_CELLS:
             raise InputError("these schedules are too long for the policy 'oracle'; leave it out")
         rewards = np.array(problem.rewards)
-        self._outcomes = (rewards - rewards.min()) / (np.ptp(rewards) or 1)
+        self._low, self._span = float(rewards.min()), float(np.ptp(rewards))
+        self._outcomes = (rewards - self._low) / (self._span or 1)
         self._taken = model.taken_state
         self._sensed = np.eye(len(rewards))
         """By the state sensed: its chance in each true state."""
@@ -77,11 +78,18 @@ class Scheduled:
                 clock.advance(slot - self._slot)
             self._slot = slot
 
-    def choose(self, slot: int) -> int:
+    def _outlook(self, slot: int) -> Floats:
         self.advance(slot)
-        outlook, current = (self._laws @ self._worth)[:, 0], self._channel
+        outlook: Floats = (self._laws @ self._worth)[:, 0]
         for clock in self._clocks:
             outlook[clock.channels] *= clock.free_after(self._ahead)
+        return outlook
+
+    def values(self, slot: int) -> Floats:
+        return self._low + self._span * self._outlook(slot)[:, 0]
+
+    def choose(self, slot: int) -> int:
+        outlook, current = self._outlook(slot), self._channel
         if current is not None and self._costly:
             current = self._mover.choose(current, outlook, ())
         elif current is None or outlook[:, 0].max() > outlook[current, 0] + 1e-9:
