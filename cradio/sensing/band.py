@@ -11,7 +11,7 @@ from cradio.errors import InputError
 from cradio.sensing.detector import SILENCE_DB, EnergyDetector, fft_size_for, places
 from cradio.sensing.noise import RIPPLE, NoiseFloor, threshold_ratio
 from cradio.sensing.steps import Change, StepWatch, alike
-from cradio.sensing.tuning import FLAT_SHARE, Tuning
+from cradio.sensing.tuning import Tuning, flat_hz
 from cradio.settings.units import format_duration
 from cradio.slot.channels import BUSY, IDLE, UNKNOWN, Channel, States
 
@@ -83,6 +83,7 @@ class Band:
         thresholds_db: Sequence[float],
         false_alarm: float,
         notch_dc: bool,
+        filter_hz: float | None = None,
     ) -> None:
         """`thresholds_db` has a value for each of `channels`: NaN to calibrate it."""
         self.center_hz = tuning.center_hz
@@ -91,7 +92,8 @@ class Band:
         self._all = len(channels)
         self._own = slice(len(self.channels))
 
-        width = FLAT_SHARE * sample_rate / _PROBES
+        flat_width = flat_hz(sample_rate, filter_hz)
+        width = flat_width / _PROBES
         offsets = (np.arange(_PROBES) - (_PROBES - 1) / 2) * width
         columns = [channels[index] for index in tuning.channels]
         columns += [Channel("probe", self.center_hz + offset, width) for offset in offsets]
@@ -99,7 +101,7 @@ class Band:
             sample_rate, self.center_hz, columns, window, notch_dc=notch_dc
         )
         centers, widths = places(columns)
-        flat = np.abs(centers - self.center_hz) + widths / 2 <= FLAT_SHARE * sample_rate / 2 + 1
+        flat = np.abs(centers - self.center_hz) + widths / 2 <= flat_width / 2 + 1
         self._witnesses = np.append(flat & ~self._detector.at_dc, False)
         self.at_edge = self.channels[~flat[self._own]]
         self.at_dc = self.channels[self._detector.at_dc[self._own]]

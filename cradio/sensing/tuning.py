@@ -18,6 +18,7 @@ Ranges: TypeAlias = Sequence[tuple[float, float]]
 FLAT_SHARE: Final = 0.8
 """The share of the sample rate in which a radio's filters neither droop much nor let aliases in."""
 
+_FLAT_FILTER_SHARE = 0.9  # an analog filter is 3 dB down at its nominal width
 _DC_GUARD_SHARE = 0.01  # of the sample rate: over two bins of the shortest FFT
 _CANDIDATES = 513
 
@@ -29,19 +30,35 @@ class Tuning:
     """The indices of the channels that are sensed from here."""
 
 
-def plan(channels: Sequence[Channel], sample_rate: float, reach: Ranges = ()) -> list[Tuning]:
-    """One tuning if all channels fit the sample rate; else several, in order of frequency.
+def flat_hz(sample_rate: float, filter_hz: float | None) -> float:
+    """The width in which noise is even, behind an analog filter of this width if there is one."""
+    return min(FLAT_SHARE * sample_rate, _FLAT_FILTER_SHARE * (filter_hz or sample_rate))
+
+
+def plan(
+    channels: Sequence[Channel],
+    sample_rate: float,
+    reach: Ranges = (),
+    filter_hz: float | None = None,
+) -> list[Tuning]:
+    """One tuning if all channels fit the sample rate and filter; else several, by frequency.
 
     `reach` is where the radio can tune.
     """
     centers, widths = places(channels)
-    band = _Layout(centers, widths, sample_rate, reach)
+    band = _Layout(centers, widths, sample_rate, reach, filter_hz)
     for index, channel in enumerate(channels):
         if widths[index] > sample_rate:
             raise InputError(
                 f"the channel {channel.name!r} is {format_si(widths[index], 'Hz')} wide, more than "
                 f"the sample rate of {format_si(sample_rate, 'S/s')}; raise source.sample_rate, "
                 "or give the width of a part of it and keep its bitrate"
+            )
+        if filter_hz and widths[index] > filter_hz:
+            raise InputError(
+                f"the channel {channel.name!r} is {format_si(widths[index], 'Hz')} wide, more than "
+                f"the radio's filter of {format_si(filter_hz, 'Hz')}; raise source.bandwidth and "
+                "source.sample_rate, or give the width of a part of it and keep its bitrate"
             )
         if not within(centers[index], reach):
             raise InputError(
@@ -62,16 +79,22 @@ def plan(channels: Sequence[Channel], sample_rate: float, reach: Ranges = ()) ->
     return tunings
 
 
-def fixed(channels: Sequence[Channel], sample_rate: float, center_hz: float) -> list[Tuning]:
+def fixed(
+    channels: Sequence[Channel],
+    sample_rate: float,
+    center_hz: float,
+    filter_hz: float | None = None,
+) -> list[Tuning]:
     """The plan for a stream that cannot be tuned."""
     centers, widths = places(channels)
-    outside = np.abs(centers - center_hz) + widths / 2 > sample_rate / 2
+    half = min(sample_rate, filter_hz or sample_rate) / 2
+    outside = np.abs(centers - center_hz) + widths / 2 > half
     if outside.any():
-        band = [(center_hz - sample_rate / 2, center_hz + sample_rate / 2)]
+        band = [(center_hz - half, center_hz + half)]
         raise InputError(
             f"the channel {channels[int(outside.argmax())].name!r} is not wholly in the stream, "
             f"which covers {describe(band, 'Hz')}; check the channel, source.center and "
-            "source.sample_rate"
+            + ("source.bandwidth" if half < sample_rate / 2 else "source.sample_rate")
         )
     return [Tuning(center_hz, tuple(range(len(channels))))]
 
@@ -82,17 +105,26 @@ def within(value: float, ranges: Ranges) -> bool:
 
 def describe(ranges: Ranges, unit: str) -> str:
     return " or ".join(
-        f"from {format_si(low, unit)} to {format_si(high, unit)}" for low, high in ranges
+        f"from {format_si(low, unit)} to {format_si(high, unit)}"
+        if low < high
+        else format_si(low, unit)
+        for low, high in ranges
     )
 
 
 class _Layout:
     def __init__(
-        self, centers: NDArray[np.float64], widths: NDArray[np.float64], rate: float, reach: Ranges
+        self,
+        centers: NDArray[np.float64],
+        widths: NDArray[np.float64],
+        rate: float,
+        reach: Ranges,
+        filter_hz: float | None,
     ) -> None:
         self.lows, self.highs = centers - widths / 2, centers + widths / 2
-        self._centers, self._widths, self._rate, self._reach = centers, widths, rate, reach
-        self._flat = FLAT_SHARE * rate / 2
+        self._centers, self._widths, self._reach = centers, widths, reach
+        self._heard = min(rate, filter_hz or rate)
+        self._flat = flat_hz(rate, filter_hz) / 2
         self._guard = _DC_GUARD_SHARE * rate
 
     def seen_well(self, center: float) -> NDArray[np.bool_]:
@@ -114,7 +146,7 @@ class _Layout:
     def best_center(self, group: NDArray[np.intp]) -> float | None:
         """In whole hertz; None if the group does not fit one band that the radio can reach."""
         low, high = self.lows[group].min(), self.highs[group].max()
-        middle, play = (low + high) / 2, (self._rate - (high - low)) / 2
+        middle, play = (low + high) / 2, (self._heard - (high - low)) / 2
         if play < 0:
             return None
         tried = np.round(middle + np.linspace(-play, play, _CANDIDATES))

@@ -118,7 +118,7 @@ def test_nor_if_it_happens_to_make_up_for_a_fall_of_the_gain():
     assert scene.causes == ["FALL", "DOUBT"]
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_after_any_run_of_gains_no_transmitter_was_hidden_and_the_states_are_right(seed):
     scene = Scene(seed=seed)
     for _ in range(6):

@@ -1,7 +1,7 @@
 """The frames of GNU Radio's ZMQ stream sinks.
 
 A frame is little-endian complex64 samples. With "pass tags" it starts with a header, in little
-endian: u16 0x5FF0, u8 version 1, u64 offset of the first sample, u64 number of tags. Each tag is
+endian: u16 0x5FF0, u8 version 1, u64 offset of the first item, u64 number of tags. Each tag is
 a u64 offset and three serialised PMTs (key, value, origin), whose numbers are big-endian. The tags
 are of no use here, but only walking them shows where the samples start.
 """
@@ -22,7 +22,7 @@ _ITEM_BYTES = (1, 1, 2, 2, 4, 4, 8, 8, 4, 8, 8, 16)  # u8, s8, ... s64, f32, f64
 
 
 def split(frame: memoryview) -> tuple[int | None, memoryview]:
-    """The offset of the first sample, where the frame gives it, and the samples' bytes.
+    """The offset of the first item, where the frame gives it, and the samples' bytes.
 
     A ValueError says that the frame does not hold complex64 samples.
     """

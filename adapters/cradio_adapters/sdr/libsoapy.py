@@ -5,11 +5,12 @@ virtual environment, and releases the GIL during each call.
 """
 
 import atexit
+import contextlib
 import ctypes
 import ctypes.util
 import os
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from ctypes import POINTER, byref, c_bool, c_char_p, c_double, c_int, c_longlong, c_size_t, c_void_p
 from functools import cache
 from typing import Any, Final
@@ -52,6 +53,8 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
     "_free": (None, c_void_p),
     "_getLoaderResult": (_Kwargs, c_char_p),
     "_listModules": (POINTER(c_char_p), _LENGTH),
+    "_loadModule": (c_void_p, c_char_p),
+    "_unloadModule": (c_void_p, c_char_p),
     "_loadModules": (None,),
     "_registerLogHandler": (None, c_void_p),
     "Strings_clear": (None, c_void_p, c_size_t),
@@ -67,16 +70,22 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
     "Device_listGains": (POINTER(c_char_p), *_CHANNEL, _LENGTH),
     "Device_getGainRange": (_Range, *_CHANNEL),
     "Device_getGainElementRange": (_Range, *_CHANNEL, c_char_p),
+    "Device_getGain": (c_double, *_CHANNEL),
+    "Device_getGainElement": (c_double, *_CHANNEL, c_char_p),
     "Device_setGain": (c_int, *_CHANNEL, c_double),
     "Device_setGainElement": (c_int, *_CHANNEL, c_char_p, c_double),
     "Device_hasFrequencyCorrection": (c_bool, *_CHANNEL),
     "Device_setFrequencyCorrection": (c_int, *_CHANNEL, c_double),
     "Device_getFrequencyRange": (POINTER(_Range), *_CHANNEL, _LENGTH),
     "Device_setFrequency": (c_int, *_CHANNEL, c_double, c_void_p),
+    "Device_listFrequencies": (POINTER(c_char_p), *_CHANNEL, _LENGTH),
+    "Device_getFrequencyComponent": (c_double, *_CHANNEL, c_char_p),
     "Device_getFrequency": (c_double, *_CHANNEL),
     "Device_getSampleRateRange": (POINTER(_Range), *_CHANNEL, _LENGTH),
     "Device_setSampleRate": (c_int, *_CHANNEL, c_double),
     "Device_getSampleRate": (c_double, *_CHANNEL),
+    "Device_getBandwidthRange": (POINTER(_Range), *_CHANNEL, _LENGTH),
+    "Device_getBandwidth": (c_double, *_CHANNEL),
     "Device_setBandwidth": (c_int, *_CHANNEL, c_double),
     "Device_setupStream": (c_void_p, c_void_p, c_int, c_char_p, _LENGTH, c_size_t, c_void_p),
     "Device_getStreamMTU": (c_size_t, *_STREAM),
@@ -143,16 +152,40 @@ def _take_strings(strings: Any, count: int) -> list[bytes]:
     return taken
 
 
+def _registered() -> Iterator[tuple[bytes, str, str]]:
+    """Each driver's module, its name, and why it failed to load, or ""."""
+    lib, count = library(), c_size_t()
+    for path in _take_strings(lib.SoapySDR_listModules(byref(count)), count.value):
+        result = lib.SoapySDR_getLoaderResult(path)
+        found = [(_text(result.keys[n]), _text(result.values[n])) for n in range(result.size)]
+        lib.SoapySDRKwargs_clear(result)
+        for name, why in found:
+            yield path, name, why
+
+
 @cache
 def drivers() -> dict[str, str]:
     """The installed drivers, each with why it failed to load, or ""."""
-    lib, count, found = library(), c_size_t(), {}
-    for path in _take_strings(lib.SoapySDR_listModules(byref(count)), count.value):
-        result = lib.SoapySDR_getLoaderResult(path)
-        for index in range(result.size):
-            found[_text(result.keys[index])] = _text(result.values[index])
-        lib.SoapySDRKwargs_clear(result)
-    return found
+    return {name: why for _, name, why in _registered()}
+
+
+def reload_driver(driver: str) -> None:
+    """Make it forget the devices that it has seen. None of its module's may be open."""
+    lib = library()
+    for path in {path for path, name, _ in _registered() if name == driver}:
+        lib.SoapySDR_free(lib.SoapySDR_unloadModule(path))
+        lib.SoapySDR_free(lib.SoapySDR_loadModule(path))
+
+
+@contextlib.contextmanager
+def _kwargs(arguments: Mapping[str, str]) -> Iterator[object]:
+    kwargs = _Kwargs()
+    for key, value in arguments.items():
+        library().SoapySDRKwargs_set(kwargs, key.encode(), value.encode())
+    try:
+        yield byref(kwargs)
+    finally:
+        library().SoapySDRKwargs_clear(kwargs)
 
 
 class Device:
@@ -176,6 +209,25 @@ class Device:
         encoded = [each.encode() if isinstance(each, str) else each for each in arguments]
         return self._call(name, self._handle, _RX, 0, *encoded)
 
+    def set(self, name: str, *arguments: object) -> None:
+        """As `call`, but an error that the driver only logs is raised too."""
+        logged_errors.clear()
+        self.call(name, *arguments)
+        for message in list(logged_errors):
+            raise SoapyError(message)
+
+    def tune(self, center_hz: float) -> float:
+        """Returns the frequency reached.
+
+        SoapySDR takes the component CORR for hertz like the others, though it is the ppm: a tune
+        would overwrite it, and the frequency includes it.
+        """
+        corrected = "CORR" in self.names("listFrequencies")
+        with _kwargs({"CORR": "IGNORE"} if corrected else {}) as kwargs:
+            self.set("setFrequency", center_hz, kwargs)
+        ppm = self.call("getFrequencyComponent", "CORR") if corrected else 0
+        return float(self.call("getFrequency") - ppm)
+
     def names(self, name: str) -> list[str]:
         count = c_size_t()
         return [_text(each) for each in _take_strings(self.call(name, byref(count)), count.value)]
@@ -189,15 +241,10 @@ class Device:
 
     def set_up_stream(self, arguments: Mapping[str, str]) -> int:
         """Returns the most samples that the driver hands over at once."""
-        kwargs = _Kwargs()
-        for key, value in arguments.items():
-            self._lib.SoapySDRKwargs_set(kwargs, key.encode(), value.encode())
-        try:
+        with _kwargs(arguments) as kwargs:
             self._stream = self._call(
-                "setupStream", self._handle, _RX, b"CF32", c_size_t(0), 1, byref(kwargs)
+                "setupStream", self._handle, _RX, b"CF32", c_size_t(0), 1, kwargs
             )
-        finally:
-            self._lib.SoapySDRKwargs_clear(kwargs)
         return int(self._call("getStreamMTU", self._handle, self._stream))
 
     def activate(self) -> None:

@@ -121,6 +121,8 @@ class Reader:
         self.retune_seconds = math.nan
         """From the command to the first reading, smoothed over the latest retunes."""
         self.reconnects = 0
+        self.why_lost = ""
+        """Empty while the radio is there."""
         self.calibrations = 0
         self.changes = Changes()
 
@@ -192,9 +194,9 @@ class Reader:
         receiver, channels, settings = self.stream.receiver, self._channels, self._settings
         self._rate = rate = receiver.sample_rate
         if receiver.fixed_center_hz is None:
-            tunings = tuning.plan(channels, rate, receiver.reach)
+            tunings = tuning.plan(channels, rate, receiver.reach, receiver.filter_hz)
         else:
-            tunings = tuning.fixed(channels, rate, receiver.fixed_center_hz)
+            tunings = tuning.fixed(channels, rate, receiver.fixed_center_hz, receiver.filter_hz)
         window = window_samples(channels, rate, settings.window, self._slot_seconds)
         self.timing = plan_timing(window / rate, self.stream.block_seconds, self._slot_seconds)
         self._readings = deque(maxlen=self.timing.depth)
@@ -207,6 +209,7 @@ class Reader:
                 thresholds_db=self._thresholds_db,
                 false_alarm=settings.false_alarm,
                 notch_dc=settings.notch_dc,
+                filter_hz=receiver.filter_hz,
             )
             for each in tunings
         ]
@@ -219,7 +222,9 @@ class Reader:
             # Downwards, so that the radio ends up where a policy starts.
             for band in reversed(self.bands):
                 band.calibrate(self._survey(band, windows))
-            compare_floors(self.bands)
+            bypass = self.stream.receiver.bypass_below_hz
+            compare_floors([band for band in self.bands if band.center_hz < bypass])
+            compare_floors([band for band in self.bands if band.center_hz >= bypass])
         elif np.isnan(self._thresholds_db).any():
             raise InputError(
                 "a noiseless stream has nothing to calibrate on; give every channel a "
@@ -241,25 +246,25 @@ class Reader:
         return np.array(levels)
 
     def _keep_reading(self) -> None:
-        backoff, lost = Backoff(), False
+        backoff = Backoff()
         stride = round(self.timing.stride * self._rate)
         while True:
             try:
-                if lost:
+                if self.why_lost:
                     self._reopen()
                 while True:
                     if self.calibrating:
                         self._calibrate()
                     self._publish(self.wanted, stride)
-                    if lost and self._readings:
+                    if self.why_lost and self._readings:
                         log.info("the radio is back", radio=self.stream.receiver.name)
                         self.reconnects += 1
                         backoff.reset()
-                        lost = False
+                        self.why_lost = ""
             except _StoppedError:
                 raise
             except Exception as error:
-                lost, delay = True, backoff.next_delay()
+                self.why_lost, delay = str(error) or repr(error), backoff.next_delay()
                 self.stream.healthy = False
                 self.arrived = None
                 self._readings.clear()

@@ -35,6 +35,12 @@ class Receiver(ABC):
     settle_seconds: float = 0.0
     """A safe time to discard after a retune, beyond what is queued."""
     reach: Ranges = ()
+    filter_hz: float | None = None
+    """The width of its analog filter, where that is known."""
+    bypass_below_hz = 0.0
+    """Lower frequencies bypass the tuner, so their noise says nothing of the higher ones'."""
+    silence_mend = "check that the radio is plugged in and running"
+    """What to do when no samples come."""
     fixed_center_hz: float | None = None
     """Set by a stream that cannot be tuned."""
     gain: str | None = None

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from cradio.sensing.band import Band
 from cradio.sensing.iq import CLIPPING_LIMIT
+from cradio.sensing.tuning import flat_hz
 from cradio.settings.units import format_duration, format_si
 from cradio.slot.channels import Channel
 from cradio.slot.stats import Stat
@@ -80,6 +81,8 @@ def stats(reader: Reader) -> list[Stat]:
 def facts(reader: Reader, settings: RadioSettings, slot_seconds: float) -> dict[str, str]:
     receiver, timing, bands = reader.stream.receiver, reader.timing, reader.bands
     found = {"radio": receiver.name, "sample rate": format_si(receiver.sample_rate, "S/s")}
+    if receiver.filter_hz:
+        found["filter"] = format_si(receiver.filter_hz, "Hz")
     if receiver.gain:
         found["gain"] = receiver.gain
     centers = _listed(format_si(band.center_hz, "Hz") for band in bands)
@@ -117,6 +120,9 @@ def facts(reader: Reader, settings: RadioSettings, slot_seconds: float) -> dict[
 def lasting_notices(reader: Reader, channels: Sequence[Channel]) -> list[str]:
     """What the plan and the calibration had to assume."""
     notices = []
+    receiver = reader.stream.receiver
+    bypass, rate = receiver.bypass_below_hz, receiver.sample_rate
+    narrowed = flat_hz(rate, receiver.filter_hz) < flat_hz(rate, None)
 
     def note(which: Callable[[Band], NDArray[np.intp]], text: str) -> None:
         indices = sorted({index for band in reader.bands for index in which(band).tolist()})
@@ -126,7 +132,8 @@ def lasting_notices(reader: Reader, channels: Sequence[Channel]) -> list[str]:
     note(
         lambda band: band.never_quiet,
         "busy throughout the calibration, so the noise floor is taken from quieter frequencies; "
-        "if that level is in fact noise, give source.threshold_db",
+        "if that level is in fact noise, give source.threshold_db, or source.bandwidth if a "
+        "filter narrows the band",
     )
     note(
         lambda band: band.channels[band.threshold_db <= band.floor_db],
@@ -136,7 +143,12 @@ def lasting_notices(reader: Reader, channels: Sequence[Channel]) -> list[str]:
     note(
         lambda band: band.at_edge,
         "near the edge of the band, where a radio is less sensitive and lets in aliases; "
-        "a higher source.sample_rate avoids that",
+        f"a higher source.{'bandwidth' if narrowed else 'sample_rate'} avoids that",
+    )
+    note(
+        lambda band: band.channels[:0] if band.center_hz >= bypass else band.channels,
+        "below the tuner's range, so sampled directly, without gain; a dongle that has no HF "
+        "input hears nothing there and reads idle, so check with a known signal",
     )
     note(
         lambda band: band.at_dc,
@@ -149,6 +161,8 @@ def lasting_notices(reader: Reader, channels: Sequence[Channel]) -> list[str]:
 def running_notices(reader: Reader) -> list[str]:
     notices = reader.changes.notices(reader.bands)
     stream = reader.stream
+    if reader.why_lost:
+        notices.append(f"the radio is lost: {reader.why_lost}")
     if reader.worst_clipping_ratio > CLIPPING_LIMIT:
         notices.append(
             f"up to {reader.worst_clipping_ratio:.0%} of the values were at full scale; a radio "

@@ -3,13 +3,14 @@
 The server greets with "RTL0" and two big-endian u32, the tuner's type and its number of gains.
 It then streams unsigned 8-bit I and Q in blocks of 131,072 samples, and queues up to 500 blocks
 for a slow client. A command is a u8 and a big-endian u32. Nothing is ever acknowledged, so an
-impossible value must be refused here: the server would carry on with the old one.
+impossible value must be refused here: the server would carry on with the old one. It opens
+its dongle once, and goes on greeting clients after that has been unplugged.
 """
 
 import socket
 import struct
 from enum import IntEnum
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import Field, field_validator
 
@@ -38,6 +39,8 @@ _TUNERS: dict[int, tuple[str, Ranges]] = {
     5: ("R820T", ((24e6, 1766e6),)),
     6: ("R828D", ((0.5e6, 1766e6),)),  # the RTL-SDR Blog V4 puts an upconverter before it
 }
+_LOWEST_DIRECT_HZ, _HIGHEST_DIRECT_HZ = 100e3, 28.8e6
+_DIRECT_INPUTS = {"off": 0, "i": 1, "q": 2}
 _ANY_TUNER = ("unknown", ((0, 2**32 - 1),))
 
 
@@ -48,6 +51,7 @@ class _Command(IntEnum):
     GAIN = 4
     PPM = 5
     DIGITAL_AGC = 8
+    DIRECT_SAMPLING = 9
 
 
 class RtlTcpSource(RadioSource):
@@ -57,6 +61,8 @@ class RtlTcpSource(RadioSource):
         sample_rate: Rate = 2_048_000
         gain: Annotated[Gain, Field(ge=-10, le=50)] = 30
         ppm: Ppm | None = None
+        direct_sampling: Literal["q", "i", "off"] = "q"
+        """The converter's input that takes what is below the tuner's range."""
 
         @field_validator("sample_rate")
         @classmethod
@@ -73,6 +79,9 @@ class RtlTcpSource(RadioSource):
 class RtlTcpReceiver(Receiver):
     block_samples = _BLOCK_BYTES // 2
     settle_seconds = 0.1
+    silence_mend = (
+        "check its dongle, and restart rtl_tcp if that was unplugged: it never opens one again"
+    )
 
     def __init__(self, settings: RtlTcpSource.Settings) -> None:
         self._settings = settings
@@ -104,7 +113,7 @@ class RtlTcpReceiver(Receiver):
             if not more:
                 raise RadioLostError(
                     f"{self._server} does not greet; it serves one client at a time, so stop "
-                    "the other, or check source.port"
+                    "the other, or check source.port, or restart it if its dongle was unplugged"
                 )
             greeting += more
         magic, tuner_type, _ = _GREETING.unpack(greeting)
@@ -114,15 +123,25 @@ class RtlTcpReceiver(Receiver):
             )
         tuner, self.reach = _TUNERS.get(tuner_type, _ANY_TUNER)
         self.name = f"{self._server} ({tuner} tuner)"
+        lowest = self.reach[0][0]
+        self.bypass_below_hz = 0.0
+        if settings.direct_sampling != "off" and lowest > 1e6:
+            self.bypass_below_hz = min(lowest, _HIGHEST_DIRECT_HZ)
+            self.reach = ((_LOWEST_DIRECT_HZ, self.bypass_below_hz), *self.reach)
+        self._direct: bool | None = None  # the server keeps what its last client chose
 
         self._send(_Command.SAMPLE_RATE, round(self.sample_rate))
         if settings.ppm is not None:
             self._send(_Command.PPM, round(settings.ppm))
         self._send(_Command.DIGITAL_AGC, 0)
-        self._send(_Command.MANUAL_GAIN, 1)
-        self._send(_Command.GAIN, round(10 * settings.gain))
 
     def tune(self, center_hz: float) -> None:
+        if (direct := center_hz < self.bypass_below_hz) != self._direct:
+            self._direct, branch = direct, _DIRECT_INPUTS[self._settings.direct_sampling]
+            self._send(_Command.DIRECT_SAMPLING, branch * direct)
+            # That starts the tuner afresh, so its gain must follow.
+            self._send(_Command.MANUAL_GAIN, 1)
+            self._send(_Command.GAIN, round(10 * self._settings.gain))
         self._send(_Command.FREQUENCY, round(center_hz))
 
     def read(self, timeout: float) -> Samples:
@@ -167,5 +186,5 @@ class RtlTcpReceiver(Receiver):
 
     def _dropped(self, why: str) -> RadioLostError:
         return RadioLostError(
-            f"the connection to {self._server} has ended: {why}; check the server and its dongle"
+            f"the connection to {self._server} has ended: {why}; {self.silence_mend}"
         )

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field
 
 from cradio.errors import InputError, unknown
-from cradio.settings.section import Duration, SampleRate, Section
+from cradio.settings.section import Duration, Frequency, SampleRate, Section
 from cradio.slot.channels import Channel
 
 
@@ -45,6 +45,7 @@ Gains = Annotated[
     float | dict[str, float], BeforeValidator(_decibels_or_table), BeforeValidator(_manual)
 ]
 """The overall gain, or that of each named stage."""
+Bandwidth = Annotated[Frequency, Field(ge=1e3)]
 Ppm = Annotated[float, Field(ge=-1000, le=1000)]
 Rate = Annotated[SampleRate, Field(le=1e10)]
 

@@ -1,52 +1,28 @@
 """Any radio with a SoapySDR driver: RTL-SDR, HackRF, USRP, LimeSDR, PlutoSDR and more."""
 
 import re
-from collections.abc import Mapping
-from typing import Annotated, NamedTuple
 
 import numpy as np
-from pydantic import Field, field_validator
+from pydantic import field_validator
 
 from cradio.errors import InputError, unknown
-from cradio.sensing.tuning import Ranges, describe, within
-from cradio.settings.section import Frequency
 from cradio.settings.units import format_si
-from cradio_adapters.sdr import libsoapy
+from cradio_adapters.sdr import libsoapy, soapy_controls
 from cradio_adapters.sdr.libsoapy import Device, SoapyError
 from cradio_adapters.sdr.receiver import (
     NO_SAMPLES,
-    RTL_SDR_RATES,
     RadioLostError,
     Receiver,
     Samples,
     SamplesLostError,
 )
-from cradio_adapters.sdr.settings import Gains, Ppm, RadioSettings, Rate
+from cradio_adapters.sdr.settings import Bandwidth, Gains, Ppm, RadioSettings, Rate
+from cradio_adapters.sdr.soapy_profiles import PROFILES, Profile
 from cradio_adapters.sdr.source import RadioSource
 
 _DRIVER = re.compile(r"(?:^|,)\s*driver\s*=\s*([^,\s]+)")
 _SHORTEST_READ_SECONDS = 0.002  # else a USRP's small packets would keep a core busy
 _TUNING_ERROR_SHARE = 0.002  # of the sample rate: half a bin of the shortest FFT
-
-
-class _Profile(NamedTuple):
-    package: str | None = None
-    """The end of its Debian package's name."""
-    settle_seconds: float = 0.1
-    stream_arguments: Mapping[str, str] = {}
-    rates: Ranges = ()
-
-
-_PROFILES = {
-    # Its default buffers hold 64 ms each. These hold 4 ms, and a quarter of a second in all.
-    "rtlsdr": _Profile("rtlsdr", 0.05, {"bufflen": "16384", "buffers": "64"}, RTL_SDR_RATES),
-    "hackrf": _Profile("hackrf", 0.05),
-    "uhd": _Profile("uhd"),
-    "lime": _Profile("lms7"),
-    "airspy": _Profile("airspy"),
-    "bladerf": _Profile("bladerf"),
-    "plutosdr": _Profile(),
-}
 
 
 class SoapySource(RadioSource):
@@ -55,7 +31,7 @@ class SoapySource(RadioSource):
         sample_rate: Rate = 2_048_000
         gain: Gains | None = None
         antenna: str | None = None
-        bandwidth: Annotated[Frequency, Field(gt=0)] | None = None
+        bandwidth: Bandwidth | None = None
         ppm: Ppm | None = None
 
         @field_validator("device")
@@ -76,24 +52,31 @@ class SoapyReceiver(Receiver):
     def __init__(self, settings: SoapySource.Settings) -> None:
         self._settings = settings
         self._driver: str = _DRIVER.findall(settings.device)[-1]
-        self._profile = _PROFILES.get(self._driver, _Profile())
+        self._profile = PROFILES.get(self._driver, Profile())
         self._device: Device | None = None
         self.name = f"the SoapySDR device {settings.device!r}"
         self.settle_seconds = self._profile.settle_seconds
 
     def open(self) -> None:
         self._check_driver()
+        settings, profile = self._settings, self._profile
+        # Of two values for one key SoapySDR takes the last, so the user's wins.
+        arguments = ",".join([*profile.device_arguments, settings.device])
         try:
-            self._device = device = Device(self._settings.device)
+            self._device = device = Device(arguments)
         except SoapyError as error:
+            if profile.remembers_devices:
+                libsoapy.reload_driver(self._driver)
             raise RadioLostError(
                 f"cannot open {self.name}: {error}; check that it is plugged in, that no other "
-                "program has it, and that this user may open it"
+                f"program has it, and that this user may open it{profile.also_check}"
             ) from error
         try:
-            self._set_sample_rate(device)
+            controls = soapy_controls.Controls(device, profile, self.name)
+            self.sample_rate = controls.set_sample_rate(settings.sample_rate)
+            self.filter_hz = controls.set_filter(settings.bandwidth, self.sample_rate)
             self._set_front_end(device)
-            self._set_gain(device)
+            self.gain = controls.set_gain(settings.gain)
             self.reach = device.ranges("getFrequencyRange")
             most = device.set_up_stream(self._profile.stream_arguments)
         except SoapyError as error:
@@ -117,24 +100,6 @@ class SoapyReceiver(Receiver):
                 f"SoapySDR cannot load the driver {self._driver!r}: {why}; install it again"
             )
 
-    def _set_sample_rate(self, device: Device) -> None:
-        wanted = self._settings.sample_rate
-        rates = self._profile.rates or device.ranges("getSampleRateRange")
-        if rates and all(low == high for low, high in rates):
-            # A list of single rates is often a list of suggestions, as the HackRF's is.
-            rates = [(min(rates)[0], max(rates)[0])]
-        refusal = f"source.sample_rate: {self.name} cannot sample at {format_si(wanted, 'S/s')}"
-        if not within(wanted, rates):
-            raise InputError(f"{refusal}; choose a rate {describe(rates, 'S/s')}")
-        try:
-            device.call("setSampleRate", wanted)
-        except SoapyError as error:
-            raise InputError(f"{refusal} ({error}); choose another rate") from error
-        self.sample_rate = device.call("getSampleRate")
-        if not abs(self.sample_rate - wanted) <= 0.05 * wanted:
-            offer = format_si(self.sample_rate, "S/s")
-            raise InputError(f"{refusal} and took {offer} instead; ask for that, or another rate")
-
     def _set_front_end(self, device: Device) -> None:
         settings = self._settings
         if settings.antenna is not None:
@@ -142,50 +107,16 @@ class SoapyReceiver(Receiver):
                 raise InputError(
                     f"source.antenna: {unknown('antenna', settings.antenna, antennas)}"
                 )
-            device.call("setAntenna", settings.antenna)
-        if settings.bandwidth is not None:
-            device.call("setBandwidth", settings.bandwidth)
+            device.set("setAntenna", settings.antenna)
         if settings.ppm:
             if not device.call("hasFrequencyCorrection"):
                 raise InputError(f"source.ppm: {self.name} takes no correction; remove the key")
-            device.call("setFrequencyCorrection", settings.ppm)
-
-    def _set_gain(self, device: Device) -> None:
-        if device.call("hasGainMode"):
-            device.call("setGainMode", False)
-        gain = self._settings.gain
-        if not isinstance(gain, dict):
-            limits = device.call("getGainRange")
-            gain = (limits.minimum + limits.maximum) / 2 if gain is None else gain
-            self._check_gain("source.gain", gain, limits.minimum, limits.maximum)
-            device.call("setGain", gain)
-            self.gain = f"{gain:g} dB, of {limits.minimum:g} to {limits.maximum:g}"
-            return
-        stages = {stage.lower(): stage for stage in device.names("listGains")}
-        for name, value in gain.items():
-            if (stage := stages.get(name.lower())) is None:
-                raise InputError(f"source.gain: {unknown('stage', name, stages.values())}")
-            limits = device.call("getGainElementRange", stage)
-            self._check_gain(f"source.gain.{name}", value, limits.minimum, limits.maximum)
-            device.call("setGainElement", stage, value)
-        self.gain = ", ".join(f"{name} {value:g} dB" for name, value in gain.items())
-
-    def _check_gain(self, key: str, gain: float, lowest: float, highest: float) -> None:
-        # Drivers round the ends of a range, and one without a range gives 0 to 0.
-        if lowest < highest and not lowest - 1 <= gain <= highest + 1:
-            raise InputError(
-                f"{key}: {self.name} has no gain of {gain:g} dB; "
-                f"choose from {lowest:g} to {highest:g}"
-            )
+            device.set("setFrequencyCorrection", settings.ppm)
 
     def tune(self, center_hz: float) -> None:
         assert self._device is not None
-        libsoapy.logged_errors.clear()
         try:
-            self._device.call("setFrequency", center_hz, None)
-            for message in list(libsoapy.logged_errors):
-                raise SoapyError(message)
-            reached = self._device.call("getFrequency")
+            reached = self._device.tune(center_hz)
             if not abs(reached - center_hz) <= _TUNING_ERROR_SHARE * self.sample_rate:
                 raise SoapyError(f"it is at {format_si(reached, 'Hz')}")
             self._device.activate()

@@ -6,6 +6,9 @@ old one. So each sample is dated by its position, and a retune ends in two steps
 1. Read on until samples arrive that were captured after the command. The queues are then empty
    of all that came before, and the sender has shown that it runs, so it has the command.
 2. Discard the samples captured in the next `settle` seconds, while the tuner locks.
+
+After an overflow, or a tune so slow that one is likely, positions no longer give dates. The queue
+is then read empty, and dating starts afresh.
 """
 
 import math
@@ -29,6 +32,10 @@ _START_SECONDS = 3.0  # some radios calibrate before their first sample
 _CATCH_UP_SECONDS = 0.5
 _FIRST_SETTLE_SECONDS = 0.2  # a new gain and sample rate take longer than a new frequency
 _RATE_SPAN_SECONDS = 10.0
+_BLOCKING_TUNE_SECONDS = 0.005  # so long that the smallest buffers overflow
+_SLOW_TUNE_SECONDS = SLACK_SECONDS / 2
+_NO_WAIT_SECONDS = 1e-6  # to some drivers, 0 is for ever
+_DRAIN_SECONDS = 0.05  # for a driver that always waits, and so never shows an empty queue
 
 
 class Chunk(NamedTuple):
@@ -62,6 +69,8 @@ class Stream:
         self.receiver.open()
         self._silence_allowed = _START_SECONDS
         self._waited = 0.0
+        self._tune_blocked = False
+        self._drain_until: float | None = None
         self._restart_clock()
         self._unsettle(self.settle_seconds)
 
@@ -75,7 +84,12 @@ class Stream:
             return
         first, self.center_hz = self.center_hz is None, center_hz
         if self.receiver.fixed_center_hz is None:
+            began = time.monotonic()
             self.receiver.tune(center_hz)
+            took = time.monotonic() - began
+            self._tune_blocked = took > _BLOCKING_TUNE_SECONDS
+            if took > _SLOW_TUNE_SECONDS:
+                self._drain(took)
             self._unsettle(self.settle_seconds + _FIRST_SETTLE_SECONDS * first)
             self._span_began = None  # some drivers stop their stream to tune
 
@@ -83,20 +97,23 @@ class Stream:
         """The next good samples, or None after a short while without any."""
         at_rest, began = self.receiver.at_rest, time.monotonic()
         try:
-            samples = self.receiver.read(_POLL_SECONDS)
+            samples = self.receiver.read(_NO_WAIT_SECONDS if self._drain_until else _POLL_SECONDS)
         except SamplesLostError:
-            self._lost("the radio's buffer overflowed")
-            self._restart_clock()
-            self._unsettle(max(self.settle_seconds, self._discard * (not self._settled)))
+            if not self._tune_blocked:
+                self._lost("the radio's buffer overflowed")
+            self._drain(_DRAIN_SECONDS)
             return None
         now = time.monotonic()
+        if self._drain_until:
+            if now > self._drain_until or (at_rest and not len(samples)):
+                self._drain_until = None
+            return None
         # A pause of this process is neither the radio's silence nor a sign of an empty queue.
         self._waited += min(now - began, 2 * _POLL_SECONDS)
         if not len(samples):
             if self._waited > self._silence_allowed + 2 * self.block_seconds:
                 raise RadioLostError(
-                    f"no samples come from {self.receiver.name}; check that the radio is "
-                    "plugged in and running"
+                    f"no samples come from {self.receiver.name}; {self.receiver.silence_mend}"
                 )
             return None
         idle = min(self._waited, self.block_seconds + _POLL_SECONDS) * at_rest
@@ -106,6 +123,11 @@ class Stream:
             return None
         self._check_rate(len(samples), captured)
         return self._settled_part(samples, captured, now)
+
+    def _drain(self, longest: float) -> None:
+        self._restart_clock()
+        self._drain_until = max(self._drain_until or 0, time.monotonic() + longest)
+        self._gap = True
 
     def _restart_clock(self) -> None:
         self._clock = SampleClock(self.receiver.sample_rate)
@@ -158,6 +180,7 @@ class Stream:
             if self._good_from == math.inf:
                 if captured > self._commanded:
                     self._good_from = now + self._discard
+                    self._tune_blocked = False
                 return None
             good = int((captured - self._good_from) * self.receiver.sample_rate)
             if good <= 0:

@@ -1,5 +1,6 @@
 """A stream of samples from a GNU Radio ZMQ PUB or PUSH sink. The flowgraph does the tuning."""
 
+import contextlib
 import time
 from typing import Any
 
@@ -17,7 +18,7 @@ from cradio_adapters.sdr.receiver import (
     Samples,
     SamplesLostError,
 )
-from cradio_adapters.sdr.settings import RadioSettings, Rate
+from cradio_adapters.sdr.settings import Bandwidth, RadioSettings, Rate
 from cradio_adapters.sdr.source import RadioSource
 
 _FIRST_FRAME_SECONDS = 2.5
@@ -32,6 +33,8 @@ class ZmqSource(RadioSource):
         address: str = "tcp://127.0.0.1:5555"
         center: Frequency
         sample_rate: Rate
+        bandwidth: Bandwidth | None = None
+        """Of the filter that the samples have passed, where it is narrower than their rate."""
         key: str | None = None
         """Of a PUB sink, where several streams share the address."""
         noiseless: bool = False
@@ -58,13 +61,16 @@ class ZmqReceiver(Receiver):
         self.name = f"the ZMQ sink at {settings.address}"
         self.sample_rate = settings.sample_rate
         self.fixed_center_hz = settings.center
+        self.filter_hz = settings.bandwidth
         self.silence_is_signal = settings.noiseless
 
     def open(self) -> None:
         zmq = self._zmq
         self._context = zmq.Context()
         self._key = None if self._settings.key is None else self._settings.key.encode()
-        self._next_offset: int | None = None
+        self._last: tuple[int, int] | None = None
+        """The offset of the frame before, and how many samples it had."""
+        self._item_samples = 1
         # The sink shakes hands only with its own kind of peer, so nobody need say which it is.
         sockets = [self._connect(zmq.SUB), self._connect(zmq.PULL)]
         sockets[0].subscribe(self._key or b"")
@@ -104,11 +110,10 @@ class ZmqReceiver(Receiver):
         while last - began < _WATCH_SECONDS:
             if not self._socket.poll(1000 * _FIRST_FRAME_SECONDS):
                 raise RadioLostError(f"{self.name} has stopped; check the flowgraph")
-            self._next_offset = None
-            self._receive()
+            with contextlib.suppress(SamplesLostError):
+                self._receive()
             now = time.monotonic()
             longest, last = max(longest, now - last), now
-        self._next_offset = None
         return max(1, round(longest * self.sample_rate))
 
     def tune(self, center_hz: float) -> None:
@@ -138,10 +143,14 @@ class ZmqReceiver(Receiver):
                 f"{self.name} does not send complex samples: {error}; set its type to Complex"
             ) from error
         samples = CF32.decode(raw)
-        expected, self._next_offset = self._next_offset, None
-        if offset is not None:
-            self._next_offset = offset + len(samples)
-            if expected not in (None, offset):
+        last, self._last = self._last, None if offset is None else (offset, len(samples))
+        if last and offset is not None:
+            # Offsets count items, which are vectors where the sink's `vlen` is over 1. A lost
+            # frame can only make an item seem shorter, so the longest is the true one.
+            items, count = offset - last[0], last[1]
+            if items > 0 and count % items == 0:
+                self._item_samples = max(self._item_samples, count // items)
+            if items * self._item_samples != count:
                 raise SamplesLostError
         return samples
 

@@ -54,6 +54,9 @@ class _Capture(_Model):
     header_bytes: _Count = 0
 
 
+_CAPTURE_KEYS = [f"core:{name}" for name in _Capture.model_fields]
+
+
 class _Metadata(_Model):
     whole: _Global = Field(alias="global")
     captures: list[_Capture] = Field([], alias="captures")
@@ -92,13 +95,18 @@ def _parse(raw: bytes) -> _Metadata:
         raise InputError(f"its metadata are over {MAX_META_BYTES >> 20} MiB; remove annotations")
     try:
         tree: Any = json.loads(
-            raw.decode(detect_encoding(raw), "replace"),
-            # Annotations can be most of the file.
-            object_hook=lambda keys: None if "core:sample_count" in keys else keys,
+            raw.decode(detect_encoding(raw), "replace"), object_hook=_without_annotations
         )
     except (ValueError, RecursionError) as error:
         raise InputError(f"its SigMF metadata are not sound JSON: {error}; mend them") from None
     return validate(_Metadata, tree, table="metadata")
+
+
+def _without_annotations(keys: dict[str, Any]) -> dict[str, Any]:
+    """Annotations can be most of the file, and look like captures: keep what those would need."""
+    if "core:sample_start" not in keys or "core:datatype" in keys:
+        return keys
+    return {key: keys[key] for key in _CAPTURE_KEYS if key in keys}
 
 
 def _captures(metadata: _Metadata, request: Request) -> list[Capture]:

@@ -3,10 +3,11 @@
  * It reads the folder that STANDIN_AIR names:
  *   scene      "origin step steps noise count", then "hertz amplitude" for each transmitter
  *   on         a byte for each step and transmitter; steps count from `origin` on CLOCK_MONOTONIC
- *   unplugged  while it exists, there is no dongle
- * and notes there, in `calls`, when it is opened, closed, started and given a gain mode.
+ *   unplugged  while it exists, there is no dongle; a handle that has seen it stays dead
+ * and notes there, in `calls`, when it is opened, closed, started and given a gain mode or ppm.
  *
  * Like a real dongle it hands over a block only once it is full, and its tuner takes time to lock.
+ * Below 24 MHz it hears only by direct sampling of Q, which has less noise and cuts the tuner off.
  */
 #include <complex.h>
 #include <math.h>
@@ -30,7 +31,8 @@ typedef struct {
     uint32_t rate;
     volatile uint32_t frequency, old_frequency;
     volatile double locked_at;
-    volatile int cancelled;
+    volatile int cancelled, direct, dead;
+    int ppm;
 } dongle;
 
 static double now(void) {
@@ -99,18 +101,20 @@ static void fill(dongle *d, unsigned char *out, double began, uint64_t first) {
     float complex run[RUN] = {0};
     for (int n = 0; n < d->count; n++) {
         double cycles = (d->hertz[n] - tuned) / d->rate;
+        if (d->direct != (tuned < 24e6 ? 2 : 0)) continue;
         if (!d->on[step * d->count + n] || fabs(cycles) >= 0.5) continue;
         float complex tone = d->amplitude[n] * cexp(2 * M_PI * I * fmod(cycles * first, 1));
         float complex turn = cexp(2 * M_PI * I * cycles);
         for (int k = 0; k < RUN; k++, tone *= turn) run[k] += tone;
     }
+    float noise = d->noise / (d->direct ? 3 : 1);
     for (int k = 0; k < RUN; k++) {
         uint64_t bits = (first + k + 1) * 0x9E3779B97F4A7C15u; /* splitmix64 */
         bits = (bits ^ bits >> 30) * 0xBF58476D1CE4E5B9u;
         bits = (bits ^ bits >> 27) * 0x94D049BB133111EBu;
         bits ^= bits >> 31;
-        out[2 * k] = code(crealf(run[k]) + d->noise * gaussian(bits) + DC_OFFSET);
-        out[2 * k + 1] = code(cimagf(run[k]) + d->noise * gaussian(bits >> 32));
+        out[2 * k] = code(crealf(run[k]) + noise * gaussian(bits) + DC_OFFSET);
+        out[2 * k + 1] = code(cimagf(run[k]) + noise * gaussian(bits >> 32));
     }
 }
 
@@ -122,7 +126,7 @@ int rtlsdr_read_async(dongle *d, callback deliver, void *context, uint32_t count
     char moment[32];
     snprintf(moment, sizeof moment, "began %.6f", began);
     note(moment);
-    for (d->cancelled = 0; !d->cancelled && rtlsdr_get_device_count();) {
+    for (d->cancelled = 0; !d->cancelled && !(d->dead |= !rtlsdr_get_device_count());) {
         for (uint32_t at = 0; at < size; at += 2 * RUN, sample += RUN) {
             /* Samples are made about a millisecond after their time, and never before it. */
             if (at % 2048 == 0) {
@@ -152,6 +156,21 @@ int rtlsdr_set_tuner_gain_mode(dongle *d, int manual) {
     return 0;
 }
 
+/* Leaving direct sampling starts the tuner afresh. */
+int rtlsdr_set_direct_sampling(dongle *d, int branch) {
+    if (!(d->direct = branch)) note("automatic gain");
+    return 0;
+}
+
+int rtlsdr_set_freq_correction(dongle *d, int ppm) {
+    char text[32];
+    snprintf(text, sizeof text, "ppm %d", d->ppm = ppm);
+    note(text);
+    return 0;
+}
+
+int rtlsdr_get_freq_correction(dongle *d) { return d->ppm; }
+
 int rtlsdr_get_tuner_gains(dongle *d, int *gains) {
     static const int tenths[] = {0, 144, 297, 402, 496};
     if (gains) memcpy(gains, tenths, sizeof tenths);
@@ -172,8 +191,8 @@ uint32_t rtlsdr_get_sample_rate(dongle *d) { return d->rate; }
 int rtlsdr_set_sample_rate(dongle *d, uint32_t rate) { return !(d->rate = rate); }
 
 #define ACCEPTED(name) int rtlsdr_##name() { return 0; }
-ACCEPTED(get_freq_correction) ACCEPTED(get_index_by_serial) ACCEPTED(get_tuner_gain)
-ACCEPTED(reset_buffer) ACCEPTED(set_agc_mode) ACCEPTED(set_bias_tee) ACCEPTED(set_direct_sampling)
-ACCEPTED(set_freq_correction) ACCEPTED(set_offset_tuning) ACCEPTED(set_testmode)
+ACCEPTED(get_index_by_serial) ACCEPTED(get_tuner_gain)
+ACCEPTED(reset_buffer) ACCEPTED(set_agc_mode) ACCEPTED(set_bias_tee)
+ACCEPTED(set_offset_tuning) ACCEPTED(set_testmode)
 ACCEPTED(set_tuner_bandwidth) ACCEPTED(set_tuner_gain) ACCEPTED(set_tuner_if_gain)
 ACCEPTED(set_xtal_freq)

@@ -12,7 +12,7 @@ import pytest
 
 from cradio.daemon import run as daemon
 from cradio.errors import CradioError, InputError
-from cradio.plugin import Observation
+from cradio.plugin import Decision, Observation
 from cradio.sensing.timeline import SampleClock
 from cradio.slot.channels import UNKNOWN
 from cradio_adapters.sdr import reader, stream
@@ -132,7 +132,7 @@ async def test_on_noise_the_false_alarm_rate_is_the_one_asked_for(air):
 
 def test_check_and_record_show_each_channel_and_release_the_radio(air, tmp_path):
     air.play(APART, **BUSY_AND_IDLE)
-    settings = write_toml(tmp_path / "radio.toml", air.tables(false_alarm=1e-9))
+    settings = write_toml(tmp_path / "radio.toml", air.tables(false_alarm=1e-9, ppm=42))
     shown = cradio("check", settings, env=air.environment).stdout
     assert re.search(r"c0 .* -2\d\.\d +busy\s+c1 .* -3\d\.\d +idle", shown)
     assert all(fact in shown for fact in ("hopping", "threshold", "shortest workable slot"))
@@ -142,6 +142,7 @@ def test_check_and_record_show_each_channel_and_release_the_radio(air, tmp_path)
     noise_db = 10 * np.log10(2 * NOISE**2 / 127.5**2 * WIDTH / RATE)
     assert trace.levels.mean(axis=0) == pytest.approx([noise_db + 10.4, noise_db], abs=1)
     assert [call for call in air.calls if "gain" in call][-1] == "manual gain"
+    assert [call for call in air.calls if "ppm" in call][-1] == "ppm 42"
     assert air.calls.count("open") == air.calls.count("close") + (air.kind == "rtl_tcp")
 
 
@@ -171,6 +172,25 @@ def test_a_pause_of_the_process_is_an_overflow_and_its_backlog_is_not_used(air, 
         process.terminate()
         summary = json.loads(process.stdout.read())
     assert [each["idle_share"] for each in summary["channels"]] == [0, 1]
+
+
+@pytest.mark.parametrize("air", ["rtl_tcp"], indirect=True)
+async def test_hf_is_sampled_directly_and_the_tuner_comes_back_with_its_gain(air):
+    air.play([7.1e6, 7.3e6, 433e6], p01=[0, 1, 1], p10=[1, 0, 0])
+    async with daemon.open_source(air.config(false_alarm=1e-9)) as (source, _):
+        assert (await source.sweep()).states == [0, 1, 1]
+        assert any("'c0', 'c1': below the tuner's range" in each for each in source.notices)
+    assert [call for call in air.calls if "gain" in call][-1] == "manual gain"
+
+
+@pytest.mark.parametrize("air", ["rtl_tcp"], indirect=True)
+async def test_a_server_that_outlives_its_dongle_is_named_as_the_cause(air):
+    air.play(WIDEBAND[:2], **BUSY_AND_IDLE)
+    async with daemon.open_source(air.config()) as (source, _), asyncio.timeout(30):
+        (air.folder / "unplugged").touch()
+        while not any("restart rtl_tcp" in each for each in source.notices):
+            await source.sense(Decision(1, 0, 0))
+            await asyncio.sleep(0.01)
 
 
 async def test_clipping_is_said(air):

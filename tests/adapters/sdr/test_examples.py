@@ -1,5 +1,6 @@
 """The settings files of deploy/radios, and what they need installed."""
 
+import contextlib
 import tomllib
 
 import pytest
@@ -9,6 +10,7 @@ from cradio.daemon import run as daemon
 from cradio.errors import InputError
 from cradio.sensing import tuning
 from cradio_adapters.sdr import libsoapy
+from cradio_adapters.sdr.soapy import SoapyReceiver
 from tests.support import ROOT
 
 FOLDER = ROOT / "deploy/radios"
@@ -29,6 +31,18 @@ async def test_those_for_an_rtl_sdr_run(air):
         tables["source"]["port"] = air.port
     summary = await daemon.run(config.build(tables), slots=60)
     assert all(each.selected for each in summary.channels)
+
+
+@pytest.mark.parametrize("name", ["hackrf", "limesdr", "pluto", "usrp"])
+def test_the_others_keep_their_channels_off_the_spike_and_the_edges(bench, name):
+    loaded = config.load(FOLDER / f"{name}.toml")
+    with contextlib.closing(SoapyReceiver(loaded.source.settings)) as radio:
+        libsoapy.reload_driver("plutosdr")
+        radio.open()
+    for each in tuning.plan(loaded.channels, radio.sample_rate, radio.reach, radio.filter_hz):
+        for channel in (loaded.channels[index] for index in each.channels):
+            apart, half = abs(channel.center_hz - each.center_hz), channel.width_hz / 2
+            assert half < apart <= tuning.flat_hz(radio.sample_rate, radio.filter_hz) / 2 - half
 
 
 def test_a_missing_library_is_named_with_its_package(monkeypatch):

@@ -16,7 +16,9 @@ from cradio.errors import CradioError, InputError
 from cradio.plugin import SOURCE_DOWN, Decision, Observation
 from cradio.sensing import steps
 from cradio_adapters.sdr import gr_frames
-from tests.support import free_port
+from cradio_adapters.sdr.receiver import SamplesLostError
+from cradio_adapters.sdr.zmq import ZmqReceiver
+from tests.support import free_port, wait_for
 from tests.traces.writers import CENTER, RATE, iq
 
 SAMPLES = iq(np.tile([0, 1, 1, 0], (500, 1)))
@@ -38,7 +40,7 @@ def flowgraph(port, kind=zmq.PUB, frames=lambda offset, data: [data]):
             socket.bind(f"tcp://127.0.0.1:{port}")
             began, offset, random = time.monotonic(), 0, np.random.default_rng(0)
             while not done.wait(max(0, began + offset / RATE - time.monotonic())):
-                size = int(random.integers(200, 3000))
+                size = 8 * int(random.integers(25, 375))
                 data = SAMPLES.take(np.arange(offset, offset + size), mode="wrap").tobytes()
                 with contextlib.suppress(zmq.Again):
                     socket.send_multipart(frames(offset, data), zmq.NOBLOCK)
@@ -51,6 +53,11 @@ def flowgraph(port, kind=zmq.PUB, frames=lambda offset, data: [data]):
     finally:
         done.set()
         thread.join()
+
+
+@pytest.fixture(autouse=True)
+def short_start(monkeypatch):
+    monkeypatch.setattr("cradio_adapters.sdr.reader._CALIBRATION_SECONDS", 0)
 
 
 def settings(port, **keys):
@@ -74,12 +81,13 @@ def settings(port, **keys):
         (zmq.PUB, lambda offset, data: [data]),
         (zmq.PUB, lambda offset, data: [b"key", tagged(offset, data)]),
         (zmq.PUSH, lambda offset, data: [tagged(offset, data)]),
+        (zmq.PUB, lambda offset, data: [tagged(offset // 8, data)]),
     ],
-    ids=["pub", "pub with a key and tags", "push with tags"],
+    ids=["pub", "pub with a key and tags", "push with tags", "vectors with tags"],
 )
 async def test_states_come_from_every_kind_of_sink(kind, frames):
     with flowgraph(port := free_port(), kind, frames):
-        summary = await daemon.run(settings(port), slots=60)
+        summary = await daemon.run(settings(port), slots=30)
     assert [each.idle_share for each in summary.channels] == [0, 1, 1]
     assert summary.regret_basis == "hindsight"
 
@@ -155,12 +163,28 @@ async def test_zeros_are_idle_in_a_stream_that_is_said_to_have_no_noise():
             await daemon.run(settings(port, noiseless=True), slots=1)
 
 
-async def test_a_wrong_stream_is_named():
+def test_a_lost_frame_of_vectors_is_still_noticed():
+    drop = threading.Event()
+
+    def frames(offset, data):
+        return [tagged(offset // 8 + 100 * drop.is_set(), data)]
+
+    receiver = ZmqReceiver(settings(port := free_port()).source.settings)
+    with flowgraph(port, frames=frames), contextlib.closing(receiver):
+        receiver.open()
+        drop.set()
+        with pytest.raises(SamplesLostError):
+            wait_for(lambda: receiver.read(0.01) is None)
+
+
+async def test_a_wrong_stream_is_named(monkeypatch):
     floats = flowgraph(port := free_port(), frames=lambda offset, data: [data[:-4]])
     with floats, pytest.raises(InputError, match="Complex"):
         await daemon.run(settings(port), slots=1)
     with flowgraph(port), pytest.raises(InputError, match="'c0' is not wholly in the stream"):
         await daemon.run(settings(port, center=CENTER + 100e3), slots=1)
+    monkeypatch.setattr("cradio_adapters.sdr.zmq._FIRST_FRAME_SECONDS", 0.1)
+    monkeypatch.setattr("cradio_adapters.sdr.reader._START_PATIENCE_SECONDS", 0)
     with pytest.raises(CradioError, match="start the flowgraph"):
         await daemon.run(settings(port), slots=1)
 

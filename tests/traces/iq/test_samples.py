@@ -52,6 +52,11 @@ def test_what_the_sigmf_package_writes_reads_alike_by_every_name(tmp_path):
         assert "sha512" not in trace.notices
 
 
+def test_a_capture_may_count_its_samples(pair):
+    captures = [{"sample_start": 0, "frequency": CENTER, "sample_count": len(SAMPLES)}]
+    assert pair(metadata(captures=captures)).states == STATES.tolist()
+
+
 def test_captures_retune_and_take_nothing_over(pair):
     captures = [
         {"sample_start": 0, "frequency": CENTER},
