@@ -5,6 +5,9 @@ from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from cradio.background.readahead import ReadAhead
 from cradio.control.context import Context
 from cradio.control.source import Answer, Source, SourceEnded, Sweep
@@ -70,6 +73,13 @@ class Playback(Source):
             return None
         states: States = block.states[slot - block.first_slot]
         return states
+
+    def levels_heard(self, slot: int) -> NDArray[np.float32] | None:
+        block = self._block
+        if block is None or block.levels_db is None:
+            return None
+        levels: NDArray[np.float32] = block.levels_db[slot - block.first_slot]
+        return levels
 
     @staticmethod
     def _observe(block: Block, row: int, channel: int) -> Observation | Missed:

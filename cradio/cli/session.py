@@ -94,7 +94,7 @@ def _live_table(lines: logs.Latest) -> Iterator[daemon.Watcher]:
     async def watch(monitor: Monitor) -> None:
         nonlocal latest, footer
         if monitor.metrics_url:
-            footer += f"; metrics at {monitor.metrics_url}"
+            footer += f"; live page at {monitor.page_url} and metrics at /metrics"
         while True:
             latest = monitor.summary()
             await asyncio.sleep(_REFRESH_SECONDS)

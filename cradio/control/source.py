@@ -5,6 +5,9 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeAlias
 
+import numpy as np
+from numpy.typing import NDArray
+
 from cradio.control.context import Context
 from cradio.control.listening import Rota, beside
 from cradio.settings.section import Section
@@ -93,6 +96,10 @@ class Source(ABC):
 
     def overheard(self, slot: int) -> States | None:
         """What it knows of every channel, after a slot that was missed or had no `states`."""
+        return None
+
+    def levels_heard(self, slot: int) -> NDArray[np.float32] | None:
+        """Every channel's level in the slot just observed, NaN for none. The live page draws it."""
         return None
 
     def silences(self) -> Collection[Missed]:

@@ -28,8 +28,12 @@ class Monitor:
         self.controller: AnyLoop | None = None
         self.metrics_url: str | None = None
 
+    @property
+    def page_url(self) -> str | None:
+        return self.metrics_url and self.metrics_url.removesuffix("metrics")
+
     def watch(self, config: Config, controller: AnyLoop, keeper: Keeper | None) -> None:
-        self._config = config
+        self.config = config
         self._keeper = keeper
         self.controller = controller
 
@@ -39,7 +43,7 @@ class Monitor:
         board, source = self.controller.scoreboard, self.controller.source
         channels = board.channel_scores()
         missed = sum(board.missed.values())
-        parts = [self._config, self._keeper, source, *self.controller.sinks]
+        parts = [self.config, self._keeper, source, *self.controller.sinks]
         notices = [notice for part in parts if part for notice in part.notices]
         if unseen := [each.name for each in channels if each.missed and not each.selected]:
             notices.append(f"chosen but never observed: {_some(unseen)}")
@@ -53,9 +57,9 @@ class Monitor:
             notices.append(f"set aside, as they are not heard: {_some(silent)}")
         in_use = board.in_use()
         return Summary(
-            node=self._config.settings.node,
-            policy=str(self._config.policy),
-            seed=self._config.seed,
+            node=self.config.settings.node,
+            policy=str(self.config.policy),
+            seed=self.config.seed,
             slots=board.slots,
             missed=missed,
             missed_by_reason=dict(board.missed),
@@ -71,7 +75,7 @@ class Monitor:
             source_up=self.controller.source_up,
             channels=channels,
             notices=notices,
-            links=_link_scores(self.controller),
+            links=link_scores(self.controller),
             deaf=self.controller.deafness.deaf,
             silent=silent,
         )
@@ -88,7 +92,7 @@ class Monitor:
             stats += part.stats() if part else ()
         lateness = deepcopy(controller.lateness)
         delivery = controller.planner.delivery.measured() if controller.planner else None
-        return Scrape(self.summary(), self._config.source.name, lateness, stats, delivery)
+        return Scrape(self.summary(), self.config.source.name, lateness, stats, delivery)
 
     def _on_loop(self, look: Callable[[], _T]) -> _T:
         async def between_slots() -> _T:
@@ -116,7 +120,7 @@ class Monitor:
         )
 
 
-def _link_scores(controller: AnyLoop) -> list[LinkScore]:
+def link_scores(controller: AnyLoop) -> list[LinkScore]:
     if not isinstance(controller, LinkController):
         return []
     board = controller.scoreboard

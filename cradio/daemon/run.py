@@ -19,6 +19,7 @@ from cradio.daemon import logs, systemd
 from cradio.daemon.config import Config
 from cradio.daemon.metrics.server import serving
 from cradio.daemon.monitor import Monitor
+from cradio.daemon.page.site import Site
 from cradio.daemon.resume import Keeper, with_saved_seed
 from cradio.errors import CradioError, InputError
 from cradio.policies import Problem
@@ -100,7 +101,10 @@ async def run(
             saved = file.read()
             config = with_saved_seed(config, saved)
         if settings.metrics.listen:
-            monitor.metrics_url = stack.enter_context(serving(*settings.metrics.listen, monitor))
+            page = Site(monitor)
+            sinks = [*sinks, page.waterfall]
+            server = serving(*settings.metrics.listen, monitor, page)
+            monitor.metrics_url = stack.enter_context(server)
 
         source, spectrum = await stack.enter_async_context(open_source(config))
         controller = make_controller(config, source, spectrum, sinks)
@@ -136,6 +140,7 @@ def _announce(config: Config, controller: AnyLoop, monitor: Monitor) -> None:
         slot_seconds=controller.period,
         first_slot=controller.scoreboard.slots + 1,
         metrics=monitor.metrics_url or "off",
+        page=monitor.page_url or "off",
     )
     if config.settings.metrics.listen or config.settings.checkpoint:
         # A daemon's summary may be weeks away.

@@ -10,12 +10,13 @@ from statistics import fmean
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cradio.slot.channels import UNKNOWN, States
 from cradio.slot.messages import Observation
 from cradio.slot.spectrum import Basis
 
-Counts = Sequence[Sequence[int]]
+Counts = Sequence[Sequence[int]] | NDArray[np.int64]
 """Observations, by channel and then by state."""
 
 
@@ -39,16 +40,15 @@ class Regret:
         pass
 
     def value(self, counts: Counts, reward: float) -> float:
-        slots = sum(map(sum, counts))
-        if not slots:
+        table = np.asarray(counts)
+        seen = table.sum(axis=1)
+        if not (slots := int(seen.sum())):
             return 0.0
         spread = max(self._rewards) - min(self._rewards)
-        contenders = []
-        for by_state in counts:
-            if (seen := sum(by_state)) >= slots / (2 * len(counts)):
-                mean = earned(by_state, self._rewards) / seen
-                contenders.append((mean - spread * math.sqrt(2 * math.log(slots) / seen), mean))
-        return slots * fmean(mean for _, mean in sorted(contenders)[-self._best :]) - reward
+        contends = seen >= slots / (2 * len(table))
+        means = (table[contends] * self._rewards).sum(axis=1) / seen[contends]
+        bounds = means - spread * np.sqrt(2 * math.log(slots) / seen[contends])
+        return slots * fmean(means[np.lexsort((means, bounds))[-self._best :]]) - reward
 
     def snapshot(self) -> Any:
         return None

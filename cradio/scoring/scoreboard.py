@@ -1,8 +1,11 @@
 """Counts what happened in each slot. It never asks the policy, so it scores all policies alike."""
 
-import math
 from collections.abc import Mapping
+from itertools import chain
 from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from cradio.scoring import regret
 from cradio.scoring.summary import ChannelScore
@@ -86,11 +89,20 @@ class Scoreboard:
         """What the idle share is a share of."""
         return sum(map(sum, self._counts))
 
+    def counts(self) -> NDArray[np.int64]:
+        """Observations, by channel and then by state."""
+        flat = np.fromiter(chain.from_iterable(self._counts), np.int64)
+        return flat.reshape(len(self._counts), -1)
+
     def reward(self) -> float:
-        return math.fsum(regret.earned(counts, self.spectrum.rewards) for counts in self._counts)
+        return self._reward(self.counts())
+
+    def _reward(self, counts: NDArray[np.int64]) -> float:
+        return regret.earned(counts.sum(axis=0).tolist(), self.spectrum.rewards)
 
     def regret(self) -> float:
-        return self._regret.value(self._counts, self.reward())
+        counts = self.counts()
+        return self._regret.value(counts, self._reward(counts))
 
     def channel_scores(self) -> list[ChannelScore]:
         scores = []

@@ -1,4 +1,4 @@
-"""Serves /metrics, /healthz and /readyz from threads, so that no client can hold up a slot."""
+"""Serves the page, /metrics, /healthz and /readyz from threads: no client holds up a slot."""
 
 import errno
 import socket
@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler
 from socketserver import ThreadingTCPServer
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import structlog
 from prometheus_client import PROCESS_COLLECTOR, generate_latest
@@ -18,8 +18,33 @@ from cradio.errors import InputError
 
 log = structlog.get_logger()
 
-MAX_CONNECTIONS = 64
+MAX_CONNECTIONS = 128
+MAX_VIEWERS = 64
+"""The connections that the page may take, so that slow viewers leave room for a scrape."""
 _EXPOSITION = "text/plain; version=0.0.4; charset=utf-8"
+_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
+        "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; "
+        "require-trusted-types-for 'script'"
+    ),
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+}
+
+
+class Answer(NamedTuple):
+    status: int
+    body: bytes
+    kind: str = "text/plain"
+
+
+class Page(Protocol):
+    """Called from the server's threads."""
+
+    def has(self, path: str) -> bool: ...
+
+    def answer(self, path: str) -> Answer: ...
 
 
 class Watched(Protocol):
@@ -38,9 +63,11 @@ class _Server(ThreadingTCPServer):
     daemon_threads = True
     request_queue_size = MAX_CONNECTIONS
 
-    def __init__(self, host: str, port: int, watched: Watched) -> None:
+    def __init__(self, host: str, port: int, watched: Watched, page: Page) -> None:
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         self.watched = watched
+        self.page = page
+        self.viewers = threading.Semaphore(MAX_VIEWERS)
         self._room = threading.Semaphore(MAX_CONNECTIONS)
         super().__init__((host, port), _Handler)
 
@@ -56,7 +83,7 @@ class _Server(ThreadingTCPServer):
     def handle_error(self, request: Any, client_address: Any) -> None:
         error = sys.exception()
         if not isinstance(error, OSError):  # that would only be a client hanging up
-            log.error("a scrape failed", error=repr(error))
+            log.error("a request failed", error=repr(error))
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -64,45 +91,59 @@ class _Handler(BaseHTTPRequestHandler):
     timeout = 10
 
     def do_GET(self) -> None:
-        try:
-            status, body, kind = self._answer(self.path.partition("?")[0])
-        except TimeoutError:
-            status, body, kind = _verdict("the slot loop does not answer")
-        self.send_response(status)
-        self.send_header("Content-Type", kind)
-        self.send_header("Content-Length", str(len(body)))
-        self.end_headers()
-        if self.command == "GET":
-            self.wfile.write(body)
+        path, server = self.path.partition("?")[0], self.server
+        if not server.page.has(path):
+            try:
+                answer = self._answer(path)
+            except TimeoutError:
+                answer = _verdict("the slot loop does not answer")
+            self._send(answer)
+        elif server.viewers.acquire(blocking=False):
+            try:
+                self._send(server.page.answer(path))
+            finally:
+                server.viewers.release()
+        else:
+            self._send(Answer(429, b"The node has too many viewers."))
 
     do_HEAD = do_GET  # noqa: N815
 
-    def _answer(self, path: str) -> tuple[int, bytes, str]:
+    def _send(self, answer: Answer) -> None:
+        self.send_response(answer.status)
+        self.send_header("Content-Type", answer.kind)
+        self.send_header("Content-Length", str(len(answer.body)))
+        for name, value in _HEADERS.items():
+            self.send_header(name, value)
+        self.end_headers()
+        if self.command == "GET":
+            self.wfile.write(answer.body)
+
+    def _answer(self, path: str) -> Answer:
         watched = self.server.watched
         if path == "/metrics":
             scrape = watched.scrape()
             own = generate_latest(scrape) if scrape else b""
-            return 200, own + generate_latest(PROCESS_COLLECTOR), _EXPOSITION
+            return Answer(200, own + generate_latest(PROCESS_COLLECTOR), _EXPOSITION)
         if path == "/healthz":
             return _verdict(watched.why_unhealthy())
         if path == "/readyz":
             return _verdict(watched.why_unready())
-        return 200 if path == "/" else 404, b"cradio: /metrics /healthz /readyz\n", "text/plain"
+        return Answer(404, b"cradio: / /metrics /healthz /readyz\n")
 
     def log_message(self, *_: Any, **__: Any) -> None:
         pass
 
 
-def _verdict(problem: str | None) -> tuple[int, bytes, str]:
-    return 503 if problem else 200, f"{problem or 'ok'}\n".encode(), "text/plain"
+def _verdict(problem: str | None) -> Answer:
+    return Answer(503 if problem else 200, f"{problem or 'ok'}\n".encode())
 
 
 @contextmanager
-def serving(host: str, port: int, watched: Watched) -> Iterator[str]:
+def serving(host: str, port: int, watched: Watched, page: Page) -> Iterator[str]:
     """Serve while the block runs. Gives the address of the metrics."""
     shown = f"[{host}]" if ":" in host else host
     try:
-        server = _Server(host, port, watched)
+        server = _Server(host, port, watched, page)
     except (OSError, TypeError) as error:  # TypeError: a host name that cannot be encoded
         in_use = getattr(error, "errno", None) == errno.EADDRINUSE
         cause = "the port is in use, perhaps by another cradio" if in_use else str(error)

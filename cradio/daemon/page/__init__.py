@@ -1,0 +1,1 @@
+"""The live page: `waterfall` and `figures` gather, `frame` packs, and `site` serves."""

@@ -1,0 +1,108 @@
+"""What the page says of a node in numbers. It is read on the event loop, so it must be quick."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import structlog
+from numpy.typing import NDArray
+
+from cradio.control.loop import AnyLoop
+from cradio.daemon.monitor import link_scores
+from cradio.slot.messages import NO_CHANNEL
+
+log = structlog.get_logger()
+
+_POLICY_STATS = (
+    ("forecast_chance", "chance"),
+    ("markov_belief", "chance"),
+    ("policy_mean", "mean"),
+)
+_SHARE_OF_A_SLOT = 0.5
+_ALWAYS_AFFORDABLE_SECONDS = 0.002
+_AFFORDABLE_AT_FULL_SPEED_SECONDS = 0.05
+_STRIKES = 3  # one slow answer may be the garbage collector's
+
+
+def totals(controller: AnyLoop) -> dict[str, Any]:
+    """JSON data, but for NaN. A link names its channel; elsewhere channels are indices."""
+    board, orders, earshot = controller.scoreboard, controller.orders, controller.earshot
+    return {
+        "slots": board.slots,
+        "seconds": board.seconds,
+        "missed": {reason: count for reason, count in board.missed.items() if count},
+        "why_missed": controller.why_missed and controller.why_missed.reason,
+        "switches": board.switches,
+        "bits": board.bits,
+        "regret": board.regret(),
+        "regret_basis": board.spectrum.basis,
+        "phase": controller.phase,
+        "channel": next(iter(board.in_use()), NO_CHANNEL),
+        "deaf": controller.deafness.deaf,
+        "source_up": controller.source.up,
+        "stalled": controller.stalled,
+        "blocked": list(orders.blocked),
+        "pinned": dict(orders.pins),
+        "silent": [] if earshot.lost else list(earshot.silent),
+        "links": [
+            {
+                "channel": each.channel,
+                "granted": each.granted,
+                "sent": each.sent,
+                "delivered": each.delivered,
+                "bytes": each.delivered_bytes,
+            }
+            for each in link_scores(controller)
+        ],
+    }
+
+
+@dataclass(frozen=True, slots=True)
+class Bars:
+    """A figure for each channel, NaN where it is not known."""
+
+    kind: str
+    """`chance` of being idle next, the policy's `mean` reward, or the observed idle `share`."""
+    values: NDArray[np.float32]
+    range: Sequence[float] = (0, 1)
+
+
+class Rater:
+    """Gives the best figure that the policy has, unless asking for it would make slots late."""
+
+    def __init__(self) -> None:
+        self._asked: object = None
+        self._strikes = 0
+
+    def bars(self, controller: AnyLoop) -> Bars:
+        if controller.policy is not self._asked:
+            self._asked, self._strikes = controller.policy, 0
+        spectrum = controller.scoreboard.spectrum
+        stats = self._stats(controller) if self._strikes < _STRIKES else {}
+        for name, kind in _POLICY_STATS:
+            values = stats.get(name)
+            if isinstance(values, Sequence | np.ndarray) and len(values) == len(spectrum.channels):
+                span = spectrum.rewards if kind == "mean" else (0, 1)
+                return Bars(kind, np.array(values, np.float32), (min(0, *span), max(span)))
+        counts = controller.scoreboard.counts()
+        with np.errstate(invalid="ignore"):
+            shares = counts @ np.array(spectrum.idle) / counts.sum(axis=1)
+        return Bars("share", shares.astype(np.float32))
+
+    def _stats(self, controller: AnyLoop) -> dict[str, Any]:
+        began, period = time.thread_time(), controller.period
+        try:
+            stats = {stat.name: stat.value for stat in controller.policy.stats()}
+        except Exception as error:
+            log.error("the policy's stats failed", error=repr(error))
+            self._strikes = _STRIKES
+            return {}
+        took = time.thread_time() - began
+        affordable = max(_SHARE_OF_A_SLOT * period, _ALWAYS_AFFORDABLE_SECONDS)
+        slow = took > (affordable if period else _AFFORDABLE_AT_FULL_SPEED_SECONDS)
+        self._strikes = self._strikes + 1 if slow else 0
+        if self._strikes == _STRIKES:
+            log.info("the page shows idle shares, as the policy's stats are slow", seconds=took)
+        return stats

@@ -1,0 +1,120 @@
+"""The page's routes. All viewers share one frame, and take turns at it.
+
+So there is a ceiling on what viewers cost together: a few frames are made a second, only while
+somebody asks, and a few dozen are handed out. More viewers only get theirs less often.
+"""
+
+import asyncio
+import secrets
+import threading
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+from cradio.daemon.metrics.server import Answer
+from cradio.daemon.monitor import Monitor
+from cradio.daemon.page import figures, frame
+from cradio.daemon.page.waterfall import History, Row, Waterfall
+
+_FRAME_SECONDS = 0.2
+_TURN_SECONDS = 0.025
+_PATIENCE_SECONDS = 2.0
+_SCRIPT = "text/javascript; charset=utf-8"
+_FILES: Mapping[str, tuple[str, str]] = {
+    "/": ("index.html", "text/html; charset=utf-8"),
+    "/page/page.css": ("page.css", "text/css; charset=utf-8"),
+    "/page/icon.svg": ("icon.svg", "image/svg+xml"),
+    **{
+        f"/page/{name}.js": (f"{name}.js", _SCRIPT)
+        for name in ("page", "feed", "waterfall", "panels", "words")
+    },
+}
+_STARTING = Answer(503, b"The node is starting.")
+_STUCK = Answer(503, b"The node's slot loop does not answer.")
+
+
+@dataclass(frozen=True, slots=True)
+class _Look:
+    history: History
+    heading: Mapping[str, Any]
+    bars: figures.Bars
+    rows: list[Row]
+
+
+class Site:
+    """Made on the event loop. Its `waterfall` must be among the controller's sinks."""
+
+    def __init__(self, monitor: Monitor) -> None:
+        self._monitor = monitor
+        self._loop = asyncio.get_running_loop()
+        self.waterfall = Waterfall(lambda: monitor.controller)
+        self._rater = figures.Rater()
+        self._turn = threading.Lock()  # guards all below
+        self._next_turn = self._next_frame = 0.0
+        self._frame = self._layout = _STARTING
+        self._laid_out: History | None = None
+        self._layout_name = ""
+
+    def has(self, path: str) -> bool:
+        return path in _FILES or path in ("/page/frame", "/page/layout")
+
+    def answer(self, path: str) -> Answer:
+        """From a thread of the server."""
+        if path in _FILES:
+            return _file(*_FILES[path])
+        with self._turn:
+            time.sleep(max(0.0, self._next_turn - time.monotonic()))
+            if time.monotonic() >= self._next_frame:
+                self._renew()
+                self._next_frame = time.monotonic() + _FRAME_SECONDS
+            self._next_turn = time.monotonic() + _TURN_SECONDS
+            return self._frame if path == "/page/frame" else self._layout
+
+    def _renew(self) -> None:
+        future = asyncio.run_coroutine_threadsafe(self._look(), self._loop)
+        try:
+            look = future.result(_PATIENCE_SECONDS)
+        except TimeoutError:
+            future.cancel()
+            self._frame = _STUCK
+            return
+        if look is None:
+            self._frame = _STARTING
+            return
+        if look.history is not self._laid_out:
+            # At random, so that a page also notices when another run has taken over the port.
+            self._laid_out, self._layout_name = look.history, secrets.token_hex(8)
+            layout = frame.pack_layout(self._layout_name, look.history)
+            self._layout = Answer(200, layout, "application/json")
+        packed = frame.pack_frame(
+            {**look.heading, "layout": self._layout_name}, look.bars, look.rows
+        )
+        self._frame = Answer(200, packed, "application/octet-stream")
+
+    async def _look(self) -> _Look | None:
+        """In two steps, each after a slot of its own, so that neither runs into the next slot."""
+        monitor = self._monitor
+        while True:
+            await self.waterfall.between_slots()
+            if (controller := monitor.controller) is None:
+                return None
+            bars = self._rater.bars(controller)
+            await self.waterfall.between_slots()
+            if monitor.controller is controller:
+                break
+        history = self.waterfall.history(controller)
+        heading = figures.totals(controller) | {
+            "node": monitor.config.settings.node,
+            "policy": str(monitor.config.policy),
+            "source": monitor.config.source.name,
+            "rows_added": history.added,
+        }
+        return _Look(history, heading, bars, list(history.rows))
+
+
+@cache
+def _file(name: str, kind: str) -> Answer:
+    return Answer(200, (files("cradio.daemon.page") / "static" / name).read_bytes(), kind)

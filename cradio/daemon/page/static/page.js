@@ -1,0 +1,48 @@
+// Follows the node, and says so plainly when it is in trouble or out of reach.
+
+import { Refusal, follow } from "./feed.js";
+import { Panels } from "./panels.js";
+import { Waterfall } from "./waterfall.js";
+import { $, reason, some, write } from "./words.js";
+
+const waterfall = new Waterfall(), panels = new Panels();
+let node = "", heardAt = null;
+
+function announce(status, text = "", mild = false) {
+  write($("status"), status);
+  $("status").className = text ? "" : "live";
+  write($("banner"), text);
+  Object.assign($("banner"), { hidden: !text, className: mild ? "warning" : "" });
+  document.body.classList.toggle("lost", status === "no contact");
+  document.title = [text && status, node, "cradio"].filter(Boolean).join(" · ");
+}
+
+function trouble(frame) {
+  const silence = frame.layout.links.length ? " No link may send." : "";
+  if (frame.stalled) return ["stalled", `The node's slots have stalled.${silence}`];
+  if (frame.blocked.length === frame.layout.channels.length) return ["blocked", `Every channel is blocked.${silence}`, true];
+  if (frame.deaf) {
+    const why = frame.why_missed ? ` (${reason(frame.why_missed)})` : "";
+    return ["deaf", `The node is deaf: it observes no slots${why}.${silence}`];
+  }
+  return frame.source_up ? ["live"] : ["source down", "The source is down.", true];
+}
+
+follow(
+  (frame) => {
+    [node, heardAt] = [frame.node, new Date()];
+    document.querySelector("main").hidden = false;
+    write($("node"), node);
+    const { channels, links } = frame.layout;
+    const size = some(channels.length, "channel") + (links.length ? `, ${some(links.length, "link")}` : "");
+    write($("about"), `${frame.source} · ${size} · ${frame.policy} (${frame.phase})`);
+    announce(...trouble(frame));
+    panels.show(frame);
+    waterfall.show(frame);
+  },
+  (error) => {
+    const what = error instanceof Refusal ? error.message : "This page has lost the node.";
+    const stale = heardAt ? ` What is shown is from ${heardAt.toLocaleString()}.` : "";
+    announce("no contact", `${what}${stale} Trying again.`);
+  },
+);
