@@ -1,0 +1,133 @@
+"""The flowgraph of one run: the air, two links, and a stream of samples for cradio.
+
+    python3 -m testbed.flowgraph PLAN.json
+
+It prints `ready`, plays until its standard input closes, and then prints what it counted as JSON.
+"""
+
+import json
+import sys
+import threading
+import time
+from pathlib import Path
+from typing import Any
+
+import pmt
+from gnuradio import gr, zeromq
+
+from testbed import modem, scene
+from testbed.air import Air, Antenna
+from testbed.gate import NUMBER_BYTES, Gate
+from testbed.plan import PAYLOAD_BYTES, TOPIC, Plan
+
+_LEAD_IN_SECONDS = 60
+
+
+class Traffic(Gate):
+    """A gate that always has packets to send, from the scene's first slot to its last."""
+
+    def __init__(self, plan: Plan, link: str, air: Air) -> None:
+        super().__init__(
+            port=plan.broker_port,
+            topic=TOPIC,
+            link=link,
+            bitrate=scene.BITRATE,
+            overhead_bytes=modem.OVERHEAD_BYTES,
+            lag=plan.lag_seconds,
+            offset=scene.CENTER_HZ,
+            patience=plan.patience_seconds,
+        )
+        self._plan, self._air = plan, air
+        self._slot_one = 0.0  # when it began, by `time.time`
+        self._ungranted: set[int] = set()
+        self.subscribed = threading.Event()
+        subscribe = self.client.on_connect
+        self.client.on_connect = lambda *event: (subscribe(*event), self._listen())
+        self.client.on_subscribe = lambda *_: self.subscribed.set()
+
+    def _listen(self) -> None:
+        self.client.message_callback_add(f"{TOPIC}/decision", self._decided)
+        self.client.subscribe(f"{TOPIC}/decision")
+
+    def _decided(self, client: Any, userdata: Any, message: Any) -> None:
+        if not self._slot_one:
+            decision = json.loads(message.payload)
+            self._slot_one = decision["time"] - (decision["slot"] - 1) * self._plan.slot_seconds
+            if self._link == scene.LINKS[0]:
+                self._air.begin(self._slot_one - time.time() + time.monotonic())
+            client.unsubscribe(f"{TOPIC}/decision")
+
+    def follow(self, grant: dict[str, Any]) -> None:
+        plan = self._plan
+        if grant["slot"] > plan.slots:
+            grant["send"] = False
+        elif plan.ignores_grants and grant.get("why") == "busy":
+            until = self._slot_one + grant["slot"] * plan.slot_seconds - plan.quiet_seconds
+            grant |= {"send": True, "until": until, "seconds": until - time.time()}
+            self._ungranted.add(grant["slot"])
+        while len(self._queue) < 256:
+            self.offer(bytes(range(0x35, 0x35 + PAYLOAD_BYTES)))
+        super().follow(grant)
+
+    def acknowledge(self, ack: dict[str, int]) -> None:
+        if ack["slot"] not in self._ungranted:  # which cradio would refuse
+            super().acknowledge(ack)
+
+
+class Counter(gr.basic_block):
+    """The receiver's own count, which owes nothing to the gate or to cradio."""
+
+    def __init__(self) -> None:
+        gr.basic_block.__init__(self, "counter", None, None)
+        self.arrivals: list[float] = []
+        self.message_port_register_in(pmt.intern("in"))
+        self.set_msg_handler(pmt.intern("in"), self.count)
+
+    def count(self, pdu: Any) -> None:
+        self.arrivals.append(time.monotonic())
+
+
+def play(plan: Plan) -> dict[str, Any]:
+    graph = gr.top_block()
+    slots = plan.slots + _LEAD_IN_SECONDS / plan.slot_seconds
+    air = Air(scene.Scene(plan.seed, slots), plan.seed, plan.slot_seconds)
+    samples = zeromq.pub_sink(gr.sizeof_gr_complex, 1, plan.samples_address, pass_tags=True)
+    graph.connect((air, 0), samples)
+
+    packet_samples = (NUMBER_BYTES + PAYLOAD_BYTES + modem.OVERHEAD_BYTES) * modem.SAMPLES_A_BYTE
+    links = []
+    for index, name in enumerate(scene.LINKS):
+        retunes = zeromq.sub_msg_source(plan.command_addresses[name])
+        gate, transmitter, receiver = (
+            Traffic(plan, name, air),
+            modem.Transmitter(),
+            modem.Receiver(),
+        )
+        antenna, counter = Antenna(air, index, packet_samples), Counter()
+        graph.msg_connect(retunes, "out", gate, "command")
+        graph.msg_connect(gate, "tune", transmitter, "tune")
+        graph.msg_connect(gate, "out", transmitter, "in")
+        graph.connect(transmitter, antenna)
+        graph.msg_connect(retunes, "out", receiver, "tune")
+        graph.connect((air, 1 + index), receiver)
+        graph.msg_connect(receiver, "out", gate, "received")
+        graph.msg_connect(receiver, "out", counter, "in")
+        links.append((gate, counter, transmitter, receiver, antenna))  # Python must keep them
+
+    graph.start()
+    for gate, *_ in links:
+        gate.subscribed.wait()
+    print("ready", flush=True)
+    sys.stdin.read()
+    graph.stop()
+    graph.wait()
+    return {
+        "bursts": air.bursts,
+        "arrivals": [list(map(air.slot_at, counter.arrivals)) for _, counter, *_ in links],
+        "worst_lag": air.worst_lag,
+    }
+
+
+if __name__ == "__main__":
+    sys.setswitchinterval(0.0005)  # the air must not wait 5 ms for another block's Python
+    print(json.dumps(play(Plan(**json.loads(Path(sys.argv[1]).read_text())))))

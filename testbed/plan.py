@@ -1,0 +1,39 @@
+"""One run's timing and addresses, on which the flowgraph and cradio's settings must agree."""
+
+from dataclasses import dataclass
+from typing import Final
+
+NODE: Final = "testbed"
+TOPIC: Final = f"cradio/{NODE}"
+PAYLOAD_BYTES: Final = 16
+
+_PATIENCE_SLOTS = 5
+
+
+@dataclass(frozen=True)
+class Plan:
+    seed: int
+    slots: int
+    slot_seconds: float
+    ignores_grants: bool
+    """Whether the links also send where cradio says `busy`. They still keep the quiet time."""
+    broker_port: int
+    samples_address: str
+    command_addresses: dict[str, str]
+
+    @property
+    def quiet_seconds(self) -> float:
+        return self.slot_seconds / 10
+
+    @property
+    def lag_seconds(self) -> float:
+        return self.slot_seconds / 15
+
+    @property
+    def patience_seconds(self) -> float:
+        return _PATIENCE_SLOTS * self.slot_seconds
+
+    @property
+    def cradio_slots(self) -> int:
+        """It plays on after the links have fallen silent, for their last acknowledgements."""
+        return self.slots + 2 * _PATIENCE_SLOTS

@@ -1,0 +1,241 @@
+"""Plays one run: a broker, the flowgraph and `cradio run` on loopback, all gone when it ends."""
+
+import contextlib
+import ctypes
+import getpass
+import json
+import os
+import select
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, Final
+
+import paho
+
+from cradio.errors import CradioError
+from testbed import scene, score
+from testbed.plan import NODE, Plan
+
+ROOT: Final = Path(__file__).parent.parent
+CRADIO: Final = (sys.executable, "-m", "cradio")
+_START_SECONDS = 60
+_SET_PARENT_DEATH_SIGNAL = 1
+
+
+@dataclass(frozen=True)
+class Contender:
+    title: str
+    policy: str
+    objective: str = "goodput"
+    ignores_grants: bool = False
+
+
+CONTENDERS: Final = {
+    "forecast": Contender("forecast", "forecast"),
+    "asr": Contender("asr", "asr"),
+    "fixed": Contender("best fixed channels", "fixed"),
+    "random": Contender("random hopping", "random", objective="idle"),  # so it learns nothing
+    "forecast-rude": Contender("forecast, ignoring grants", "forecast", ignores_grants=True),
+    "fixed-rude": Contender("best fixed, ignoring grants", "fixed", ignores_grants=True),
+}
+
+
+@dataclass(frozen=True)
+class Tools:
+    mosquitto: str
+    python: str
+    """The one that has GNU Radio."""
+
+
+def find_tools() -> Tools:
+    """Raises a CradioError that names what is missing."""
+    mosquitto = shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin")
+    given = os.environ.get("GNURADIO_PYTHON")
+    pythons = [given] if given else ["/usr/bin/python3", "python3"]
+    python = next(filter(_has_gnuradio, pythons), None)
+    if mosquitto and python:
+        return Tools(mosquitto, python)
+    missing = ["gnuradio"] * (not python) + ["mosquitto"] * (not mosquitto)
+    raise CradioError(
+        f"the testbed needs {' and '.join(missing)}; on Debian or Ubuntu, run:\n"
+        f"  sudo apt-get install --no-install-recommends {' '.join(missing)}"
+        + "\nor set GNURADIO_PYTHON to a Python that has GNU Radio 3.10"
+        * (not python)
+    )
+
+
+def _has_gnuradio(python: str) -> bool:
+    probe = [python, "-c", "from gnuradio import digital, pdu, zeromq; digital.crc_append"]
+    return bool(shutil.which(python)) and not subprocess.run(probe, capture_output=True).returncode
+
+
+def free_ports(count: int) -> list[int]:
+    with contextlib.ExitStack() as stack:
+        held = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        return [each.getsockname()[1] for each in held]
+
+
+def gnuradio_environment(folder: Path) -> dict[str, str]:
+    """It lends GNU Radio's Python our paho-mqtt, which is pure Python, and nothing else."""
+    lent = folder / "lent"
+    if not lent.exists():
+        lent.mkdir()
+        (lent / "paho").symlink_to(next(iter(paho.__path__)))
+    paths = [str(ROOT), str(lent), os.environ.get("PYTHONPATH", "")]
+    return os.environ | {
+        "PYTHONPATH": os.pathsep.join(filter(None, paths)),
+        "GR_CONF_LOG_LOG_FILE": "stderr",
+        "GR_CONF_LOG_LOG_LEVEL": "info",
+        "OPENBLAS_NUM_THREADS": "1",
+    }
+
+
+@contextlib.contextmanager
+def child(*command: object, **options: Any) -> Iterator["subprocess.Popen[str]"]:
+    """Ctrl-C reaches us alone, and we end it. If we are killed, the kernel does."""
+    prctl = ctypes.CDLL(None).prctl
+    with subprocess.Popen(
+        [str(word) for word in command],
+        text=True,
+        start_new_session=True,
+        preexec_fn=lambda: prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGTERM),
+        **options,
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+            try:
+                process.wait(5)
+            except (subprocess.TimeoutExpired, KeyboardInterrupt):
+                process.kill()
+
+
+@contextlib.contextmanager
+def broker(tools: Tools, folder: Path, port: int) -> Iterator[None]:
+    lines = [f"user {getpass.getuser()}", f"listener {port} 127.0.0.1", "allow_anonymous true"]
+    (path := folder / "mosquitto.conf").write_text("\n".join([*lines, "set_tcp_nodelay true\n"]))
+    log = folder / "mosquitto.log"
+    with log.open("w") as file, child(tools.mosquitto, "-c", path, stderr=file) as process:
+        give_up = time.monotonic() + _START_SECONDS
+        while True:
+            with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", port)):
+                break
+            if process.poll() is not None or time.monotonic() > give_up:
+                raise _failed("mosquitto", log)
+            time.sleep(0.02)
+        yield
+
+
+def settings(plan: Plan, contender: Contender, page_port: int) -> str:
+    """All that cradio is told. Only the fixed links' channels come from the script."""
+    links = [f'{{ name = "{name}" }}' for name in scene.LINKS]
+    if contender.policy == "fixed":
+        best = score.best_fixed(scene.Scene(plan.seed, plan.slots))
+        links = [
+            f'{{ name = "{name}", channels = ["{scene.CHANNELS[channel]}"] }}'
+            for name, channel in zip(scene.LINKS, best, strict=True)
+        ]
+    channels = "".join(
+        f'    {{ name = "{name}", center = "{(scene.CENTER_HZ + offset) / 1e6:g}M", '
+        f'width = "{scene.WIDTH_HZ / 1e3:g}k", bitrate = "{scene.BITRATE / 1e3:g}k" }},\n'
+        for name, offset in zip(scene.CHANNELS, scene.OFFSETS_HZ, strict=True)
+    )
+    commands = ", ".join(f'{name} = "{each}"' for name, each in plan.command_addresses.items())
+    return f"""\
+node = "{NODE}"
+seed = {plan.seed}
+objective = "{contender.objective}"
+links = [{", ".join(links)}]
+channels = [
+{channels}]
+
+[policy]
+name = "{contender.policy}"
+
+[slot]
+duration = "{plan.slot_seconds * 1e3:g}ms"
+quiet = "{plan.quiet_seconds * 1e3:g}ms"
+
+[source]
+kind = "zmq"
+address = "{plan.samples_address}"
+center = "{scene.CENTER_HZ / 1e6:g}M"
+sample_rate = {scene.SAMPLE_RATE}
+
+[gnuradio]
+command = {{ {commands} }}
+offset = "{scene.CENTER_HZ / 1e6:g}M"
+
+[mqtt]
+port = {plan.broker_port}
+
+[metrics]
+listen = {page_port}
+
+[decisions]
+path = "decisions.csv"
+"""
+
+
+def play(
+    tools: Tools, contender: Contender, folder: Path, *, seed: int, slots: int, slot_seconds: float
+) -> score.Run:
+    """`folder` gets the settings and the logs. On a terminal, cradio shows its live view."""
+    broker_port, page_port, *ports = free_ports(3 + len(scene.LINKS))
+    samples, *commands = (f"tcp://127.0.0.1:{port}" for port in ports)
+    addresses = dict(zip(scene.LINKS, commands, strict=True))
+    plan = Plan(
+        seed, slots, slot_seconds, contender.ignores_grants, broker_port, samples, addresses
+    )
+    (folder / "plan.json").write_text(json.dumps(asdict(plan)))
+    (folder / "cradio.toml").write_text(settings(plan, contender, page_port))
+    graph_log, cradio_log = folder / "flowgraph.log", folder / "cradio.log"
+
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(broker(tools, folder, broker_port))
+        flowgraph = stack.enter_context(
+            child(
+                *(tools.python, "-m", "testbed.flowgraph", folder / "plan.json"),
+                env=gnuradio_environment(folder),
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=stack.enter_context(graph_log.open("w")),
+            )
+        )
+        assert flowgraph.stdout
+        spoke = select.select([flowgraph.stdout], [], [], _START_SECONDS)[0]
+        if not spoke or flowgraph.stdout.readline() != "ready\n":
+            raise _failed("the flowgraph", graph_log)
+
+        errors = stack.enter_context(cradio_log.open("w"))
+        cradio = stack.enter_context(
+            child(
+                *CRADIO,
+                *("run", folder / "cradio.toml", "--slots", plan.cradio_slots, "--json"),
+                env={k: v for k, v in os.environ.items() if not k.startswith("CRADIO_")},
+                stdout=subprocess.PIPE,
+                stderr=None if sys.stderr.isatty() else errors,
+            )
+        )
+        summary = cradio.communicate()[0]
+        if cradio.returncode:
+            raise _failed("cradio", cradio_log)
+        (folder / "summary.json").write_text(summary)
+        counts = flowgraph.communicate()[0]
+        if flowgraph.returncode:
+            raise _failed("the flowgraph", graph_log)
+        (folder / "counts.json").write_text(counts)
+    return score.Run(contender.title, plan, json.loads(summary), **json.loads(counts))
+
+
+def _failed(who: str, log: Path) -> CradioError:
+    last_lines = log.read_text(errors="replace").splitlines()[-12:]
+    return CradioError("\n  ".join([f"{who} failed", *last_lines]))
