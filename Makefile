@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint install-check bench soak paper choosing dashboard
+.PHONY: run test testbed test-testbed lint install-check bench soak paper choosing dashboard
 
 run: .venv/run.stamp
 	$(BIN)/cradio run $(ARGS)
@@ -10,6 +10,13 @@ run: .venv/run.stamp
 # Many tests wait on a radio or a broker in real time, so two run at once. ARGS="-n 0" runs one.
 test: .venv/dev.stamp
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+
+testbed: .venv/testbed.stamp
+	@$(BIN)/python -m testbed $(ARGS)
+
+# Apart from `test`, since these need GNU Radio and play in real time.
+test-testbed: .venv/dev.stamp
+	$(BIN)/pytest testbed/tests $(ARGS)
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
@@ -37,10 +44,15 @@ $(BIN)/pip:
 	@$(BIN)/pip install --quiet --editable .
 	@touch $@
 
+.venv/testbed.stamp: pyproject.toml | $(BIN)/pip
+	@echo "Installing cradio, with its extras zmq and plot, into .venv" >&2
+	@$(BIN)/pip install --quiet --editable ".[zmq,plot]" >&2
+	@touch $@ .venv/run.stamp
+
 .venv/dev.stamp: pyproject.toml | $(BIN)/pip
 	@echo "Installing cradio and its test tools into .venv"
 	@$(BIN)/pip install --quiet --editable ".[dev]"
-	@touch $@ .venv/run.stamp
+	@touch $@ .venv/run.stamp .venv/testbed.stamp
 
 # SMPyBandits needs an older SciPy than River allows, so the peers take two environments.
 .venv-peers/stamp: PEERS = --only-binary :all: river pandas scipy

@@ -41,11 +41,10 @@ class Traffic(Gate):
         self._slot_one = 0.0  # when it began, by `time.time`
         self._ungranted: set[int] = set()
         self.subscribed = threading.Event()
-        subscribe = self.client.on_connect
-        self.client.on_connect = lambda *event: (subscribe(*event), self._listen())
         self.client.on_subscribe = lambda *_: self.subscribed.set()
 
-    def _listen(self) -> None:
+    def _connected(self, *event: Any) -> None:
+        super()._connected()
         self.client.message_callback_add(f"{TOPIC}/decision", self._decided)
         self.client.subscribe(f"{TOPIC}/decision")
 

@@ -92,7 +92,7 @@ class Gate(gr.basic_block):
         versions = getattr(mqtt, "CallbackAPIVersion", None)
         self.client = mqtt.Client(versions.VERSION2) if versions else mqtt.Client()
         self.client.reconnect_delay_set(1, 2)
-        self.client.on_connect = lambda *_: self.client.subscribe(f"{topic}/grant/{link}")
+        self.client.on_connect = self._connected
         self.client.on_message = self._message
         for name, handler in (("in", "_offer"), ("command", "_retune"), ("received", "_arrived")):
             self.message_port_register_in(pmt.intern(name))
@@ -144,6 +144,9 @@ class Gate(gr.basic_block):
 
     def acknowledge(self, ack: dict[str, int]) -> None:
         self.client.publish(f"{self._topic}/ack/{self._link}", json.dumps(ack))
+
+    def _connected(self, *event: Any) -> None:
+        self.client.subscribe(f"{self._topic}/grant/{self._link}")
 
     def _message(self, client: Any, userdata: Any, message: Any) -> None:
         try:
