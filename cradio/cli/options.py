@@ -24,6 +24,12 @@ SwitchCost = Annotated[
     int | None,
     typer.Option("--switch-cost", metavar="N", min=0, help="Slots lost at each change of channel."),
 ]
+Links = Annotated[
+    int | None,
+    typer.Option(
+        "--links", metavar="N", min=1, max=256, help="Give each of this many links a channel."
+    ),
+]
 Decisions = Annotated[
     Path | None, typer.Option("--decisions", metavar="CSV", help="Write a row a slot to this file.")
 ]

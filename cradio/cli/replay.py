@@ -12,6 +12,7 @@ def replay(
     policy: options.Policy = None,
     seed: options.Seed = 0,
     switch_cost: options.SwitchCost = None,
+    links: options.Links = None,
     slots: options.Slots = None,
     loop: Annotated[bool, typer.Option("--loop", help="Start again at the end.")] = False,
     paced: Annotated[
@@ -34,6 +35,7 @@ def replay(
     tables = {
         "source": {"kind": "replay", "path": path, "loop": loop, **trace_options.given(context)},
         "slot": {"duration": None if paced else 0, "switch_cost": switch_cost},
+        "links": [{"name": f"link{number + 1}"} for number in range(links or 0)],
         "metrics": {"listen": "off"},
         "log": config.log_table(),
     }
@@ -44,7 +46,7 @@ def replay(
         from cradio.plots.canvas import Canvas
         from cradio.plots.path import PathPlot
 
-        picture = PathPlot(Canvas(plot, path))
+        picture = PathPlot(Canvas(plot, path), links or 1)
     summary = session.play(
         loaded,
         slots=slots,

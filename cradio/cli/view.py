@@ -21,14 +21,20 @@ _LINES_OF_NEWS = 2
 def live(summary: Summary, news: Mapping[str, str], footer: str, console: Console) -> Group:
     """As many channels as fit. Each piece of news has a fixed height, so that nothing jumps."""
     rows = {label: _fitted(text, console) for label, text in news.items()}
-    below = Group(_totals(summary, rows), Text(printable(footer), "dim"))
+    below = Group(
+        *_links(summary, max(1, console.height // 4)),
+        _totals(summary, rows),
+        Text(printable(footer), "dim"),
+    )
     # Beside the channels: two lines of heading, the count of the others, a gap and the cursor.
     room = console.height - len(console.render_lines(below)) - 5
     return Group(_most_used(summary, max(1, room)), below)
 
 
 def render(summary: Summary, max_channels: int) -> Group:
-    return Group(_most_used(summary, max_channels), _totals(summary, {}))
+    return Group(
+        _most_used(summary, max_channels), *_links(summary, max_channels), _totals(summary, {})
+    )
 
 
 def _fitted(text: str, console: Console) -> str:
@@ -39,7 +45,8 @@ def _fitted(text: str, console: Console) -> str:
 
 def _most_used(summary: Summary, max_channels: int) -> Group:
     """Where there are more than `max_channels`, those most used and the present one are shown."""
-    by_use = sorted(summary.channels, key=lambda c: (c.name != summary.channel, -c.selected))
+    in_use = summary.in_use
+    by_use = sorted(summary.channels, key=lambda c: (c.name not in in_use, -c.selected))
     shown = {channel.name for channel in by_use[:max_channels]}
     parts: list[Table | Text] = [
         _channels(summary, [each for each in summary.channels if each.name in shown])
@@ -53,9 +60,10 @@ def _channels(summary: Summary, channels: list[ChannelScore]) -> Table:
     tuned = any(channel.center_hz for channel in channels)
     table = output.table("  channel", *["MHz"] * tuned, "slots", "idle", "p01", "p10")
     table.add_column("share of slots", no_wrap=True)
-    observed = max(1, summary.slots - summary.missed)
+    observed = max(1, sum(channel.selected for channel in summary.channels))
+    in_use = summary.in_use
     for channel in channels:
-        current = channel.name == summary.channel
+        current = channel.name in in_use
         part = channel.selected / observed
         table.add_row(
             f"{'>' if current else ' '} {channel.name}",
@@ -70,17 +78,39 @@ def _channels(summary: Summary, channels: list[ChannelScore]) -> Table:
     return table
 
 
+def _links(summary: Summary, most: int) -> list[Table | Text]:
+    if not summary.links:
+        return []
+    table = output.table("  link", "channel", "granted", "sent", "delivered", "goodput", "switches")
+    for link in summary.links[:most]:
+        table.add_row(
+            f"  {link.name}",
+            link.channel or "-",
+            f"{link.granted:,}",
+            f"{link.sent:,}",
+            f"{link.delivered:,}",
+            "-" if link.goodput_bps is None else format_si(link.goodput_bps, "bit/s", digits=3),
+            f"{link.switches:,}",
+        )
+    hidden = len(summary.links) - most
+    return [table, *[Text(f"  and {hidden} more links", "dim")] * (hidden > 0), Text()]
+
+
 def _totals(summary: Summary, more: Mapping[str, str]) -> Table:
     reasons = ", ".join(f"{n:,} {reason}" for reason, n in summary.missed_by_reason.items() if n)
     rate = summary.throughput_bps
     down = "" if summary.source_up else "; THE SOURCE IS DOWN"
+    if summary.deaf:
+        down = "; THE NODE IS DEAF"
+    elif summary.silent:
+        down += f"; channels not heard: {len(summary.silent):,}"
+    where = "" if summary.links else f", on {summary.channel or '-'}"
     regret = f"{summary.regret:z,.1f} ({summary.regret_basis})"
     if lost := summary.missed_by_reason.get(RETUNING.reason):
         regret += f", without the {lost:,} {'slot' if lost == 1 else 'slots'} lost to retuning"
     return output.facts(
         {
-            "policy": f"{summary.policy}, on {summary.channel or '-'}, phase {summary.phase}; "
-            f"seed {summary.seed}",
+            "policy": f"{summary.policy}{where}, phase {summary.phase}; seed {summary.seed}",
             "slots": f"{summary.slots:,}; missed: {reasons or 'none'}{down}",
             "reward": f"{summary.reward:,.1f}; idle share {output.number(summary.idle_share)}; "
             f"{summary.switches:,} {'switch' if summary.switches == 1 else 'switches'}",

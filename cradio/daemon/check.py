@@ -3,6 +3,7 @@
 import os
 from dataclasses import dataclass
 
+from cradio.control.link_controller import LinkController
 from cradio.control.source import SourceEnded, Sweep
 from cradio.daemon import run as daemon
 from cradio.daemon.config import Config
@@ -48,6 +49,8 @@ async def examine(config: Config) -> Findings:
             "regret basis": spectrum.basis,
             "metrics": f"{listen[0]}:{listen[1]}" if listen else "off",
         }
+        if isinstance(controller, LinkController):
+            facts |= _link_facts(config, controller)
         if file:
             done = f"after slot {controller.scoreboard.slots:,}" if saved else "not written yet"
             facts["checkpoint"] = f"{file.path}, {done}"
@@ -55,3 +58,12 @@ async def examine(config: Config) -> Findings:
             facts["publishes to"] = ", ".join(config.sinks)
         facts |= {"source": config.source.name, **source.facts()}
         return Findings(facts, spectrum, sweep, [*config.notices, *source.notices])
+
+
+def _link_facts(config: Config, controller: LinkController) -> dict[str, str]:
+    planner, quiet = controller.planner, config.settings.slot.quiet
+    facts = {"objective": config.objective, "quiet": format_duration(quiet) if quiet else "none"}
+    for link, usable, dwell in zip(config.links, planner.usable, planner.dwells, strict=True):
+        stay = f"; stays {dwell:,} slots at least" if dwell > 1 else ""
+        facts[f"link {link.name}"] = f"may use {usable.sum()} of {len(usable)} channels{stay}"
+    return facts

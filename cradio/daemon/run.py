@@ -75,6 +75,11 @@ def make_controller(
             "slot.deaf_after is under two slots, so a sound node would seem deaf; "
             f"give at least {format_duration(2 * controller.period)}"
         )
+    if controller.planner and (served := controller.planner.most_served()) < len(config.links):
+        config.notices.append(
+            f"the channels have room for {served} of the {len(config.links)} links at once, "
+            "so the links take turns"
+        )
     if config.links and source.timed and not controller.period:
         config.notices.append(
             "at a slot.duration of 0 a slot ends with its sensing, so its grants last no time; "

@@ -124,6 +124,10 @@ class Planner:
                 self.hold(link, self._arrives[link] + 1)
             self._tuned[link] = channel
 
+    def most_served(self) -> int:
+        """How many links can have a channel in one slot."""
+        return sum(each != NO_CHANNEL for each in assign(self.usable.astype(float), self.spans))
+
     def retuning(self, slot: int, link: int) -> bool:
         return slot < self._arrives[link] and self.channels[link] != NO_CHANNEL
 

@@ -1,5 +1,7 @@
 """The picture of `cradio replay`: the policy's path over the occupancy, and its regret."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from cradio.control.context import Context
@@ -16,11 +18,12 @@ _MOST_POINTS = 2048
 
 
 class PathPlot(Sink):
-    def __init__(self, canvas: Canvas) -> None:
+    def __init__(self, canvas: Canvas, links: int = 1) -> None:
         super().__init__(None, Context())
         self._canvas = canvas
         self._rows: list[States] = []
-        self._chosen: list[int] = []
+        self._chosen: list[list[int]] = []
+        self._links = links
         self._curve = [(0, 0.0)]
         self._slots_a_point = 1
 
@@ -28,16 +31,22 @@ class PathPlot(Sink):
         self._names = [channel.name for channel in spectrum.channels]
         count = len(self._names)
         self._states, self._path = Strip(count), Strip(count)
-        self._regret = HindsightRegret(count, spectrum.rewards)
+        self._regret = HindsightRegret(count, spectrum.rewards, min(self._links, count))
         self._nothing = np.full(count, UNKNOWN, np.int8)
 
     def sensed(self, decision: Decision, outcome: Observation | Missed) -> None:
-        states = None
-        if isinstance(outcome, Observation):
-            self._regret.add(outcome)
-            states = outcome.states
+        self.links_sensed([decision], [outcome])
+
+    def links_sensed(
+        self, decisions: Sequence[Decision], outcomes: Sequence[Observation | Missed]
+    ) -> None:
+        decision, states = decisions[0], None
+        for outcome in outcomes:
+            if isinstance(outcome, Observation):
+                self._regret.add(outcome)
+                states = outcome.states
         self._rows.append(self._nothing if states is None else states)
-        self._chosen.append(decision.channel)
+        self._chosen.append([each.channel for each in decisions])
         if len(self._rows) == _BATCH_SLOTS:
             self._fold()
         if not decision.slot % self._slots_a_point:
@@ -49,7 +58,9 @@ class PathPlot(Sink):
     def _fold(self) -> None:
         if self._rows:
             self._states.add(idle_flags(np.array(self._rows)))
-            self._path.add(np.array(self._chosen)[:, None] == np.arange(len(self._names)))
+            chosen = np.zeros((len(self._chosen), len(self._names) + 1), np.bool_)  # and none
+            np.put_along_axis(chosen, np.array(self._chosen), True, axis=1)
+            self._path.add(chosen[:, :-1])
             self._rows, self._chosen = [], []
 
     def save(self, title: str) -> None:
@@ -63,12 +74,13 @@ class PathPlot(Sink):
         for row in np.flatnonzero(shares.any(axis=1)).tolist():
             half = 0.3 * np.append(shares[row], 0)
             above.fill_between(edges, row - half, row + half, step="post", color=MARK_COLOUR, lw=0)
-        above.set_title("The chosen channel (orange) over the occupancy", loc="left")
+        s = "s" * (self._links > 1)
+        above.set_title(f"The chosen channel{s} (orange) over the occupancy", loc="left")
         if np.isnan(self._states.means()).any():
             above.set_title("pink: no data, or a missed slot", loc="right", fontsize=9)
         final = self._regret.value((), 0)
         below.plot(*zip(*self._curve, (slots, final), strict=True), color=MARK_COLOUR)
-        below.set_title(f"Regret against the best fixed channel: {final:,.0f}", loc="left")
+        below.set_title(f"Regret against the best fixed channel{s}: {final:,.0f}", loc="left")
         below.set_ylabel("idle slots lost")
         below.grid(alpha=0.3)
         canvas.slot_axis(below, slots)

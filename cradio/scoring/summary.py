@@ -67,5 +67,10 @@ class Summary:
     silent: list[str] = field(default_factory=list)
     """The channels that are set aside, as their sensors do not answer."""
 
+    @property
+    def in_use(self) -> set[str]:
+        """The channels of the latest slot."""
+        return set(filter(None, [self.channel, *(link.channel for link in self.links)]))
+
     def as_json(self) -> dict[str, Any]:
         return asdict(self)

@@ -7,6 +7,8 @@ from panels import DATASOURCE, Json, bars, graph, lamp, lay_out, stat, timeline
 
 NODE = "{{node}}"
 CHANNEL = "{{node}} {{channel}}"
+LINK = "{{node}} {{link}}"
+NO_LINKS = "No links on these nodes"
 NO_RADIO = "No radio on these nodes"
 
 
@@ -53,7 +55,7 @@ HEALTH = [
         bad="down",
         good="up",
     ),
-    lamp("Source", "Whether the radio or broker answers.", gauge("source_up"), "down", "up"),
+    lamp("Source", "Whether slots are being observed.", gauge("source_up"), "down", "up"),
     lamp(
         "Checkpoint",
         "Whether the last checkpoint was written.",
@@ -61,6 +63,13 @@ HEALTH = [
         bad="failing",
         good="written",
         absent="not kept",
+    ),
+    stat(
+        "Silent channels",
+        "Channels that are set aside, as their sensors do not answer.",
+        "short",
+        of_nodes("sum without (channel) (cradio_channel_silent)"),
+        (1, "orange"),
     ),
     stat("Slot rate", "Slots a second, missed ones too.", "hertz", of_nodes(rate("slots_total"))),
     stat(
@@ -103,6 +112,42 @@ EARNINGS = [
                 )
             },
         ),
+    ],
+]
+
+LINKS = [
+    [
+        graph(
+            "Goodput",
+            "What each link has acknowledged as delivered, beside what the grants could carry.",
+            "bps",
+            {
+                LINK: of_nodes(f"8 * {rate('link_delivered_bytes_total')}"),
+                "{{node}} estimate": THROUGHPUT,
+            },
+        ),
+        graph(
+            "Grants",
+            "The share of slots in which each link was allowed to send.",
+            "percentunit",
+            {LINK: of_nodes(per_slot(rate("link_grants_total"), "link"))},
+            absent=NO_LINKS,
+        ),
+        graph(
+            "Delivery",
+            "The share of each link's packets that arrived.",
+            "percentunit",
+            {LINK: of_nodes(f"{rate('link_delivered_total')} / {rate('link_sent_total')}")},
+            absent="No acknowledgements on these nodes",
+        ),
+    ],
+    [
+        timeline(
+            "Channel of each link",
+            "At each scrape.",
+            "{{node}} {{link}} {{channel}}",
+            gauge("link_channel"),
+        )
     ],
 ]
 
@@ -286,6 +331,7 @@ DASHBOARD: Json = {
         {
             "Is it healthy?": [HEALTH],
             "Throughput and regret": EARNINGS,
+            "What do the links deliver?": LINKS,
             "Which channel, when?": CHOICES,
             "What does it believe of each channel?": BELIEFS,
             "The radio and the slot clock": MACHINERY,

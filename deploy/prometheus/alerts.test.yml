@@ -122,3 +122,64 @@ tests:
       - expr: *firing
         eval_time: 30m
         exp_samples: [{labels: '{alertname="CradioBrokerAway",instance="bad"}', value: 1}]
+
+  - name: deaf
+    interval: 1m
+    input_series:
+      - {series: 'cradio_deaf{instance="bad"}', values: 0+0x19 1+0x20}
+      - {series: 'cradio_deaf{instance="good"}', values: 0+0x40}
+    promql_expr_test:
+      - *quiet_before
+      - expr: *firing
+        eval_time: 22m
+        exp_samples: [{labels: '{alertname="CradioDeaf",instance="bad"}', value: 1}]
+
+  - name: one silent channel
+    interval: 1m
+    input_series:
+      - {series: 'cradio_channel_silent{instance="bad",channel="a"}', values: 0+0x19 1+0x20}
+      - {series: 'cradio_channel_silent{instance="bad",channel="b"}', values: 0+0x40}
+    promql_expr_test:
+      - *quiet_before
+      - expr: *firing
+        eval_time: 30m
+        exp_samples: [{labels: '{alertname="CradioChannelSilent",instance="bad"}', value: 1}]
+
+  - name: a link without grants
+    interval: 1m
+    input_series:
+      - {series: 'cradio_link_grants_total{instance="bad",link="ab"}', values: 0+100x19 2000+0x20}
+      - {series: 'cradio_link_grants_total{instance="good",link="ab"}', values: 0+100x40}
+      - {series: 'cradio_link_grants_total{instance="hourly",link="ab"}', values: 1+0x40}
+      - {series: 'cradio_slot_duration_seconds{instance="hourly"}', values: 3600+0x40}
+    promql_expr_test:
+      - *quiet_before
+      - expr: *firing
+        eval_time: 35m
+        exp_samples: [{labels: '{alertname="CradioLinkNotGranted",instance="bad"}', value: 1}]
+
+  - name: a link that does not deliver
+    interval: 1m
+    input_series:
+      - {series: 'cradio_link_sent_total{instance="bad",link="ab"}', values: 0+100x40}
+      - {series: 'cradio_link_delivered_total{instance="bad",link="ab"}', values: 0+90x19 1800+10x20}
+      - {series: 'cradio_link_sent_total{instance="good",link="ab"}', values: 0+100x40}
+      - {series: 'cradio_link_delivered_total{instance="good",link="ab"}', values: 0+60x40}
+    promql_expr_test:
+      - *quiet_before
+      - expr: *firing
+        eval_time: 35m
+        exp_samples: [{labels: '{alertname="CradioLinkNotDelivering",instance="bad"}', value: 1}]
+
+  - name: a link that has stopped acknowledging, but not one that never did
+    interval: 1m
+    input_series:
+      - {series: 'cradio_link_grants_total{instance="bad",link="ab"}', values: 0+100x40}
+      - {series: 'cradio_link_sent_total{instance="bad",link="ab"}', values: 0+100x19 2000+0x20}
+      - {series: 'cradio_link_grants_total{instance="never",link="ab"}', values: 0+100x40}
+      - {series: 'cradio_link_sent_total{instance="never",link="ab"}', values: 0+0x40}
+    promql_expr_test:
+      - *quiet_before
+      - expr: *firing
+        eval_time: 35m
+        exp_samples: [{labels: '{alertname="CradioLinkNotAcknowledging",instance="bad"}', value: 1}]

@@ -31,8 +31,54 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: The radio or the broker is away, so every slot is missed.
-          action: Check the cable, rtl_tcp or the broker; cradio reconnects by itself.
+          summary: The radio, the broker or the sensors are away, so every slot is missed.
+          action: Check the cable, rtl_tcp, the broker or the sensors; cradio reconnects by itself.
+
+      - alert: CradioDeaf
+        expr: cradio_deaf == 1
+        for: 15s
+        labels: {severity: critical}
+        annotations:
+          summary: No slot is observed, so the node holds its channels and grants nothing.
+          action: Look at the reason for the missed slots, on the dashboard or in the log.
+
+      - alert: CradioChannelSilent
+        expr: cradio_channel_silent == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: A channel is not heard, and the node goes on without it.
+          action: Check the sensor that covers this channel.
+
+      - alert: CradioLinkNotGranted
+        expr: >-
+          changes(cradio_link_grants_total[5m]) == 0
+          unless ignoring (link) (cradio_source_up == 0 or cradio_slot_duration_seconds > 10)
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A link gets no grant to send.
+          action: Read the key why on its grant topic; if that is late, lengthen the slot.
+
+      - alert: CradioLinkNotDelivering
+        expr: >-
+          rate(cradio_link_delivered_total[5m]) / rate(cradio_link_sent_total[5m]) < 0.5
+          unless resets(cradio_link_sent_total[5m]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A link delivers under half of what it sends, wherever it goes.
+          action: Check that its receiver follows its channel, and what that receiver hears.
+
+      - alert: CradioLinkNotAcknowledging
+        expr: >-
+          changes(cradio_link_sent_total[10m]) == 0 and cradio_link_sent_total > 0
+          and changes(cradio_link_grants_total[10m]) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: A link is granted slots, but no longer acknowledges any.
+          action: Check its transmitter, and the rejected MQTT messages.
 
       - alert: CradioManyMissedSlots
         expr: >-

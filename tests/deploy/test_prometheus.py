@@ -4,6 +4,7 @@ import contextlib
 import json
 import re
 import subprocess
+import sys
 from functools import partial
 from urllib.parse import urlencode
 
@@ -39,13 +40,15 @@ def fleet(tmp_path_factory):
         remote = {"node": "remote", "channels": channels, "mqtt": {"port": broker.port}}
         sensor = write_toml(folder / "sensor.toml", remote | {"source": {"kind": "simulated"}})
         stack.enter_context(running(CRADIO, "sensor", sensor, **QUIET))
+        transmitter = (ROOT / "deploy/transmitter.py", "127.0.0.1", broker.port, "remote", "ab")
+        stack.enter_context(running(sys.executable, *transmitter, **QUIET))
         daemons = {
             "asr": {
                 "checkpoint": {"path": "s.json", "interval": 1},
                 "decisions": {"path": "d.csv"},
             },
             "markov": {"policy": {"name": "markov"}},
-            "remote": remote | {"source": {"kind": "mqtt"}},
+            "remote": remote | {"source": {"kind": "mqtt"}, "links": [{"name": "ab"}]},
             "radio": air.tables(),
         }
         ports = {name: free_port() for name in ("prometheus", *daemons)}

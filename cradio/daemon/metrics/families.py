@@ -95,7 +95,7 @@ def _scores(run: Summary) -> list[Stat]:
         values = (getattr(channel, field) for channel in run.channels)
         return [math.nan if value is None else value for value in values]
 
-    in_use, silent = {run.channel, *(link.channel for link in run.links)}, set(run.silent)
+    in_use, silent = run.in_use, set(run.silent)
     return [
         Stat("slots_total", "Slots, missed ones included.", run.slots),
         Stat("missed_slots_total", "Slots with no observation.", run.missed_by_reason, "reason"),
