@@ -15,6 +15,7 @@ from cradio.slot.messages import NO_CHANNEL
 
 _TOUCHING_HZ = 0.5  # neighbours may share an edge, give or take rounding
 _STEPS = 1e7  # the solver is given whole numbers, on which it cannot go round in circles
+_SHRINK = 2.0**-40  # which keeps them exact, and under the 1e6 that it takes for infinity
 
 
 class Spans:
@@ -89,7 +90,7 @@ def _match(gains: Floats) -> list[int]:
         columns = None
         if channels > 4 * links:  # no link can be pushed below its best `links` channels
             columns = np.unique(np.argpartition(-gains, links, axis=1)[:, :links])
-        costs = np.rint((gains if columns is None else gains[:, columns]) * -_STEPS)
+        costs = np.rint((gains if columns is None else gains[:, columns]) * -_STEPS) * _SHRINK
         size = max(costs.shape)
         square = np.zeros((size, size))
         square[:links, : costs.shape[1]] = costs
