@@ -24,7 +24,8 @@ SHARE_HOPE: Final = 1.5
 RUN_HOPE: Final = 1.05
 TREND_HOPE: Final = 0.5
 """Standard errors by which the idle share, a run of idle slots and a trend are taken as better."""
-TRUST: Final = 0.7
+STALE: Final = 0.1
+TRUST: Final = 1.0
 """The share of the Whittle premium that counts while the chains predict well."""
 _TREND_A_SLOT: Final = 1 - 1 / 500
 _TREND_A_LOOK: Final = 1 - 1 / 20
@@ -33,7 +34,7 @@ _COUNTS_AFTER_RESTART: Final = 16
 
 
 class Chains(Stored):
-    by_channel = ("seen", "last", "excess", "spread", "evidence", "counts", "moves", "plan")
+    by_channel = ("seen", "last", "excess", "spread", "evidence", "counts", "moves", "plan", "stale")
     shared = ("trend_sums", "best_share")
 
     def __init__(self, channels: int) -> None:
@@ -46,9 +47,10 @@ class Chains(Stored):
         """Of busy and of idle: after a busy slot, after an idle one, and drawn afresh."""
         self.moves = np.full((channels, 4), 0.5)
         """p01 and p10 as fitted, and as hoped for. Acting on the hope is what explores."""
-        self.plan = np.zeros((channels, 4))
-        """The hoped-for chain under its trend: its idle share, its memory, its chance in the slot
-        after `seen`, and the share with a premium for what a look would tell."""
+        self.plan = np.zeros((channels, 6))
+        """The hoped-for chain under its trend: its idle share, its memory, what the slot after
+        `seen` has over the share, p10, and two terms of the premium."""
+        self.stale = np.zeros(channels, np.float32)
         self.trend_sums = [0.0, 0.0]
         self.best_share = 0.5
         self._fit()
@@ -60,13 +62,23 @@ class Chains(Stored):
         return min(max(self.trend_sums[0] / (self.trend_sums[1] + 5), 0.0), 1.0)
 
     def values(self, slot: int) -> Floats:
-        _, memory, first, rest = self.plan.T
-        values: Floats = rest + (first - rest) * memory ** (slot - 1 - self.seen)
+        """The hoped-for chance, plus Whittle's premium for what a look would tell.
+
+        His index has one form after an idle slot, where `rise` is 0, and after a busy one. The
+        premium is no more than a run of idle slots can earn above the best fixed channel.
+        """
+        share, memory, ahead, p10, rise, most = self.plan.T
+        age = slot - self.seen
+        left = memory ** (age - 1)
+        belief, rise = share + ahead * left, rise * left
+        gained = belief - rise * age
+        premium = np.minimum(abs(gained / (gained + rise + p10) - belief), most * belief)
+        values: Floats = belief + TRUST * (1 - self.gain) * premium
         return values
 
     def outlook(self, slots: Integers) -> Floats:
-        share, memory, first, _ = self.plan.T[:, :, None]
-        chances: Floats = share + (first - share) * memory ** (slots - 1 - self.seen[:, None])
+        share, memory, ahead = self.plan.T[:3, :, None]
+        chances: Floats = share + ahead * memory ** (slots - 1 - self.seen[:, None])
         return chances
 
     def expect(self, slot: int, channels: Some) -> tuple[Some, Some]:
@@ -102,12 +114,11 @@ class Chains(Stored):
             p01, p11 = _shifted(p01, odds), _shifted(p11, odds)
         memory, p10 = p11 - p01, 1 - p11
         share = p01 / (p01 + p10)
-        # Whittle's premium at the idle share, but no more than a run found can earn over the best.
-        premium = share * _least(1 / (p10 + share) - 1, (p11 - self.best_share) / p10)
-        plan = self.plan
-        plan[channels, 0], plan[channels, 1] = share, memory
-        plan[channels, 2] = p01 + memory * self.last[channels]
-        plan[channels, 3] = share + TRUST * (1 - gain) * premium * (premium > 0)
+        ahead = memory * (self.last[channels] - share)
+        rise = (memory - 1) * ahead * (ahead < 0) * (memory > 0)
+        most = (p11 - self.best_share) / p10 * (p11 > self.best_share) * (memory > 0)
+        plan = share, memory, ahead, p10, rise, most
+        self.plan[channels] = plan if isinstance(channels, int) else np.transpose(plan)
 
     def learn(
         self,
@@ -167,6 +178,7 @@ class Chains(Stored):
         odds = high / (1 - high)
         up = np.minimum(up, (1 - stay) * odds)
         self.moves[:] = np.array([p01, p10, up, up / odds]).T
+        self.stale[:] = 1 + STALE * np.minimum(after_busy + fresh, after_idle + fresh)
         self.best_share = float(share.max(initial=0, where=self.seen != NEVER))
 
 

@@ -22,7 +22,7 @@ RECENTLY: Final = 4
 CURIOSITY: Final = 0.15
 """The bonus of a channel that has not been tried after this idle one: a link, once found, pays
 for ever."""
-TRUSTED: Final = 0.01
+TRUSTED: Final = 0.01, 0.05
 _NONE: Final = -1
 
 
@@ -32,7 +32,7 @@ class Clues(Stored):
 
     def __init__(self, channels: int) -> None:
         self._count = count = channels if 1 < channels <= MOST_CHANNELS else 0
-        self.table = Table(3 * count * count, TRUSTED)
+        self.table = Table(3 * count * count, *TRUSTED)
         self.before, self.found_idle = [NEVER, 0], [NEVER, 0]
         """Each a slot and a channel."""
         self.bonus = np.zeros(count * count)

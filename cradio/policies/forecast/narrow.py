@@ -21,6 +21,8 @@ from cradio.sensing.periods import Integers
 from cradio.simulation.chains import Floats
 
 BATCH: Final = 96
+YOUTH: Final = 3
+SOON: Final = 4
 EARLY: Final = 24
 """A young run has a batch whenever it has grown by one part in this many."""
 MEMORY_PER_CHANNEL: Final = 2500
@@ -99,13 +101,16 @@ class Narrow(Stored):
         if isinstance(channels, int):
             self._log[self._logged] = row
             self._logged += 1
+            self.chains.stale[channels] -= outcomes < 0.5
+            due = self.chains.stale[channels] <= 0 and self.seen - self.reviewed > SOON
         else:
             for column, each in enumerate(row):
                 self._log[self._logged : self._logged + len(channels), column] = each
             self._logged += len(channels)
+            due = False
         self.seen += 1
         if (
-            self.seen - self.reviewed > min(self.seen // EARLY, BATCH)
+            due or self.seen - self.reviewed > min(self.seen // EARLY, BATCH)
             or self._logged >= _MOST_LOOKS
         ):
             self._learn(slot)
@@ -123,7 +128,7 @@ class Narrow(Stored):
         slots, channels = indices[:2]
         # By slots seen, so that an outage wipes nothing. Early counts fade fast, lest a good
         # channel's unlucky start keep it out for long.
-        lifetime = min(MEMORY_PER_CHANNEL * max(count, 5), 3 * (self.seen + 20 * count))
+        lifetime = min(MEMORY_PER_CHANNEL * max(count, 5), YOUTH * (self.seen + 20 * count))
         fade = math.exp((self.reviewed - self.seen) / lifetime)
         chances = self.chains.chances(*looks[:2])
         if self.phases.any:

@@ -19,6 +19,7 @@ SLIP_EVIDENCE: Final = 6.0
 """Nats by which the cells of other phases must have predicted better, for the phase to move."""
 SHORTFALL: Final = 8.0
 """Idle slots, promised by a channel's cells and not met, after which they are learned anew."""
+TRUSTED: Final = 0.1, 0.9
 PROVEN: Final = 5.0
 RECENT_KEPT: Final = 0.6
 RECENT_FADE: Final = 0.97
@@ -40,7 +41,7 @@ class Phases(Stored):
         self.shortfall = np.zeros(channels, np.float32)
         self.proven = np.zeros(channels, np.bool_)
         """Whether the channel's cells have borne its period out."""
-        self.table, self.looks = Table(1, 0.1), Looks()
+        self.table, self.looks = Table(1, *TRUSTED), Looks()
         self.recent = np.zeros(1)
         """Each cell's last few errors: a sender that keeps to a phase comes and goes, too."""
         self.recent_sums = [0.0, 0.0]

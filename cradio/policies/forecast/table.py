@@ -26,8 +26,9 @@ MOST_EVIDENCE: Final = 10.0
 class Table(Stored):
     shared = ("cells", "trusted")
 
-    def __init__(self, size: int, least_trusted: float) -> None:
-        self._least_trusted = self.trusted = least_trusted
+    def __init__(self, size: int, least_trusted: float, most_trusted: float) -> None:
+        self._least_trusted, self._most_trusted = least_trusted, most_trusted
+        self.trusted = least_trusted
         """The share of cells that have a chance of their own."""
         self.cells = np.zeros((size, 3), np.float32)
         """The looks at each, the sum of their outcomes, and the evidence."""
@@ -58,7 +59,7 @@ class Table(Stored):
         self.cells[count < 1e-3] = 0
         tried = np.minimum(count, 1)
         share = float((1 - self.keep) @ tried / (tried.sum() + 2))
-        self.trusted = min(max(share, self._least_trusted), 0.9)
+        self.trusted = min(max(share, self._least_trusted), self._most_trusted)
         self.prepare()
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
