@@ -12,7 +12,17 @@ if TYPE_CHECKING:
     from cradio.experiments.recording import Recording
     from cradio.simulation.scenarios import Scenario
 
-DEFAULT_POLICIES = ("asr", "markov", "thompson", "ucb1", "rca", "dsee", "survey")
+DEFAULT_POLICIES = (
+    "asr",
+    "markov",
+    "forecast",
+    "forecast:sees=chosen",
+    "thompson",
+    "ucb1",
+    "rca",
+    "dsee",
+    "survey",
+)
 SCENARIO_SLOTS, SCENARIO_RUNS, RECORDING_RUNS = 100_000, 10, 5
 
 

@@ -1,4 +1,4 @@
-"""What no policy can beat on two-state channels: the Lagrangian bound of Whittle's relaxation.
+"""What no policy beats on two-state channels while it sees only the one chosen (Whittle's bound).
 
 Let a policy use one channel a slot on average, not in every slot, and charge a price for each use.
 The channels then come apart, and for any price

@@ -1,7 +1,7 @@
 """A finished experiment, with what its figures are to be read against."""
 
 import platform
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -21,6 +21,7 @@ _BASES = {
     "exact": "exact: against the channel with the highest mean, on the same sample path",
     "hindsight": "hindsight: against the best fixed channel, on the same slots",
 }
+_SEES = "all: it also learns from the channels not chosen, so its lead is not like for like"
 
 
 class Table(NamedTuple):
@@ -96,16 +97,20 @@ class Comparison:
             )
         if not isinstance(spectrum, Recording) and spectrum.sensing_errors:
             facts["sensing errors"] = f"{spectrum.describe_errors()}; scores follow the true states"
+        if wide := "all" in experiment.sights:
+            facts["sees"] = _SEES
         if self.bound:
+            who = "no policy that sees only the chosen channel" if wide else "no policy"
             facts["Lagrangian bound"] = (
-                f"no policy averages a regret below {_amount(self.bound.regret)}, "
+                f"{who} averages a regret below {_amount(self.bound.regret)}, "
                 f"or an idle share above {self.bound.idle_share:.3f}"
             )
         return facts
 
     def table(self) -> Table:
         """Ranked, with the least regret first."""
-        columns = {
+        columns: dict[str, tuple[str, Callable[[Any], str]]] = {
+            **({"sees": ("sees", str)} if "all" in self.experiment.sights else {}),
             "regret_mean": ("regret", _amount),
             "regret_se": ("s.e.", _amount),
             "regret_p99": ("99th pct", _amount),

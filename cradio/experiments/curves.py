@@ -52,7 +52,11 @@ def regret_chart(comparison: Comparison, title: str = "") -> str:
 def _lines(comparison: Comparison) -> list[Line]:
     errors = t_95(comparison.experiment.runs - 1)
     return [
-        Line(result.policy, result.curve, np.nan_to_num(errors * result.curve_se))
+        Line(
+            result.policy + " (sees all)" * (result.sees == "all"),
+            result.curve,
+            np.nan_to_num(errors * result.curve_se),
+        )
         for result in comparison.results
     ]
 

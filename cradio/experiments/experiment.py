@@ -10,6 +10,7 @@ import numpy as np
 from cradio.errors import InputError
 from cradio.experiments.play import Outcome, play_together
 from cradio.experiments.recording import Recording
+from cradio.experiments.statistics import Sight
 from cradio.policies.base import Problem
 from cradio.policies.spec import PolicySpec
 from cradio.simulation.scenarios import Scenario
@@ -52,12 +53,16 @@ class Experiment:
                 raise InputError(f"{count:,} {what} are asked for; give from 1 to {most:,}")
         if not 0 <= self.switch_cost <= MAX_SLOTS:
             raise InputError(f"give a switching cost from 0 to {MAX_SLOTS:,} slots")
-        for spec in self.specs:  # one that does not fit is refused before any run starts
-            spec.build(self.problem(0))
+        _ = self.sights  # builds each policy, so one that does not fit is refused before any run
 
     @cached_property
     def specs(self) -> list[PolicySpec]:
         return [PolicySpec.parse(text) for text in self.policies]
+
+    @cached_property
+    def sights(self) -> list[Sight]:
+        """For each policy, the channels whose past slots it learns from."""
+        return ["all" if spec.build(self.problem(0)).hears else "chosen" for spec in self.specs]
 
     @property
     def basis(self) -> Basis:

@@ -26,7 +26,8 @@ class Choices:
 
 class Player:
     """A change of channel loses `switch_cost` slots. In those, and in the first one after them,
-    the channel is held without asking the policy. The first channel of a run is free."""
+    the channel is held without asking the policy. The first channel of a run is free.
+    A policy that hears is given every slot's states, those of the lost slots too."""
 
     def __init__(self, policy: Policy, switch_cost: int = 0) -> None:
         self._policy = policy
@@ -37,13 +38,16 @@ class Player:
     def play(self, block: Block) -> Choices:
         """Play the block that follows the last one."""
         policy, channel, cost = self._policy, self._channel, self._switch_cost
-        select, update, bulk = policy.select, policy.update, policy.bulk
+        select, update, bulk = policy.select, policy.update, policy.bulk and not policy.hears
+        heard = _by_row(block.states) if policy.hears else None
         first, rows = block.first_slot, len(block.states)
         columns = _Columns(block.states)
         lost = np.zeros(rows, np.bool_)
         arrival = self._arrives_in_slot - first
         row = max(arrival, 0)
         lost[:row] = True
+        if heard is not None:
+            self._hear(first, heard[:row])
         starts, stays, switches = [0], [channel or 0], 0
         column, cells, holes = columns[channel or 0]
         while row < rows:
@@ -55,6 +59,8 @@ class Player:
                 switches += moved
                 if moved and cost:
                     lost[row : row + cost] = True
+                    if heard is not None:
+                        self._hear(first + row, heard[row : row + cost])
                     row = arrival = row + cost
                     continue
             assert channel is not None
@@ -71,9 +77,15 @@ class Player:
             else:
                 update(first + row, channel, state)
                 row += 1
+            if heard is not None:
+                policy.hear(first + row - 1, heard[row - 1])
         self._channel, self._arrives_in_slot = channel, first + arrival
         lengths = np.diff([*starts, rows])
         return Choices(np.repeat(np.array(stays, np.int16), lengths), lost, switches)
+
+    def _hear(self, first_slot: int, rows: States) -> None:
+        for slot, states in enumerate(rows, first_slot):
+            self._policy.hear(slot, states)
 
     def _checked(self, choice: object) -> int:
         channels = self._policy.problem.channels
@@ -83,6 +95,12 @@ class Player:
 
     def _fault(self, what: str) -> CradioError:
         return CradioError(f"the policy {type(self._policy).__name__} {what}; mend the policy")
+
+
+def _by_row(states: States) -> States:
+    rows = np.ascontiguousarray(states).view()
+    rows.flags.writeable = False  # other policies meet the same path
+    return rows
 
 
 class _Columns(dict[int, tuple[States, memoryview, list[int]]]):

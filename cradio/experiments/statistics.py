@@ -3,16 +3,20 @@
 import math
 from array import array
 from collections import Counter
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from cradio.experiments.scoring import Outcome
 from cradio.simulation.chains import Floats
 
+Sight: TypeAlias = Literal["all", "chosen"]
+
 
 class Result:
-    def __init__(self, policy: str, marks: int) -> None:
+    def __init__(self, policy: str, marks: int, sees: Sight = "chosen") -> None:
         self.policy = policy
+        self.sees = sees
         self.curve = np.zeros(marks)
         """The mean regret at each marked slot. The last is the end of the run."""
         self._squares = np.zeros(marks)  # about the running mean, by Welford's method
@@ -56,6 +60,7 @@ class Result:
         counted = totals["slots"] - totals["missed"]
         return {
             "policy": self.policy,
+            "sees": self.sees,
             "regret_mean": self.regret_mean,
             "regret_se": self.regret_se,
             "regret_p99": float(np.percentile(self._regrets, 99)),

@@ -60,6 +60,8 @@ def judge(experiment: Experiment, results: Sequence[Result]) -> Verdict:
         claim = f"it ties with {rival}"
     else:
         claim += f" +/- {margin:,.1f} (95%), is {'within' if close else 'outside'} the noise"
+    if best.sees == "all" and (alike := [each for each in others if entries[each].sees != "all"]):
+        claim += f". It sees all channels; of those that see only the chosen one, {alike[0]} leads"
     text = f"Best{told}: {name}; {claim}. {advice}"
     return Verdict(name, rival, lead, None if math.isnan(margin) else margin, not close, text)
 

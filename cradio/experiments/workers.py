@@ -44,7 +44,10 @@ def run(
     played: Callable[[int], None] = lambda slots: None,
 ) -> list[Result]:
     """A result for each policy. `played` hears of progress, in slots x runs x policies."""
-    results = [Result(policy, len(experiment.marks)) for policy in experiment.policies]
+    results = [
+        Result(policy, len(experiment.marks), sees)
+        for policy, sees in zip(experiment.policies, experiment.sights, strict=True)
+    ]
 
     def gather(task: Task, outcomes: Outcomes) -> None:
         for of_run in outcomes:

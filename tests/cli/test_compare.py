@@ -150,3 +150,21 @@ def test_ctrl_c_leaves_no_worker_behind():
         return status.exists() and "zombie" not in status.read_text()
 
     wait_for(lambda: not any(map(alive, children)))
+
+
+def test_it_marks_the_rows_that_saw_more(tmp_path):
+    arguments = "compare", "bursty", "--slots", 1500, "--runs", 2, "--workers", 1
+    sees = {each["policy"]: each["sees"] for each in cradio_json(*arguments)["results"]}
+    assert sees.pop("forecast") == "all"
+    assert set(sees.values()) == {"chosen"}
+    assert {"asr", "forecast:sees=chosen"} <= set(sees)
+
+    page = tmp_path / "page.html"
+    shown = cradio(*arguments, "--policy", "asr", "--policy", "forecast", "--report", page).stdout
+    rows = [line.split()[:2] for line in shown.splitlines()]
+    assert rows.index(["forecast", "all"]) < rows.index(["asr", "chosen"])
+    for text in (" ".join(shown.split()), page.read_text()):
+        assert "not like for like" in text
+        assert "no policy that sees only the chosen channel averages" in text
+        assert "of those that see only the chosen one, asr leads" in text
+    assert "forecast (sees all)" in page.read_text()

@@ -60,6 +60,18 @@ def test_a_retune_and_a_hole_by_hand(rows):
     assert (outcome.regret, outcome.idle_share, outcome.on_best) == (3, 2 / 6, 3)
 
 
+@pytest.mark.parametrize("rows", [1, 2, 3, 7])
+def test_a_policy_that_hears_gets_each_slot_once_and_only_after_its_choice(rows):
+    states = [[1, 0], [1, 0], [1, 1], [0, 1], [1, -1], [1, 1], [1, 0]]
+    policy = Scripted(Problem(2), [0, 1, None, None, 1, 0, None])
+    policy.hears = policy.bulk = True
+    policy.hear = lambda slot, row: policy.calls.append(("hear", slot, row.tolist()))
+    play(policy, in_blocks(states, rows), switch_cost=2)
+    heard = [call[1:] for call in policy.calls if call[0] == "hear"]
+    assert heard == list(enumerate(states, 1))
+    assert policy.calls == sorted(policy.calls, key=lambda call: (call[1], call[0] == "hear"))
+
+
 def lost_slots(chosen, cost):
     lost = np.zeros(len(chosen), bool)
     for row in np.flatnonzero(np.diff(chosen)) + 1:

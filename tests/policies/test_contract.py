@@ -24,7 +24,7 @@ from cradio.slot.blocks import Block
 from cradio.slot.channels import UNKNOWN
 from tests.support import cradio, cradio_json
 
-VARIANTS = ["asr:guard=false", "dsee:D=0.5", "rca:L=0.5", "survey:slots=2"]
+VARIANTS = ["asr:guard=false", "dsee:D=0.5", "forecast:sees=chosen", "rca:L=0.5", "survey:slots=2"]
 ALL = [*policies.names(), *VARIANTS]
 LEARNERS = [spec for spec in ALL if spec not in ("fixed", "random")]
 # The paper's ASR waits for each channel as the paper does.
@@ -70,6 +70,8 @@ def drive(policy, states, switch_cost=0, silent=(), between=lambda policy, slot:
                 policy.no_data(slot, channel)
             else:
                 policy.update(slot, channel, row[channel])
+        if policy.hears and slot not in silent:
+            policy.hear(slot, states[slot - 1])
         policy = between(policy, slot)
     return chosen
 

@@ -34,7 +34,17 @@ _COUNTS_AFTER_RESTART: Final = 16
 
 
 class Chains(Stored):
-    by_channel = ("seen", "last", "excess", "spread", "evidence", "counts", "moves", "plan", "stale")
+    by_channel = (
+        "seen",
+        "last",
+        "excess",
+        "spread",
+        "evidence",
+        "counts",
+        "moves",
+        "plan",
+        "stale",
+    )
     shared = ("trend_sums", "best_share")
 
     def __init__(self, channels: int) -> None:

@@ -110,7 +110,8 @@ class Narrow(Stored):
             due = False
         self.seen += 1
         if (
-            due or self.seen - self.reviewed > min(self.seen // EARLY, BATCH)
+            due
+            or self.seen - self.reviewed > min(self.seen // EARLY, BATCH)
             or self._logged >= _MOST_LOOKS
         ):
             self._learn(slot)
