@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cradio.links.planner import Planner
-from cradio.policies.base import Policy
+from cradio.policies.base import Policy, hears
 from cradio.slot.blocks import Block
 from cradio.slot.channels import UNKNOWN, Channel
 from cradio.slot.links import Ack, Link
@@ -54,7 +54,7 @@ class LinkPlayer:
             for node, policy in enumerate(policies)
         ]
         self._seats = [(node, link) for node in self._nodes for link in range(share)]
-        self._hearers = [policy for policy in policies if policy.hears]
+        self._hearers = [policy for policy in policies if hears(policy)]
         self._idle = idle
 
     def play(self, block: Block) -> LinkChoices:

@@ -13,6 +13,7 @@ from typing import Any, Final
 import numpy as np
 
 from cradio.policies.base import Policy
+from cradio.settings.hooks import hook
 from cradio.simulation.chains import Floats
 
 NEXT_BEST: Final = "next_best"
@@ -27,6 +28,7 @@ class Adviser:
         """`lead` is the factor by which a pick is valued above the best of the rest."""
         self._lead = lead
         self.policy = policy
+        self._own_values = hook(policy, Policy.values)
         rewards, channels = policy.problem.rewards, policy.problem.channels
         self._low = min(rewards)
         self._span = max(rewards) - self._low or 1.0
@@ -39,7 +41,7 @@ class Adviser:
 
     def values(self, slot: int) -> Floats:
         """From 0 for the lowest reward to 1 for the highest, and above that only to explore."""
-        if not self._leads and (own := self.policy.values(slot)) is not None:
+        if not self._leads and (own := self._own_values(slot)) is not None:
             scaled: Floats = (np.asarray(own) - self._low) / self._span
             return np.fmin(np.fmax(scaled, 0.0), _UNTRIED)
         self._leads = True
@@ -71,7 +73,7 @@ class Adviser:
         """A channel that was barred can be used again."""
         if self._passed.pop(channel, None) is not None:
             self._pick = None
-            self.policy.data_again(slot, channel)
+            hook(self.policy, Policy.data_again)(slot, channel)
 
     def step_aside(self) -> None:
         """The policy is about to be asked directly."""

@@ -3,8 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+from cradio.settings.hooks import overrides
 from cradio.settings.section import Section
 from cradio.slot.channels import States
 from cradio.slot.stats import Stat
@@ -121,3 +122,15 @@ class Policy(ABC):
     @abstractmethod
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         """Carry on from a `snapshot` of a policy with the same problem and options."""
+
+    def adopt(self, former: Self, origins: Sequence[int | None]) -> None:  # noqa: B027 (optional)
+        """Take over what `former` learned on another list of channels. Called on a fresh policy.
+
+        `origins` has each channel's index there, or None for a new one. `select` follows. A policy
+        without this method begins afresh, and practises on slots drawn from the node's counts.
+        """
+
+
+def hears(policy: Policy) -> bool:
+    """Whether to call `hear`. An older plug-in may mean something else by either name."""
+    return overrides(policy, Policy.hear) and bool(policy.hears)

@@ -1,7 +1,9 @@
 """Sets aside channels that yield no observation, so that none can hold a policy for ever."""
 
 from collections.abc import Mapping
-from typing import Any, Final
+from typing import Any, Final, Self
+
+from cradio.slot.moves import Moves
 
 PATIENCE: Final = 32
 """Empty slots in a row after which a channel that has answered before is set aside."""
@@ -49,3 +51,6 @@ class Silence:
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         self.channels = {channel: (since, retry) for channel, since, retry in snapshot["aside"]}
         self._streaks = {channel: (mark, count) for channel, mark, count in snapshot["streaks"]}
+
+    def adopt(self, former: Self, moves: Moves) -> None:
+        self.channels = moves.keyed(former.channels)

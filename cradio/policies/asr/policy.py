@@ -22,7 +22,7 @@ before then. `update` and `update_many` both end in `_learn`, so they decide ali
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import Any, Final
+from typing import Any, Final, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,6 +36,7 @@ from cradio.policies.reporting import explain, mean_stat, restarts_stat
 from cradio.policies.samples import Samples, count_states
 from cradio.policies.silence import Silence
 from cradio.slot.channels import States
+from cradio.slot.moves import Moves
 from cradio.slot.stats import Stat
 
 RELEARN_AFTER: Final = 500
@@ -394,3 +395,22 @@ class Asr(Policy):
         self._restarts = snapshot["restarts"]
         self._relearned_at = snapshot["relearned_at"]
         self._silence.restore(snapshot["silence"])
+
+    def adopt(self, former: Self, origins: Sequence[int | None]) -> None:
+        """The epoch in progress ends. A new channel brings short epochs, so that it is compared."""
+        moves, old, fresh = Moves(origins), former.snapshot(), self.snapshot()
+        by_channel = ("explored", "combined", "last_state", "explorations")
+        whole = ("observations", "restarts", "relearned_at")
+        self.restore(
+            fresh
+            | {key: moves.rows(old[key], fresh[key]) for key in by_channel}
+            | {key: old[key] for key in whole}
+        )
+        if (channel := moves.index(former._channel)) is not None:
+            self.phase, self._channel, self._buffer = former.phase, channel, former._buffer[:]
+            self._cut_epoch()
+        if None not in origins:
+            self._exploitations = max(former._exploitations - (former.phase == "exploit"), 0)
+        self._guards.update(moves.keyed(former._guards))
+        self._recovery.adopt(former._recovery, moves)
+        self._silence.adopt(former._silence, moves)

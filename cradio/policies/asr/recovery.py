@@ -5,7 +5,9 @@ a channel that it has measured as far worse than the leader. Times are counts of
 """
 
 from collections.abc import Collection, Mapping
-from typing import Any, Final
+from typing import Any, Final, Self
+
+from cradio.slot.moves import Moves
 
 MOST_AT_ONCE: Final = 4
 SHORTEST_WAIT: Final = 128
@@ -48,3 +50,7 @@ class Recovery:
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         self.former_means, self._queue = dict(snapshot["former_means"]), list(snapshot["queue"])
         self._lost_at, self._due_at = snapshot["lost_at"], snapshot["due_at"]
+
+    def adopt(self, former: Self, moves: Moves) -> None:
+        self.former_means = moves.keyed(former.former_means)
+        self._lost_at, self._due_at = former._lost_at, former._due_at

@@ -1,7 +1,7 @@
 """What the learning baselines share: counts of states, and a way past channels with no data."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from cradio.policies.samples import count_states
 from cradio.policies.silence import Silence
 from cradio.simulation.chains import Floats
 from cradio.slot.channels import States
+from cradio.slot.moves import Moves
 from cradio.slot.stats import Stat
 
 
@@ -77,3 +78,9 @@ class Baseline(Policy):
         self._observations = sum(map(sum, self._seen))
         self._silence.restore(snapshot["silence"])
         self.phase = snapshot["phase"]
+
+    def adopt(self, former: Self, origins: Sequence[int | None]) -> None:
+        moves = Moves(origins)
+        self._seen = moves.rows(former._seen, self._seen)
+        self._observations = sum(map(sum, self._seen))
+        self._silence.adopt(former._silence, moves)

@@ -6,11 +6,12 @@ So the rivals are looked at again only when that rise could have brought one pas
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from cradio.simulation.chains import Floats
+from cradio.slot.moves import Moves
 
 _ROUNDING = 1e-9
 """A relative margin, so that the short cut never decides what rounding could."""
@@ -75,3 +76,7 @@ class ConfidenceBounds:
         self._means[:], self._widths[:] = np.inf, 0
         for channel in range(len(self._sizes)):
             self._store(channel)
+
+    def adopt(self, former: Self, moves: Moves) -> None:
+        old = former.snapshot()
+        self.restore({key: moves.rows(old[key], fresh) for key, fresh in self.snapshot().items()})

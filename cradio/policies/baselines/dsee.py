@@ -15,8 +15,8 @@ D ln t. The k-th exploitation epoch plays the highest mean, of all samples, for 
 """
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 from pydantic import Field
 
@@ -52,6 +52,10 @@ class Dsee(Baseline):
         taken = self._update_all(channel, states[: self._left])
         self._left -= taken
         return taken
+
+    def data_again(self, slot: int, channel: int) -> None:
+        if self._silence.channels.pop(channel, None) and self.phase == "exploit" and self._left:
+            self._give_up(self._channel)
 
     def _give_up(self, channel: int) -> None:
         if self.phase == "exploit":
@@ -90,3 +94,11 @@ class Dsee(Baseline):
         super().restore(snapshot)
         self._explorations, self._exploitations = snapshot["epochs"]
         self._channel, self._left = snapshot["stay"]
+
+    def adopt(self, former: Self, origins: Sequence[int | None]) -> None:
+        """Epochs explore all channels alike, so with a new one they begin again. Means stay."""
+        super().adopt(former, origins)
+        if None not in origins:
+            self._exploitations = max(former._exploitations - (former.phase == "exploit"), 0)
+            self._explorations = former._explorations - (former.phase == "explore")
+            self.phase, self._left = "exploit", 0

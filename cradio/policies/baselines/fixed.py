@@ -5,8 +5,8 @@
 2
 """
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 from cradio.errors import InputError, unknown
 from cradio.policies.base import Policy, Problem
@@ -39,6 +39,9 @@ class Fixed(Policy):
         return {}
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
+        pass
+
+    def adopt(self, former: Self, origins: Sequence[int | None]) -> None:
         pass
 
 

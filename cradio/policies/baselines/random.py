@@ -7,8 +7,8 @@
 """
 
 import random
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 
@@ -38,3 +38,6 @@ class Random(Policy):
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         version, words = snapshot["random"]
         self._random.setstate((version, tuple(words), None))
+
+    def adopt(self, former: Self, origins: Sequence[int | None]) -> None:
+        self.restore(former.snapshot())

@@ -16,8 +16,8 @@ T2 is the channel's counted slots and t2 their total. If a pilot never returns, 
 1
 """
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 from pydantic import Field
 
@@ -25,6 +25,7 @@ from cradio.policies.base import Problem
 from cradio.policies.baselines.baseline import Baseline
 from cradio.policies.baselines.confidence import ConfidenceBounds
 from cradio.settings.section import Section
+from cradio.slot.moves import Moves
 
 
 class Rca(Baseline):
@@ -73,3 +74,8 @@ class Rca(Baseline):
         self._bounds.restore(snapshot["bounds"])
         self._pilots = list(snapshot["pilots"])
         self._channel, self._cycle_reward, self._cycle_slots = snapshot["block"]
+
+    def adopt(self, former: Self, origins: Sequence[int | None]) -> None:
+        super().adopt(former, origins)
+        self._bounds.adopt(former._bounds, moves := Moves(origins))
+        self._pilots = moves.rows(former._pilots, self._pilots)

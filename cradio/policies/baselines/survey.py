@@ -8,8 +8,8 @@
 (1, 'stay')
 """
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 from pydantic import Field
 
@@ -49,10 +49,10 @@ class Survey(Baseline):
         self._left = 0
 
     def _move_on(self, slot: int) -> None:
-        # A survey that saw nothing at all goes round again.
-        if self._channel + 1 < self.problem.channels or not self._observations:
-            self._channel = (self._channel + 1) % self.problem.channels
-            self._left = self.options.slots
+        later = range(self._channel + 1, self.problem.channels)
+        due = next((each for each in later if sum(self._seen[each]) < self.options.slots), None)
+        if due is not None or not self._observations:  # one that saw nothing goes round again
+            self._channel, self._left = due or 0, self.options.slots
             return
         self._silence.channels.clear()
         self.phase, self._channel = "stay", self._highest_mean(slot)
@@ -66,3 +66,8 @@ class Survey(Baseline):
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         super().restore(snapshot)
         self._channel, self._left = snapshot["stay"]
+
+    def adopt(self, former: Self, origins: Sequence[int | None]) -> None:
+        """Only the channels that lack a measurement are surveyed."""
+        super().adopt(former, origins)
+        self._channel, self._left = -1, 0

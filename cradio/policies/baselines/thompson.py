@@ -15,14 +15,15 @@ only the channels played since then are drawn again in each slot. The law of a c
 1
 """
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 
 from cradio.policies.base import Problem
 from cradio.policies.baselines.baseline import Baseline
 from cradio.simulation.chains import Floats
+from cradio.slot.moves import Moves
 
 _MAX_SLOTS_AHEAD = 64
 _MAX_DRAWS_AHEAD = 4096
@@ -98,3 +99,9 @@ class Thompson(Baseline):
         generator = {key: int(text, 16) for key, text in snapshot["random"].items()}
         bits = self._random.bit_generator
         bits.state = {**bits.state, "state": generator}
+
+    def adopt(self, former: Self, origins: Sequence[int | None]) -> None:
+        super().adopt(former, origins)
+        moves, self._random = Moves(origins), former._random
+        self._alpha = moves.rows(former._alpha, self._alpha)
+        self._beta = moves.rows(former._beta, self._beta)

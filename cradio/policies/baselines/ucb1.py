@@ -12,8 +12,8 @@ observations and t their total. Rewards that span more than 1 widen the bonus to
 1
 """
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 from pydantic import Field
 
@@ -22,6 +22,7 @@ from cradio.policies.baselines.baseline import Baseline
 from cradio.policies.baselines.confidence import ConfidenceBounds
 from cradio.settings.section import Section
 from cradio.simulation.chains import Floats
+from cradio.slot.moves import Moves
 
 
 class Ucb1(Baseline):
@@ -50,3 +51,7 @@ class Ucb1(Baseline):
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         super().restore(snapshot)
         self._bounds.restore(snapshot["bounds"])
+
+    def adopt(self, former: Self, origins: Sequence[int | None]) -> None:
+        super().adopt(former, origins)
+        self._bounds.adopt(former._bounds, Moves(origins))

@@ -5,7 +5,7 @@ index rule, not the optimum, which nobody can compute for more than a few channe
 """
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -65,8 +65,12 @@ class Oracle(Policy):
         return {"since": self._since, **self._beliefs.snapshot()}
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
-        self._beliefs.restore(snapshot)
-        self._adopt(snapshot["since"])
+        if self.problem.channels == len(self._model.chains):  # else it is only a `former`
+            self._beliefs.restore(snapshot)
+            self._adopt(snapshot["since"])
+
+    def adopt(self, former: Self, origins: Sequence[int | None]) -> None:
+        """It is given the model, and so has nothing to keep."""
 
 
 class _TwoStates:

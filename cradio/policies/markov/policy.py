@@ -19,7 +19,7 @@ import math
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import asdict, dataclass, field
-from typing import Any, Final
+from typing import Any, Final, Self
 
 from cradio.policies.base import Policy, Problem
 from cradio.policies.markov import trend
@@ -31,6 +31,7 @@ from cradio.policies.reporting import explain, mean_stat, restarts_stat
 from cradio.policies.silence import Silence
 from cradio.settings.section import Section
 from cradio.simulation.chains import Floats
+from cradio.slot.moves import Moves
 from cradio.slot.stats import Stat
 
 MEMORY_PER_CHANNEL: Final = 2500
@@ -223,3 +224,14 @@ class Markov(Policy):
         self._reviewed = _Review(**stored["review"])
         self._silence.restore(stored["silence"])
         self._rank()
+
+    def adopt(self, former: Self, origins: Sequence[int | None]) -> None:
+        moves, old, fresh = Moves(origins), former.snapshot(), self.snapshot()
+        by_channel = [key for key in ("channels", "forecasts", "class_sums") if fresh[key]]
+        self.restore(
+            old
+            | {key: moves.rows(old[key], fresh[key]) for key in by_channel}
+            | {"channel": moves.index(old["channel"]), "silence": fresh["silence"]}
+        )
+        self._review(self._slot)
+        self._silence.adopt(former._silence, moves)
