@@ -121,3 +121,6 @@ class ReplaySource(Playback):
                 "it was made with another recording, or another threshold; put that one back"
             )
         super().restore(snapshot)
+
+    def adopt(self, snapshot: Any) -> None:
+        self._bookmark = snapshot["bookmark"]

@@ -78,3 +78,11 @@ class SimulatedSource(Playback):
         # The saved seed carries its path on, even where this run drew a seed of its own.
         self._seed = snapshot["seed"]
         super().restore(snapshot)
+
+    def adopt(self, snapshot: Any) -> None:
+        """It starts at that block, from each chain's likeliest state, and not weeks before it."""
+        if mark := snapshot["bookmark"]:
+            chains = self.scenario.chains_at(mark["slot"])
+            before = [int(chain.stationary.argmax()) for chain in chains]
+            clocks = [(mark["slot"] - 1) % each.cycle for each in self.scenario.interferers]
+            self._bookmark = {"slot": mark["slot"], "before": before, "clocks": clocks}

@@ -1,16 +1,18 @@
-"""Turns SIGINT and SIGTERM into the cancellation of one coroutine."""
+"""Turns SIGINT and SIGTERM into the cancellation of one coroutine, and passes SIGHUP on."""
 
 import asyncio
 import os
 import signal
 import sys
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
 _T = TypeVar("_T")
 
 
-def run_until_stopped(work: Coroutine[Any, Any, _T]) -> _T | None:
+def run_until_stopped(
+    work: Coroutine[Any, Any, _T], reload: Callable[[], None] = lambda: None
+) -> _T | None:
     """The coroutine's result, or None if it was stopped and did not catch its cancellation.
 
     Later signals are ignored, so that an impatient Ctrl-C cannot cost the last checkpoint. Every
@@ -18,10 +20,10 @@ def run_until_stopped(work: Coroutine[Any, Any, _T]) -> _T | None:
     """
     # A thread that formats metrics or draws would else keep the slot loop waiting for 5 ms.
     sys.setswitchinterval(0.0002)
-    return asyncio.run(_until_stopped(work))
+    return asyncio.run(_until_stopped(work, reload))
 
 
-async def _until_stopped(work: Coroutine[Any, Any, _T]) -> _T | None:
+async def _until_stopped(work: Coroutine[Any, Any, _T], reload: Callable[[], None]) -> _T | None:
     task = asyncio.create_task(work)
     stopped = False
 
@@ -34,11 +36,14 @@ async def _until_stopped(work: Coroutine[Any, Any, _T]) -> _T | None:
     loop = asyncio.get_running_loop()
     loop.add_signal_handler(signal.SIGINT, stop)
     loop.add_signal_handler(signal.SIGTERM, stop)
-    # On a terminal SIGHUP means that it has gone. Elsewhere it comes from logrotate, and the
-    # decision log follows a rotation without being told.
-    if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:
-        loop.add_signal_handler(signal.SIGHUP, stop if os.isatty(2) else lambda: None)
+    # On a terminal SIGHUP means that it has gone, unless under nohup. Elsewhere it asks for a
+    # reload, or comes from logrotate: settings that have not changed cost nothing.
+    attached = os.isatty(2) and signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN
+    loop.add_signal_handler(signal.SIGHUP, stop if attached else reload)
     await asyncio.wait([task])
+    if not attached:  # or closing the loop would make it deadly again
+        loop.remove_signal_handler(signal.SIGHUP)
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
     if stopped:  # the summary is still to be printed
         for number in (signal.SIGINT, signal.SIGTERM):
             loop.remove_signal_handler(number)

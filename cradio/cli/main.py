@@ -12,7 +12,7 @@ from cradio import __version__
 from cradio.cli import streams
 from cradio.errors import CradioError
 
-COMMANDS = ("run", "replay", "inspect", "compare", "check", "record", "sensor")
+COMMANDS = ("run", "replay", "inspect", "compare", "check", "ctl", "record", "sensor")
 
 
 def _show_version(wanted: bool) -> None:
@@ -41,7 +41,11 @@ def _build() -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     for name in [word for word in sys.argv[1:2] if word in COMMANDS] or COMMANDS:
-        app.command(name)(getattr(importlib.import_module(f"cradio.cli.{name}"), name))
+        command = getattr(importlib.import_module(f"cradio.cli.{name}"), name)
+        if isinstance(command, typer.Typer):
+            app.add_typer(command, name=name)
+        else:
+            app.command(name)(command)
     return app
 
 

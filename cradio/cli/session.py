@@ -22,7 +22,6 @@ from cradio.daemon.monitor import Monitor
 from cradio.scoring.summary import Summary
 
 _REFRESH_SECONDS = 0.25
-_MAX_CHANNELS_IN_SUMMARY = 64
 _SHOWN_ANYWAY = ("started", "notice")
 
 Done = Callable[[Source], float | None]
@@ -52,7 +51,9 @@ def play(
             stack.enter_context(logs.configured(config.settings.log, _print_above, diverted))
         else:
             stack.enter_context(logs.configured(config.settings.log))
-        summary = run_until_stopped(daemon.run(config, slots=slots, sinks=sinks, watcher=watcher))
+        hangups = asyncio.Event()
+        work = daemon.run(config, slots=slots, sinks=sinks, watcher=watcher, hangups=hangups)
+        summary = run_until_stopped(work, hangups.set)
     if summary is None:
         errors.print("cradio: stopped while starting or closing; there is no summary")
         raise typer.Exit
@@ -63,8 +64,7 @@ def report(summary: Summary, as_json: bool) -> None:
     if as_json:
         output.print_json(summary.as_json())
     else:
-        output.console().print(view.render(summary, _MAX_CHANNELS_IN_SUMMARY))
-        output.print_notices(summary.notices)
+        view.report(summary)
 
 
 def _print_above(lines: str) -> None:

@@ -9,13 +9,14 @@ from rich.text import Text
 
 from cradio.cli import output
 from cradio.scoring.summary import ChannelScore, Summary
-from cradio.settings.units import format_si
+from cradio.settings.units import format_si, format_time
 from cradio.slot.messages import RETUNING
-from cradio.storage.terminal import printable
+from cradio.storage.terminal import printable, some
 
 _BAR_WIDTH = 12
 _LABEL_WIDTH = len("throughput  ")
 _LINES_OF_NEWS = 2
+_MAX_CHANNELS_IN_SUMMARY = 64
 
 
 def live(summary: Summary, news: Mapping[str, str], footer: str, console: Console) -> Group:
@@ -35,6 +36,11 @@ def render(summary: Summary, max_channels: int) -> Group:
     return Group(
         _most_used(summary, max_channels), *_links(summary, max_channels), _totals(summary, {})
     )
+
+
+def report(summary: Summary) -> None:
+    output.console().print(render(summary, _MAX_CHANNELS_IN_SUMMARY))
+    output.print_notices(summary.notices)
 
 
 def _fitted(text: str, console: Console) -> str:
@@ -100,7 +106,9 @@ def _totals(summary: Summary, more: Mapping[str, str]) -> Table:
     reasons = ", ".join(f"{n:,} {reason}" for reason, n in summary.missed_by_reason.items() if n)
     rate = summary.throughput_bps
     down = "" if summary.source_up else "; THE SOURCE IS DOWN"
-    if summary.deaf:
+    if summary.all_blocked:
+        down = "; EVERY CHANNEL IS BLOCKED"
+    elif summary.deaf:
         down = "; THE NODE IS DEAF"
     elif summary.silent:
         down += f"; channels not heard: {len(summary.silent):,}"
@@ -116,6 +124,18 @@ def _totals(summary: Summary, more: Mapping[str, str]) -> Table:
             f"{summary.switches:,} {'switch' if summary.switches == 1 else 'switches'}",
             "regret": regret,
             "throughput": "-" if rate is None else format_si(rate, "bit/s", digits=3),
+            **_orders(summary),
             **more,
         }
     )
+
+
+def _orders(summary: Summary) -> dict[str, str]:
+    ends = summary.blocked_until
+    rows = {
+        "blocked": [
+            f"{c} until {format_time(ends[c])}" if c in ends else c for c in summary.blocked
+        ],
+        "pinned": [f"{link} to {name}".lstrip() for link, name in summary.pinned.items()],
+    }
+    return {label: some(each) for label, each in rows.items() if each}

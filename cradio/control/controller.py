@@ -48,7 +48,7 @@ class Controller(SlotLoop[Decision, Observation | Missed]):
         self._planned = False  # whether the planner made the latest choice
         self._last_heard: int | None = None
 
-    def _made_planner(self) -> Planner:
+    def made_planner(self) -> Planner:
         if self.planner is None:
             channels = self.scoreboard.spectrum.channels
             self.planner = Planner(self.policy, channels, [Link("")], objective=self._objective)
@@ -61,12 +61,12 @@ class Controller(SlotLoop[Decision, Observation | Missed]):
         if self._held is None:
             if self._planned:
                 self._planned = False
-                self._made_planner().adviser.step_aside()
+                self.made_planner().adviser.step_aside()
             self._held = self.policy.select(slot)
         return self._held
 
     def _choose_under_orders(self, slot: int) -> int:
-        planner, orders, earshot = self._made_planner(), self.orders, self.earshot
+        planner, orders, earshot = self.made_planner(), self.orders, self.earshot
         if self._held is not None and not orders.forbid(0, self._held):
             return self._held
         self._review_bars(slot, planner)
@@ -84,12 +84,15 @@ class Controller(SlotLoop[Decision, Observation | Missed]):
         self._planned, self._held = True, None if channel == NO_CHANNEL else channel
         return channel
 
+    def _announced(self) -> Sequence[int]:
+        return self.scoreboard.in_use() if self._held is None else [self._held]
+
     def _phase(self, channel: int) -> str:
         if not self._planned:
             return self.policy.phase
         if channel == NO_CHANNEL:
             return BLOCKED.reason
-        return "pinned" if self.orders.pins else self._made_planner().adviser.phase(channel)
+        return "pinned" if self.orders.pins else self.made_planner().adviser.phase(channel)
 
     def _decide(self) -> Decision:
         channel = self._choose()
@@ -128,10 +131,10 @@ class Controller(SlotLoop[Decision, Observation | Missed]):
         if isinstance(outcome, Observation):
             self._held, self._last_heard, policy = None, channel, self.policy
             if self._planned:
-                self._made_planner().adviser.learn(slot, channel, outcome.state)
+                self.made_planner().adviser.learn(slot, channel, outcome.state)
             else:
                 policy.update(slot, channel, outcome.state)
-            if policy.hears:
+            if self._hears:
                 self._pass_on(slot, outcome.states)
             self.scoreboard.observed(channel, outcome, seconds)
             self.deafness.heard_at = self._alive_at
@@ -154,7 +157,7 @@ class Controller(SlotLoop[Decision, Observation | Missed]):
         self.scoreboard.miss(channel, why.reason, seconds)
         lost = self.earshot.lost
         if why == NO_DATA and not lost:
-            learner = self._made_planner().adviser if self._planned else self.policy
+            learner = self.made_planner().adviser if self._planned else self.policy
             learner.no_data(slot, channel)
         if not lost and channel != NO_CHANNEL:
             self._channel_missed(slot, channel, why)
@@ -187,6 +190,4 @@ class Controller(SlotLoop[Decision, Observation | Missed]):
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         self._held, self._planned = snapshot["held_channel"], "planned" in snapshot
-        if "planner" in snapshot:
-            self._made_planner()
         super().restore(snapshot)

@@ -7,6 +7,7 @@ channel in the slot that is open, and it ends `quiet` before that slot does.
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import methodcaller
 
 from cradio.control.loop import Pace, SlotLoop
 from cradio.control.sink import Sink
@@ -81,11 +82,29 @@ class LinkController(SlotLoop[_Slot, Outcomes]):
         self.earshot.stretch = 1 + max(self.planner.dwells) // 4
         self._idle = spectrum.idle
         self._begun = 0
+        self._latest = _Slot(0, [], [], [])
         for sink in sinks:
             sink.acknowledge = self.acknowledge
 
     def acknowledge(self, link: int, ack: Ack) -> None:
         self.planner.acknowledge(max(self._begun, self.scoreboard.slots), link, ack)
+
+    def made_planner(self) -> Planner:
+        return self.planner
+
+    def _announced(self) -> Sequence[int]:
+        return self.planner.channels
+
+    def sending(self) -> list[int]:
+        airtimes = self._latest.airtimes if time.monotonic() < self.ends_at else []
+        return [link for link, seconds in enumerate(airtimes) if seconds is not None]
+
+    def withdraw(self, links: Sequence[int], why: str) -> None:
+        for link in set(links).intersection(self.sending()):
+            slot, channel, _, _ = self._latest.decisions[link]
+            self._tell(
+                methodcaller("granted", Grant(slot, link, channel, False, 0, time.time(), why))
+            )
 
     def _plan(self, slot: int) -> list[int]:
         planner, orders, earshot = self.planner, self.orders, self.earshot
@@ -121,7 +140,8 @@ class LinkController(SlotLoop[_Slot, Outcomes]):
         decisions = self._decisions(slot, self._plan(slot), time.time())
         self.phase = self.policy.phase
         self._tell(lambda sink: sink.links_decided(decisions))
-        return _Slot(slot, decisions, [None] * len(decisions), [None] * len(decisions))
+        self._latest = _Slot(slot, decisions, [None] * len(decisions), [None] * len(decisions))
+        return self._latest
 
     async def _sense(self, decision: _Slot) -> Outcomes:
         slot = decision
@@ -164,7 +184,7 @@ class LinkController(SlotLoop[_Slot, Outcomes]):
         slot.outcomes[link] = outcome
         now = time.time()  # before the other clock is read, so that `until` errs early
         # At full speed a slot is over once it has been sensed, and leaves no time to send in.
-        seconds = self._ends_at - self._quiet - time.monotonic() if self.period else 0.0
+        seconds = self.ends_at - self._quiet - time.monotonic() if self.period else 0.0
         if isinstance(outcome, Missed):
             why = outcome.reason
         elif not self._idle[outcome.state]:
@@ -211,7 +231,7 @@ class LinkController(SlotLoop[_Slot, Outcomes]):
         if why:
             self._slot_missed(slot, why)
         else:
-            if self.policy.hears:
+            if self._hears:
                 self._pass_on(slot, decision.states)
             self.deafness.heard_at = self._alive_at
             if self._misses_in_a_row or self.deafness.deaf:

@@ -31,11 +31,14 @@ from cradio.control.source import Source, SourceEnded
 from cradio.errors import CradioError
 from cradio.links.planner import Planner
 from cradio.policies import Policy
+from cradio.policies.base import hears
 from cradio.scoring.scoreboard import Scoreboard
+from cradio.settings.hooks import hook
 from cradio.slot.channels import UNKNOWN, States
 from cradio.slot.messages import (
     BLOCKED,
     ERROR,
+    NO_CHANNEL,
     PROBE,
     RETUNING,
     SOURCE_DOWN,
@@ -44,6 +47,7 @@ from cradio.slot.messages import (
     Missed,
     Observation,
 )
+from cradio.slot.moves import Moves
 from cradio.slot.spectrum import Spectrum
 
 log = structlog.get_logger()
@@ -93,7 +97,7 @@ class SlotLoop(ABC, Generic[_Choice, _Outcome]):
     ) -> None:
         self.policy = policy
         self.source = source
-        source.wants_all = policy.hears
+        source.wants_all = self._hears = hears(policy)
         self.sinks = sinks
         self.scoreboard = scoreboard
         spectrum: Spectrum = scoreboard.spectrum
@@ -104,12 +108,14 @@ class SlotLoop(ABC, Generic[_Choice, _Outcome]):
         self.planner: Planner | None = None
         self.phase = policy.phase
         self._names = [channel.name for channel in spectrum.channels]
-        self.orders = Orders(self._names, [link.name for link in source.context.links] or [""])
+        self.orders = Orders(spectrum.channels, source.context.links)
         self._timeout = pace.timeout
         self._slot_seconds = self.period or own_period
         self._states = len(spectrum.rewards)
         self._alive_at = time.monotonic()
-        self._ends_at = 0.0  # of a paced slot
+        self.ends_at = 0.0
+        """Of the latest paced slot, on the monotonic clock."""
+        self._last: float = 0
 
         longest = deafness.DEFAULT_SLOTS * self.period or 2 * pace.timeout
         after = pace.deaf_after or max(deafness.DEFAULT_SECONDS, longest)
@@ -130,6 +136,9 @@ class SlotLoop(ABC, Generic[_Choice, _Outcome]):
     @property
     def source_up(self) -> bool:
         return self.source.up and not self.deafness.deaf
+
+    @abstractmethod
+    def made_planner(self) -> Planner: ...
 
     # What a slot consists of
 
@@ -154,31 +163,60 @@ class SlotLoop(ABC, Generic[_Choice, _Outcome]):
     def _skip(self, count: int) -> None:
         """Count slots that were over before their turn came. They stay on the channels in use."""
 
+    # What an operator's orders wait for
+
+    @abstractmethod
+    def _announced(self) -> Sequence[int]:
+        """By link: the channel of its latest decision, whose slot may be open."""
+
+    def defiant(self) -> list[int]:
+        """The links whose latest decision came before an order that forbids it."""
+        latest, forbid = enumerate(self._announced()), self.orders.forbid
+        return [link for link, each in latest if each != NO_CHANNEL and forbid(link, each)]
+
+    def sending(self) -> list[int]:
+        """The links whose grant to send has not ended."""
+        return []
+
+    def withdraw(self, links: Sequence[int], why: str) -> None:
+        """Tell those of them that are `sending` to stop. Their grants still count as given."""
+
     # The pace
+
+    def halt(self) -> None:
+        """Let `run` return before it begins another slot."""
+        self._last = 0
+
+    def excuse(self, until: float) -> None:
+        """No slot is due before this monotonic time, so the loop has not stalled."""
+        self._alive_at = until
 
     async def run(self, slots: int | None = None) -> None:
         """Play that many more slots, or until the source ends or the task is cancelled."""
-        last = math.inf if slots is None else self.scoreboard.slots + slots
+        self._last = math.inf if slots is None else self.scoreboard.slots + slots
+        self._alive_at = time.monotonic()
         watch = asyncio.create_task(self.deafness.watch())
         try:
             if self.period:
-                await self._run_paced(last)
+                await self._run_paced()
             elif self.source.timed:
-                await self._run_as_answered(last)
+                await self._run_as_answered()
             else:
-                await self._run_flat_out(last)
+                await self._run_flat_out()
         except SourceEnded:
             log.info("the source has ended", slots=self.scoreboard.slots)
         finally:
             watch.cancel()
 
-    async def _run_paced(self, last: float) -> None:
+    async def _run_paced(self) -> None:
         board = self.scoreboard
         first = board.slots
         with SlotClock(self.period) as clock:
-            while board.slots < last:
+            while board.slots < self._last:
                 tick = board.slots - first
                 await clock.wait(tick)
+                if board.slots >= (last := self._last):
+                    return
                 self._alive_at = time.monotonic()
                 self.lateness.add(self._alive_at - clock.time_of(tick))
                 if overrun := int(min(clock.current() - tick, last - board.slots)):
@@ -186,17 +224,17 @@ class SlotLoop(ABC, Generic[_Choice, _Outcome]):
                     if board.slots >= last:
                         return
                     tick += overrun
-                self._ends_at = clock.time_of(tick + 1)
+                self.ends_at = clock.time_of(tick + 1)
                 decision = self._decide()
                 if self.source.timed:
-                    outcome = await self._sense_by(self._ends_at, decision)
+                    outcome = await self._sense_by(self.ends_at, decision)
                 else:
                     outcome = await self._sense(decision)
                 self._learn(decision, outcome, self.period)
 
-    async def _run_as_answered(self, last: float) -> None:
+    async def _run_as_answered(self) -> None:
         """A live source at full speed: a slot lasts as long as its answer takes."""
-        while self.scoreboard.slots < last:
+        while self.scoreboard.slots < self._last:
             self._alive_at = started = time.monotonic()
             decision = self._decide()
             outcome = await self._sense_by(started + self._timeout, decision)
@@ -206,9 +244,9 @@ class SlotLoop(ABC, Generic[_Choice, _Outcome]):
             if not self.scoreboard.slots % _SLOTS_BETWEEN_YIELDS:
                 await self._let_others_run()
 
-    async def _run_flat_out(self, last: float) -> None:
+    async def _run_flat_out(self) -> None:
         board = self.scoreboard
-        while board.slots < last:
+        while board.slots < (last := self._last):
             self._alive_at = time.monotonic()
             for _ in range(int(min(_SLOTS_BETWEEN_YIELDS, last - board.slots))):
                 decision = self._decide()
@@ -257,29 +295,30 @@ class SlotLoop(ABC, Generic[_Choice, _Outcome]):
                     in_a_row=self._misses_in_a_row,
                     reason=why.reason,
                 )
-        if (self.policy.hears or self.earshot.lost) and (
-            states := self._overheard(slot)
-        ) is not None:
-            if self.policy.hears:
-                self.policy.hear(slot, states)
+        if (self._hears or self.earshot.lost) and (states := self._overheard(slot)) is not None:
+            if self._hears:
+                self._pass_on(slot, states)
             if self.earshot.lost:
                 self.earshot.found(np.flatnonzero(states != UNKNOWN).tolist())
 
     def _pass_on(self, slot: int, states: States | None) -> None:
-        """To a policy that hears, after an observed slot."""
+        """To a policy that hears, but nothing of a blocked channel: that traffic is no guide."""
         if states is not None or (states := self._overheard(slot)) is not None:
+            if self.orders.blocked:
+                states = states.copy()
+                states[list(self.orders.blocked)] = UNKNOWN
             self.policy.hear(slot, states)
 
     def _overheard(self, slot: int) -> States | None:
         try:
-            return self.source.overheard(slot)
+            return hook(self.source, Source.overheard)(slot)
         except Exception as error:
             self._source_failed(slot, error)
             return None
 
     def _channel_missed(self, slot: int, channel: int, why: Missed) -> None:
         # A recording's holes are left to the policy, which then decides as it does in `compare`.
-        if self.source.timed and why in self.source.silences():
+        if self.source.timed and why in hook(self.source, Source.silences)():
             self.earshot.unanswered(slot, channel)
 
     def _deafness_changed(self) -> None:
@@ -294,19 +333,21 @@ class SlotLoop(ABC, Generic[_Choice, _Outcome]):
             )
         else:
             log.info("the node hears again", slot=slot, missed=self._misses_in_a_row)
-        self._tell(lambda sink: sink.deafened(deaf))
+        self._tell(lambda sink: hook(sink, Sink.deafened)(deaf))
 
     def _probe_due(self, slot: int) -> bool:
         """Whether a lost node spends this slot on asking about another channel."""
         return (
             self.source.timed
-            and self.why_missed in (*self.source.silences(), RETUNING)
-            and len(self._names) > 1
+            and self.why_missed in (*hook(self.source, Source.silences)(), RETUNING)
+            and len(self._names) - len(self.orders.blocked) > 1
             and (self._probe_retuning or not slot % _SLOTS_BETWEEN_PROBES)
         )
 
     async def _probe(self, slot: int) -> Missed:
         if not self._probe_retuning:
+            self._probed = (self._probed + 1) % len(self._names)
+        while self._probed in self.orders.blocked:
             self._probed = (self._probed + 1) % len(self._names)
         self._probe_retuning = False
         try:
@@ -352,16 +393,29 @@ class SlotLoop(ABC, Generic[_Choice, _Outcome]):
         return state
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
+        """Of the same channels and links. The source and the orders are left to the caller."""
         self.policy.restore(snapshot["policy"])
         if self.policy.phase != snapshot["phase"]:
             self.policy.phase = snapshot["phase"]
         self.phase = self.policy.phase
         self.scoreboard.restore(snapshot["scoreboard"])
-        self.source.restore(snapshot["source"])
-        if self.planner and "planner" in snapshot:
-            self.planner.restore(snapshot["planner"])
-        if "orders" in snapshot:
-            self.orders.restore(snapshot["orders"])
+        if "planner" in snapshot:
+            self.made_planner().restore(snapshot["planner"])
+
+    def restore_orders(self, snapshot: Mapping[str, Any]) -> list[str]:
+        """Returns notices. The policy is told of a block that has ended meanwhile."""
+        notices = self.orders.restore(snapshot)
+        self._barred = set(self.orders.blocked)
+        return notices
+
+    def succeed(self, former: "AnyLoop", channels: Moves, links: Moves) -> None:
+        """After a reload, take over what no checkpoint holds."""
+        self.lateness, self.sink_errors = former.lateness, former.sink_errors
+        self.deafness.deaf, self.deafness.spells = former.deafness.deaf, former.deafness.spells
+        if former.deafness.deaf:
+            self.earshot.lose_all(self.scoreboard.slots)
+        if self.planner and former.planner:
+            self.planner.ledger.adopt(former.planner.ledger, channels, links)
 
 
 AnyLoop: TypeAlias = SlotLoop[Any, Any]

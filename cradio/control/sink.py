@@ -22,8 +22,8 @@ class Sink:
         """The keys of its table. A sink with keys overrides this."""
 
     acknowledge: Callable[[int, Ack], None]
-    """Set by a node with links, before `open`. Call it on the event loop with a link's index and
-    what that link reports. It raises AckError at what it cannot believe."""
+    """Set by a node with links, before `open` and at each reload. Call it on the event loop with
+    a link's index and what that link reports. It raises AckError at what it cannot believe."""
 
     def __init__(self, settings: Any, context: Context) -> None:
         self.settings = settings
@@ -33,6 +33,12 @@ class Sink:
 
     async def open(self, spectrum: Spectrum) -> None:
         """Get ready, after the source has opened. `close` is called even if this fails."""
+
+    async def reopen(self, context: Context, spectrum: Spectrum) -> None:
+        """Carry on between two slots, after a reload has changed the channels, links or slot.
+
+        A sink without this method is closed, and another is made and opened in its place.
+        """
 
     def decided(self, decision: Decision) -> None:
         """A channel was chosen. The source is asked right afterwards."""

@@ -131,3 +131,6 @@ class Source(ABC):
 
     def restore(self, snapshot: Any) -> None:  # noqa: B027 (optional hook)
         """Carry on from a `snapshot`, after `open`. An InputError says that it does not fit."""
+
+    def adopt(self, snapshot: Any) -> None:  # noqa: B027 (optional hook)
+        """As `restore`, from a source of this kind that had other channels or settings."""

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 
 from cradio.control.link_controller import LinkController
 from cradio.control.source import SourceEnded, Sweep
-from cradio.daemon import run as daemon
+from cradio.daemon.assembly import make_controller, open_source
 from cradio.daemon.config import Config
-from cradio.daemon.resume import Keeper, with_saved_seed
+from cradio.daemon.resume import Keeper
 from cradio.errors import InputError
 from cradio.settings.units import format_duration
 from cradio.slot.spectrum import Spectrum
-from cradio.storage.checkpoint import CheckpointFile
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,18 +24,15 @@ class Findings:
 async def examine(config: Config) -> Findings:
     """It writes nothing and takes no port or lock, so it can run beside the daemon."""
     settings = config.settings
-    for table in (settings.checkpoint, settings.decisions):
-        if table and not os.access(table.path.parent, os.W_OK):
-            raise InputError(
-                f"cannot write {table.path}: its folder is missing or closed to this user"
-            )
-    file = CheckpointFile(settings.checkpoint.path) if settings.checkpoint else None
-    saved = file.read() if file else None
-    config = with_saved_seed(config, saved)
-    async with daemon.open_source(config) as (source, spectrum):
-        controller = daemon.make_controller(config, source, spectrum)
-        if file and saved:
-            Keeper(file, config, controller).resume(saved)
+    paths = [table.path for table in (settings.checkpoint, settings.decisions) if table]
+    for path in paths + ([settings.control.socket] if settings.control else []):
+        if not os.access(path.parent, os.W_OK):
+            raise InputError(f"cannot write {path}: its folder is missing or closed to this user")
+    keeper = Keeper(config)
+    config = keeper.read()
+    async with open_source(config) as (source, spectrum):
+        controller = make_controller(config, source, spectrum)
+        keeper.resume(controller)
         try:
             sweep = await source.sweep()
         except SourceEnded:
@@ -51,13 +47,17 @@ async def examine(config: Config) -> Findings:
         }
         if isinstance(controller, LinkController):
             facts |= _link_facts(config, controller)
-        if file:
-            done = f"after slot {controller.scoreboard.slots:,}" if saved else "not written yet"
-            facts["checkpoint"] = f"{file.path}, {done}"
+        if settings.checkpoint and keeper.file:
+            slots = controller.scoreboard.slots
+            done = f"after slot {slots:,}" if keeper.resumes else "not written yet"
+            facts["checkpoint"] = f"{keeper.file.path}, {done}"
+        if settings.control:
+            facts["control socket"] = str(settings.control.socket)
         if config.sinks:
             facts["publishes to"] = ", ".join(config.sinks)
         facts |= {"source": config.source.name, **source.facts()}
-        return Findings(facts, spectrum, sweep, [*config.notices, *source.notices])
+        changes = keeper.notices[keeper.resumes :]  # the first only says that it has resumed
+        return Findings(facts, spectrum, sweep, [*config.notices, *changes, *source.notices])
 
 
 def _link_facts(config: Config, controller: LinkController) -> dict[str, str]:

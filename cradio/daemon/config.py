@@ -4,8 +4,9 @@ import os
 import secrets
 import socket
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Generic, Literal, TypeVar
 
@@ -77,6 +78,10 @@ class DecisionsSettings(Section):
     path: FilePath
 
 
+class ControlSettings(Section):
+    socket: FilePath = Field(Path("cradio.sock"), validate_default=True)
+
+
 class LogSettings(Section):
     level: Annotated[Literal["debug", "info", "warning", "error"], AnyCase] = "info"
     format: Annotated[Literal["auto", "console", "json"], AnyCase] = "auto"
@@ -96,6 +101,7 @@ class Settings(Section):
     metrics: MetricsSettings = MetricsSettings()
     checkpoint: CheckpointSettings | None = None
     decisions: DecisionsSettings | None = None
+    control: ControlSettings | None = None
     log: LogSettings = LogSettings()
 
 
@@ -124,6 +130,8 @@ class Config:
     source: Part[Source]
     sinks: Mapping[str, Part[Sink]]
     notices: list[str]
+    reread: Callable[[], "Config"] | None = None
+    """Loads the same file again, where there is one."""
 
     @property
     def links(self) -> tuple[Link, ...]:
@@ -133,8 +141,8 @@ class Config:
     def objective(self) -> Objective:
         return self.settings.objective or ("goodput" if self.settings.links else "idle")
 
-    def context(self) -> Context:
-        """A context with the sinks of the settings made, but not opened."""
+    def context(self, kept: Mapping[str, Sink] | None = None) -> Context:
+        """A context with the sinks of the settings: those `kept`, and the others made unopened."""
         slot = self.settings.slot
         sinks: dict[str, Sink] = {}
         context = Context(
@@ -147,7 +155,8 @@ class Config:
             self.links,
             slot.quiet,
         )
-        sinks.update({name: part.build(context) for name, part in self.sinks.items()})
+        for name, part in self.sinks.items():
+            sinks[name] = kept[name] if kept and name in kept else part.build(context)
         return context
 
 
@@ -170,7 +179,25 @@ def load(path: Path | None, *, policy: str | None = None, seed: int | None = Non
     if path and "source" not in tables:
         notices.append(f"{path} has no [source], so the channels are simulated")
     config.notices.extend(notices)
+    if path and path.is_file():
+        return replace(config, reread=partial(load, path, policy=policy, seed=seed))
     return config
+
+
+def control_socket(path: Path) -> Path:
+    """It reads `[control]` alone, so that a mistake in another table cannot hold up a block."""
+    if path.is_socket():
+        return path
+    try:
+        tables = _lower_keys(read_toml(path, []))
+    except InputError as error:
+        raise InputError(f"{error}. The daemon's socket may be given in its place") from None
+    _override(tables, {k: v for k, v in os.environ.items() if k.startswith("CRADIO_CONTROL__")})
+    if "control" not in tables:
+        raise InputError(
+            f'{path} has no [control] table; add one with socket = "cradio.sock", and restart'
+        )
+    return validate(ControlSettings, tables["control"], table="control", folder=path.parent).socket
 
 
 def log_table() -> dict[str, Any]:

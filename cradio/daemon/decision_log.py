@@ -35,6 +35,8 @@ _ROWS_A_WRITE = 4096
 
 _Entry = tuple[Sequence[Decision], Sequence[int | None], int, float]
 """By link, the first slot and its state (None: missed); how many are alike, and their spacing."""
+_Names = tuple[Sequence[str], Sequence[tuple[str, ...]]]
+"""Of the channels and links, as they were in an entry's slot."""
 
 
 class DecisionLog(Sink):
@@ -44,7 +46,7 @@ class DecisionLog(Sink):
         self._append = append
         self._header = f"{HEADER},link" if links else HEADER
         self._links: list[tuple[str, ...]] = [(as_text(name),) for name in links] or [()]
-        self._spool: Spool[_Entry] | None = None
+        self._spool: Spool[tuple[_Entry, _Names]] | None = None
         self._most_queued = max(MAX_QUEUED // len(self._links), 4096)
         self._slots = 0
         self._written = 0  # by the spool's thread alone, as is the next
@@ -52,13 +54,22 @@ class DecisionLog(Sink):
         self._refused = 0
 
     async def open(self, spectrum: Spectrum) -> None:
-        self._names = [*(as_text(channel.name) for channel in spectrum.channels), ""]  # at -1
+        self._name(spectrum)
         self._cells: dict[int | None, tuple[str, str]] = {None: ("missed", "")}
         for state, reward in enumerate(spectrum.rewards):
             word = "idle" if spectrum.idle[state] else "busy"
             self._cells[state] = (word, repr(float(reward)).removesuffix(".0"))
         self._file = AppendFile(self._path, self._header, append=self._append, notices=self.notices)
         self._spool = Spool(self._write, self._most_queued)
+
+    async def reopen(self, context: Context, spectrum: Spectrum) -> None:
+        """Its columns cannot change, so a node with links must keep some, and no other get any."""
+        self._links = [(as_text(link.name),) for link in context.links] or [()]
+        self._name(spectrum)
+
+    def _name(self, spectrum: Spectrum) -> None:
+        channels = [*(as_text(channel.name) for channel in spectrum.channels), ""]  # at -1
+        self._names = channels, self._links
 
     def sensed(self, decision: Decision, outcome: Observation | Missed) -> None:
         state = outcome.scored_state if isinstance(outcome, Observation) else None
@@ -79,7 +90,7 @@ class DecisionLog(Sink):
     def _put(self, entry: _Entry) -> None:
         rows = entry[2] * len(self._links)
         self._slots += rows
-        if self._spool is None or not self._spool.put(entry):
+        if self._spool is None or not self._spool.put((entry, self._names)):
             if not self._refused:
                 log.error("the decision log cannot keep up", path=str(self._path))
             self._refused += rows
@@ -89,13 +100,13 @@ class DecisionLog(Sink):
         while spool and len(spool) > self._most_queued // 4 and not spool.stuck:  # noqa: ASYNC110
             await asyncio.sleep(0.002)
 
-    def _rows(self, entries: list[_Entry]) -> Iterator[list[tuple[object, ...]]]:
+    def _rows(self, entries: list[tuple[_Entry, _Names]]) -> Iterator[list[tuple[object, ...]]]:
         rows: list[tuple[object, ...]] = []
-        names, cells = self._names, self._cells
-        for decisions, states, count, seconds in entries:
+        cells = self._cells
+        for (decisions, states, count, seconds), (names, links) in entries:
             for step in range(count):
                 for (slot, channel, time, phase), state, link in zip(
-                    decisions, states, self._links, strict=True
+                    decisions, states, links, strict=True
                 ):
                     when = f"{time + step * seconds:.6f}"
                     rows.append((slot + step, when, names[channel], *cells[state], phase, *link))
@@ -104,7 +115,7 @@ class DecisionLog(Sink):
                     rows = []
         yield rows
 
-    def _write(self, entries: list[_Entry]) -> None:
+    def _write(self, entries: list[tuple[_Entry, _Names]]) -> None:
         for rows in self._rows(entries):
             text = io.StringIO()
             csv.writer(text, lineterminator="\n").writerows(rows)

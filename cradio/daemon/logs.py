@@ -130,6 +130,9 @@ def _write_to_stderr(text: str) -> None:
         data = data[os.write(2, data) :]
 
 
+_outlets: list[tuple[Spool[str], Latest | None, _RateLimit]] = []
+
+
 @contextlib.contextmanager
 def configured(
     settings: LogSettings | None = None,
@@ -140,7 +143,31 @@ def configured(
 
     With `latest`, information goes there and is not written, unless the level is debug.
     """
-    settings = settings or LogSettings()
+
+    def write_lines(lines: list[str]) -> None:
+        with contextlib.suppress(OSError):  # with standard error gone, there is nobody to tell
+            write("\n".join(lines))
+
+    spool = Spool(write_lines, _MAX_QUEUED_LINES)
+    before = structlog.get_config()
+    _outlets.append((spool, latest, _RateLimit()))
+    reconfigure(settings or LogSettings())
+    handler = _LibraryHandler(logging.WARNING)
+    logging.root.addHandler(handler)
+    try:
+        yield
+    finally:
+        logging.root.removeHandler(handler)
+        _outlets.pop()
+        structlog.configure(**before)
+        spool.close()
+
+
+def reconfigure(settings: LogSettings) -> None:
+    """Change the level and format within `configured`. Outside it, nothing happens."""
+    if not _outlets:
+        return
+    spool, latest, limit = _outlets[-1]
     terminal = os.isatty(2)
     render: list[Processor]
     if settings.format == "console" or (settings.format == "auto" and terminal):
@@ -164,31 +191,16 @@ def configured(
             structlog.processors.format_exc_info,
             structlog.processors.JSONRenderer(),
         ]
-
-    def write_lines(lines: list[str]) -> None:
-        with contextlib.suppress(OSError):  # with standard error gone, there is nobody to tell
-            write("\n".join(lines))
-
     first: list[Processor] = []
     level = logging.getLevelNamesMapping()[settings.level.upper()]
     if latest:
         first = [_divert(latest, logging.WARNING if level == logging.INFO else level)]
         level = min(level, logging.INFO)
-    spool = Spool(write_lines, _MAX_QUEUED_LINES)
-    before = structlog.get_config()
     structlog.configure(
-        processors=[*first, _RateLimit(), structlog.processors.add_log_level, *render],
+        processors=[*first, limit, structlog.processors.add_log_level, *render],
         wrapper_class=structlog.make_filtering_bound_logger(level),
         logger_factory=lambda *names: _SpoolLogger(spool, *names),
     )
-    handler = _LibraryHandler(logging.WARNING)
-    logging.root.addHandler(handler)
-    try:
-        yield
-    finally:
-        logging.root.removeHandler(handler)
-        structlog.configure(**before)
-        spool.close()
 
 
 def explainer(channel_names: Sequence[str]) -> Callable[[Event], None]:

@@ -3,21 +3,28 @@
 import asyncio
 from collections.abc import Callable, Sequence
 from copy import deepcopy
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 from cradio.control.link_controller import LinkController
 from cradio.control.loop import AnyLoop
 from cradio.daemon.config import Config
 from cradio.daemon.metrics.families import Scrape
-from cradio.daemon.resume import Keeper
 from cradio.scoring.scoreboard import share
 from cradio.scoring.summary import LinkScore, Summary
 from cradio.settings.units import format_duration
-from cradio.slot.messages import NO_CHANNEL
+from cradio.slot.messages import BLOCKED, NO_CHANNEL
 from cradio.slot.stats import Stat
+from cradio.storage.terminal import some
 
 _T = TypeVar("_T")
 _PATIENCE_SECONDS = 5
+
+
+class Reporter(Protocol):
+    @property
+    def notices(self) -> Sequence[str]: ...
+
+    def stats(self) -> Sequence[Stat]: ...
 
 
 class Monitor:
@@ -27,14 +34,15 @@ class Monitor:
         self._loop = asyncio.get_running_loop()
         self.controller: AnyLoop | None = None
         self.metrics_url: str | None = None
+        self.parts: list[Reporter] = []
+        """Beside the controller's own."""
 
     @property
     def page_url(self) -> str | None:
         return self.metrics_url and self.metrics_url.removesuffix("metrics")
 
-    def watch(self, config: Config, controller: AnyLoop, keeper: Keeper | None) -> None:
+    def watch(self, config: Config, controller: AnyLoop) -> None:
         self.config = config
-        self._keeper = keeper
         self.controller = controller
 
     def summary(self) -> Summary:
@@ -43,10 +51,10 @@ class Monitor:
         board, source = self.controller.scoreboard, self.controller.source
         channels = board.channel_scores()
         missed = sum(board.missed.values())
-        parts = [self.config, self._keeper, source, *self.controller.sinks]
-        notices = [notice for part in parts if part for notice in part.notices]
+        parts: list[Reporter] = [*self.parts, source, *self.controller.sinks]
+        notices = [*self.config.notices, *(notice for part in parts for notice in part.notices)]
         if unseen := [each.name for each in channels if each.missed and not each.selected]:
-            notices.append(f"chosen but never observed: {_some(unseen)}")
+            notices.append(f"chosen but never observed: {some(unseen)}")
         if spells := self.controller.deafness.spells:
             times = "once" if spells == 1 else f"{spells:,} times"
             after = format_duration(self.controller.deafness.after)
@@ -54,8 +62,11 @@ class Monitor:
         earshot = self.controller.earshot
         silent = [] if earshot.lost else [channels[each].name for each in sorted(earshot.silent)]
         if silent:
-            notices.append(f"set aside, as they are not heard: {_some(silent)}")
+            notices.append(f"set aside, as they are not heard: {some(silent)}")
         in_use = board.in_use()
+        self.controller.orders.expire()
+        orders = self.controller.orders.snapshot()
+        notices += filter(None, [self.controller.orders.why_silent()])
         return Summary(
             node=self.config.settings.node,
             policy=str(self.config.policy),
@@ -64,7 +75,7 @@ class Monitor:
             missed=missed,
             missed_by_reason=dict(board.missed),
             reward=board.reward(),
-            idle_share=share(sum(each.idle for each in channels), board.chances()),
+            idle_share=share(board.idle_slots(), board.chances()),
             switches=board.switches,
             regret=board.regret(),
             regret_basis=board.spectrum.basis,
@@ -78,6 +89,9 @@ class Monitor:
             links=link_scores(self.controller),
             deaf=self.controller.deafness.deaf,
             silent=silent,
+            blocked=list(orders["blocked"]),
+            blocked_until={name: end for name, end in orders["blocked"].items() if end},
+            pinned=orders["pins"],
         )
 
     def _scrape(self) -> Scrape | None:
@@ -88,8 +102,10 @@ class Monitor:
             Stat("slot_duration_seconds", "A slot's length; 0 at full speed.", controller.period),
             Stat("sink_errors_total", "Exceptions raised by sinks.", controller.sink_errors),
         ]
-        for part in (controller.policy, controller.source, self._keeper, *controller.sinks):
-            stats += part.stats() if part else ()
+        stats += controller.policy.stats()
+        parts: list[Reporter] = [controller.source, *self.parts, *controller.sinks]
+        for part in parts:
+            stats += part.stats()
         lateness = deepcopy(controller.lateness)
         delivery = controller.planner.delivery.measured() if controller.planner else None
         return Scrape(self.summary(), self.config.source.name, lateness, stats, delivery)
@@ -113,6 +129,8 @@ class Monitor:
     def why_unready(self) -> str | None:
         if self.controller is None:
             return "starting"
+        if self.controller.deafness.deaf and self.controller.why_missed == BLOCKED:
+            return self.why_unhealthy() or "the node is deaf, as its channels are blocked"
         if not self.controller.source.up:
             return self.why_unhealthy() or "the source is down"
         return self.why_unhealthy() or (
@@ -132,7 +150,9 @@ def link_scores(controller: AnyLoop) -> list[LinkScore]:
             acked.sent,
             acked.delivered,
             acked.bytes,
-            None if acked.bytes is None else share(8 * acked.bytes, board.seconds),
+            None
+            if acked.bytes is None
+            else share(8 * acked.bytes, board.seconds - tally.since_seconds),
             tally.switches,
             tally.missed,
             tally.waited,
@@ -141,7 +161,3 @@ def link_scores(controller: AnyLoop) -> list[LinkScore]:
             controller.links, board.links, controller.planner.ledger.totals, strict=True
         )
     ]
-
-
-def _some(names: Sequence[str]) -> str:
-    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")

@@ -12,7 +12,7 @@ from pathlib import Path
 from cradio.control.clock import SlotClock
 from cradio.control.loop import DEFAULT_SLOT_SECONDS
 from cradio.control.source import Source, SourceEnded, Sweep
-from cradio.daemon import run as daemon
+from cradio.daemon.assembly import open_source
 from cradio.daemon.config import Config
 from cradio.errors import CradioError, InputError, file_error
 from cradio.slot.channels import UNKNOWN
@@ -34,7 +34,7 @@ class Tally:
 async def record(config: Config, path: Path, slots: int | None, tally: Tally, levels: bool) -> None:
     """Until `slots` sweeps are made, the source ends, or the task is cancelled."""
     with _new_file(path, tally) as fd:
-        async with daemon.open_source(config) as (source, spectrum):
+        async with open_source(config) as (source, spectrum):
             tally.channels = len(spectrum.channels)
             try:
                 with contextlib.suppress(SourceEnded):

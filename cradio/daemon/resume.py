@@ -1,46 +1,34 @@
-"""Keeps a running controller's checkpoint up to date, and carries on from it."""
+"""Keeps a running controller's checkpoint up to date, and carries on from it.
+
+A node that can be steered and has no checkpoint still keeps its orders: in a checkpoint of nothing
+else, beside its socket.
+"""
 
 import asyncio
+import contextlib
 import json
 import math
 import time
 from concurrent.futures import Future
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import structlog
 
 from cradio.background.readahead import in_thread
 from cradio.control.loop import AnyLoop
+from cradio.daemon.carry import Carry, describe_run
 from cradio.daemon.config import Config
 from cradio.errors import InputError
 from cradio.policies.spec import PolicySpec
-from cradio.slot.spectrum import Spectrum
 from cradio.slot.stats import Stat
 from cradio.storage.checkpoint import Checkpoint, CheckpointFile
 
 log = structlog.get_logger()
 
 _SAVE_SECONDS = 20
-
-
-def with_saved_seed(config: Config, saved: Checkpoint | None) -> Config:
-    """Where the settings give no seed, the one that was drawn for the first run holds."""
-    if saved is None or config.settings.seed is not None:
-        return config
-    return replace(config, seed=saved.run.get("seed", config.seed))
-
-
-def _describe_run(config: Config, spectrum: Spectrum) -> dict[str, Any]:
-    return {
-        "policy": str(config.policy),
-        "source": config.source.name,
-        "channels": [[each.name, each.center_hz, each.width_hz] for each in spectrum.channels],
-        "rewards": list(spectrum.rewards),
-        "regret_basis": spectrum.basis,
-        "seed": config.seed,
-        "links": [link.name for link in config.links],
-    }
+_MEND = "put the settings back"
 
 
 def _difference(saved: Any, now: Any) -> str:
@@ -53,74 +41,132 @@ def _difference(saved: Any, now: Any) -> str:
     )
 
 
+def _check_same_run(file: CheckpointFile, saved: Checkpoint, now: dict[str, Any]) -> None:
+    run = dict(saved.run)
+    try:
+        run["policy"] = str(PolicySpec.parse(run["policy"]))  # as this release spells it
+    except (InputError, KeyError) as error:
+        raise file.refusal(f"has an unusable policy ({error})", "install it") from None
+    for key in ("policy", "source", "rewards", "seed"):
+        if run.get(key) != now[key]:
+            cause = f"does not match in its {key}: {_difference(run.get(key), now[key])}"
+            raise file.refusal(cause, _MEND)
+
+
 class Keeper:
-    def __init__(self, file: CheckpointFile, config: Config, controller: AnyLoop) -> None:
-        self._file = file
-        self._controller = controller
-        self._run = _describe_run(config, controller.scoreboard.spectrum)
+    """Its caller enters `file` before anything is saved, and then has it `read`."""
+
+    _controller: AnyLoop
+
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        kept, control = config.settings.checkpoint, config.settings.control
+        self._whole = kept is not None
+        self._orders_file = CheckpointFile(Path(f"{control.socket}.orders")) if control else None
+        self.file = CheckpointFile(kept.path) if kept else self._orders_file
+        self.resumes = False
+        self._saved: Checkpoint | None = None
         self._writing: Future[None] | None = None
+        self._replanned = asyncio.Event()
         self._failures = 0
         self._failing = False
         self._saved_at = math.nan
         self.notices: list[str] = []
 
-    def resume(self, saved: Checkpoint) -> None:
-        """Raises an InputError rather than use a part of the checkpoint."""
-        run = {"links": [], **saved.run}
-        try:
-            run["policy"] = str(PolicySpec.parse(run["policy"]))  # as this release spells it
-        except (InputError, KeyError) as error:
-            raise self._file.refusal(f"has an unusable policy ({error})", "install it") from None
-        mend = "put the settings back"
-        for key, now in self._run.items():
-            if run.get(key) != now:
-                cause = f"does not match in its {key}: {_difference(run.get(key), now)}"
-                raise self._file.refusal(cause, mend)
-        try:
-            self._controller.restore(saved.state)
-        except InputError as error:
-            raise self._file.refusal(f"does not match: {error}", mend) from None
-        except (LookupError, TypeError, ValueError) as error:
-            raise self._file.damaged(repr(error)) from None
-        self.notices.append(
-            f"resumed from {self._file.path} after slot {self._controller.scoreboard.slots}; "
-            "the totals include the earlier runs"
-        )
+    def read(self) -> Config:
+        """The settings. Where they give no seed, the one that was drawn for the first run holds."""
+        self._saved = saved = self.file.read() if self._whole and self.file else None
+        self.resumes = saved is not None
+        if saved is None:
+            self._saved = self._orders_file.read() if self._orders_file else None
+        elif self._config.settings.seed is None:
+            self._config = replace(self._config, seed=saved.run.get("seed", self._config.seed))
+        return self._config
 
-    async def keep_saving(self, interval: float) -> None:
-        while True:
-            await self._save()
-            await asyncio.sleep(interval)
+    def resume(self, controller: AnyLoop) -> None:
+        """Raises an InputError rather than use a checkpoint of another run."""
+        saved, self._saved = self._saved, None
+        file = self.file if self.resumes else self._orders_file
+        if saved is None or file is None:
+            return
+        run = describe_run(self._config, controller.scoreboard.spectrum)
+        if self.resumes:
+            _check_same_run(file, saved, run)
+        try:
+            carry = Carry(saved, self._config, controller)
+            if self.resumes:
+                if not carry.channels.to:
+                    cause = _difference(saved.run["channels"], run["channels"])
+                    raise InputError(f"it shares none of its channels: {cause}")
+                carry.learning()
+                carry.place(strict=True)
+            carry.orders()
+        except InputError as error:
+            raise file.refusal(f"does not match: {error}", _MEND) from None
+        except (LookupError, TypeError, ValueError) as error:
+            raise file.damaged(repr(error)) from None
+        if self.resumes:
+            self.notices.append(
+                f"resumed from {file.path} after slot {controller.scoreboard.slots}; "
+                "the totals include the earlier runs"
+            )
+        self.notices += carry.notices
+
+    def watch(self, config: Config, controller: AnyLoop) -> None:
+        if config.settings.checkpoint != self._config.settings.checkpoint:
+            self._replanned.set()
+        self._config, self._controller = config, controller
+        self._run = describe_run(config, controller.scoreboard.spectrum)
+
+    async def keep_saving(self) -> None:
+        if self._whole and await self.save() and self._orders_file:
+            with contextlib.suppress(OSError):  # what it held is in the checkpoint now
+                self._orders_file.path.unlink()
+        while kept := self._config.settings.checkpoint:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(kept.interval):
+                    await self._replanned.wait()
+            self._replanned.clear()
+            await self.save()
 
     async def save_last(self) -> None:
-        await self._save()
-        if self._failing:
+        if self.file and (self._whole or self._failing) and not await self.save():
             self.notices.append(
-                f"the last checkpoint could not be written to {self._file.path}; "
+                f"the last checkpoint could not be written to {self.file.path}; "
                 "a restart goes back to the one before, if there is one"
             )
 
-    async def _save(self) -> None:
+    def _state(self) -> dict[str, Any]:
+        controller = self._controller
+        return controller.snapshot() if self._whole else {"orders": controller.orders.snapshot()}
+
+    async def save(self) -> bool:
+        """Whether the present state is now on disk, as far as it is kept at all."""
+        if (file := self.file) is None:
+            return True
         try:
             async with asyncio.timeout(_SAVE_SECONDS):
                 # An abandoned save's thread goes on, and two must not share the draft file.
                 while self._writing is not None and not self._writing.done():  # noqa: ASYNC110
                     await asyncio.sleep(0.005)
-                checkpoint = Checkpoint(self._run, self._controller.snapshot())
-                self._writing = in_thread(lambda: self._file.write(checkpoint))
+                checkpoint = Checkpoint(self._run, self._state())
+                self._writing = in_thread(lambda: file.write(checkpoint))
                 await asyncio.wrap_future(self._writing)
         except Exception as error:  # a full disk, or a plug-in whose snapshot is not JSON
             self._failures += 1
             self._failing = True
             cause = str(error) or f"the disk did not answer in {_SAVE_SECONDS} s"
-            log.error("cannot write the checkpoint", path=str(self._file.path), error=cause)
+            log.error("cannot write the checkpoint", path=str(file.path), error=cause)
         else:
             if self._failing:
-                log.info("checkpoints are written again", path=str(self._file.path))
+                log.info("checkpoints are written again", path=str(file.path))
             self._failing = False
             self._saved_at = time.time()
+        return not self._failing
 
     def stats(self) -> list[Stat]:
+        if not self._whole:
+            return []
         return [
             Stat("checkpoint_failures_total", "Checkpoints that were not written.", self._failures),
             Stat("checkpoint_ok", "0 if the last checkpoint was not written.", not self._failing),

@@ -1,91 +1,35 @@
 """Puts a run together from its settings, and takes it apart again whatever happens."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager
+from collections.abc import Callable, Coroutine, Sequence
+from contextlib import AsyncExitStack
 from dataclasses import replace
 from typing import Any
 
 import structlog
 
 from cradio import __version__
-from cradio.control.clock import check_period
-from cradio.control.controller import Controller
-from cradio.control.link_controller import LinkController
-from cradio.control.loop import AnyLoop, Pace
+from cradio.control.loop import AnyLoop
 from cradio.control.sink import Sink
-from cradio.control.source import Source
-from cradio.daemon import logs, systemd
+from cradio.daemon import systemd
+from cradio.daemon.assembly import open_source
 from cradio.daemon.config import Config
 from cradio.daemon.metrics.server import serving
 from cradio.daemon.monitor import Monitor
+from cradio.daemon.node import Node
 from cradio.daemon.page.site import Site
-from cradio.daemon.resume import Keeper, with_saved_seed
-from cradio.errors import CradioError, InputError
-from cradio.policies import Problem
+from cradio.daemon.resume import Keeper
+from cradio.daemon.steering.commands import Steering
+from cradio.daemon.steering.server import listening
+from cradio.errors import CradioError
 from cradio.scoring.summary import Summary
-from cradio.settings.units import format_duration
-from cradio.slot.channels import check_channels
-from cradio.slot.spectrum import Spectrum
-from cradio.storage.checkpoint import CheckpointFile
+
+__all__ = ["Watcher", "open_source", "run"]
 
 log = structlog.get_logger()
 
 Watcher = Callable[[Monitor], Coroutine[Any, Any, None]]
 """Runs beside the slots, and is cancelled when they end."""
-
-
-@asynccontextmanager
-async def open_source(config: Config) -> AsyncIterator[tuple[Source, Spectrum]]:
-    """The source of the settings. Their sinks are made, in its context, but not opened."""
-    source = config.source.build(config.context())
-    try:
-        spectrum = await source.open()
-        check_channels(spectrum.channels)
-        yield source, spectrum
-    finally:
-        await source.close()
-
-
-def make_controller(
-    config: Config, source: Source, spectrum: Spectrum, sinks: Sequence[Sink] = ()
-) -> AnyLoop:
-    names = tuple(channel.name for channel in spectrum.channels)
-    problem = Problem(
-        channels=len(names),
-        rewards=spectrum.rewards,
-        seed=config.seed,
-        switch_cost=spectrum.switch_cost,
-        channel_names=names,
-        model=spectrum.model,
-        explain=logs.explainer(names),
-    )
-    slot = config.settings.slot
-    controller: AnyLoop = (LinkController if config.links else Controller)(
-        config.policy.build(problem),
-        source,
-        spectrum,
-        [*source.context.sinks.values(), *sinks],
-        Pace(slot.duration, slot.timeout, slot.deaf_after),
-        config.objective,
-    )
-    check_period(controller.period)
-    if controller.deafness.after < 2 * controller.period:
-        raise InputError(
-            "slot.deaf_after is under two slots, so a sound node would seem deaf; "
-            f"give at least {format_duration(2 * controller.period)}"
-        )
-    if controller.planner and (served := controller.planner.most_served()) < len(config.links):
-        config.notices.append(
-            f"the channels have room for {served} of the {len(config.links)} links at once, "
-            "so the links take turns"
-        )
-    if config.links and source.timed and not controller.period:
-        config.notices.append(
-            "at a slot.duration of 0 a slot ends with its sensing, so its grants last no time; "
-            "give a duration to transmit by them"
-        )
-    return controller
 
 
 async def run(
@@ -94,42 +38,43 @@ async def run(
     slots: int | None = None,
     sinks: Sequence[Sink] = (),
     watcher: Watcher | None = None,
+    hangups: asyncio.Event | None = None,
 ) -> Summary:
-    """Play until the slots or the source end. Once they have begun, cancelling is an end too."""
+    """Play until the slots or the source end. Once they have begun, cancelling is an end too.
+
+    Setting `hangups` reloads the settings.
+    """
     settings = config.settings
-    monitor = Monitor()
+    monitor, keeper, node = Monitor(), Keeper(config), Node()
+    steering = Steering(node, monitor, keeper)
     async with AsyncExitStack() as stack:
         # What can be refused at once comes before a radio, which may take seconds to open.
-        file = saved = keeper = None
-        if settings.checkpoint:
-            file = stack.enter_context(CheckpointFile(settings.checkpoint.path))
-            saved = file.read()
-            config = with_saved_seed(config, saved)
+        if settings.control:
+            stack.enter_context(listening(settings.control.socket, steering.obey))
+        if keeper.file:
+            stack.enter_context(keeper.file)
+        config = keeper.read()
         if settings.metrics.listen:
             page = Site(monitor)
             sinks = [*sinks, page.waterfall]
             server = serving(*settings.metrics.listen, monitor, page)
             monitor.metrics_url = stack.enter_context(server)
 
-        source, spectrum = await stack.enter_async_context(open_source(config))
-        controller = make_controller(config, source, spectrum, sinks)
-        if file:
-            keeper = Keeper(file, config, controller)
-            if saved:
-                keeper.resume(saved)
-        for sink in controller.sinks:
-            stack.push_async_callback(sink.close)
-            await sink.open(spectrum)
+        monitor.parts += [keeper, steering]
+        node.watchers += [keeper.watch, monitor.watch]
+        stack.push_async_callback(node.close)
+        await node.open(config, sinks, keeper.resume)
 
-        monitor.watch(config, controller, keeper)
-        chores = [systemd.feed_watchdog(lambda: controller.stalled)]
-        if keeper and settings.checkpoint:
-            chores.append(keeper.keep_saving(settings.checkpoint.interval))
+        chores = [
+            systemd.feed_watchdog(lambda: node.controller.stalled),
+            keeper.keep_saving(),
+            steering.serve(hangups or asyncio.Event()),
+        ]
         if watcher:
             chores.append(watcher(monitor))
-        _announce(config, controller, monitor)
-        await _play(controller, slots, chores, keeper)
-        source_up = controller.source_up
+        _announce(config, node.controller, monitor)
+        await _play(node, slots, chores, keeper)
+        source_up = node.controller.source_up
     return replace(monitor.summary(), source_up=source_up)
 
 
@@ -147,7 +92,7 @@ def _announce(config: Config, controller: AnyLoop, monitor: Monitor) -> None:
         metrics=monitor.metrics_url or "off",
         page=monitor.page_url or "off",
     )
-    if config.settings.metrics.listen or config.settings.checkpoint:
+    if config.settings.metrics.listen or config.settings.checkpoint or config.settings.control:
         # A daemon's summary may be weeks away.
         for notice in monitor.summary().notices:
             log.info("notice", text=notice)
@@ -155,17 +100,17 @@ def _announce(config: Config, controller: AnyLoop, monitor: Monitor) -> None:
 
 
 async def _play(
-    controller: AnyLoop,
+    node: Node,
     slots: int | None,
     chores: Sequence[Coroutine[Any, Any, None]],
-    keeper: Keeper | None,
+    keeper: Keeper,
 ) -> None:
     tasks = [asyncio.create_task(chore) for chore in chores]
     try:
         await asyncio.sleep(0)  # the chores' first steps, which are slow, stay out of the slots
-        await controller.run(slots)
+        await node.play(slots)
     except asyncio.CancelledError:
-        log.info("stopping", slots=controller.scoreboard.slots)
+        log.info("stopping", slots=node.controller.scoreboard.slots)
     except CradioError:
         # The source gave up between two slots, so the state is sound. After a fault of our own
         # it may not be, and the checkpoint that is there is the better one.

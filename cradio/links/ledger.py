@@ -2,15 +2,17 @@
 
 from array import array
 from dataclasses import dataclass
-from typing import Final
+from typing import Final, Self
 
 from cradio.slot.links import Ack, AckError
+from cradio.slot.moves import Moves
 
 LATEST: Final = 1000
 """The slots by which an acknowledgement may be late."""
 MOST_IN_A_SLOT: Final = 10**12
 _KEPT = LATEST + 2
 _ANSWERED = -1
+_GONE = -2
 
 
 @dataclass(slots=True)
@@ -56,4 +58,11 @@ class Ledger:
         totals.delivered += delivered
         if size is not None:
             totals.bytes = (totals.bytes or 0) + size
-        return channel
+        return None if channel == _GONE else channel
+
+    def adopt(self, former: Self, channels: Moves, links: Moves) -> None:
+        """Take over its grants, which may still be acknowledged."""
+        moved = {_ANSWERED: _ANSWERED, **channels.to}
+        for old, new in links.to.items():
+            self._slots[new] = former._slots[old]
+            self._channels[new] = array("h", [moved.get(c, _GONE) for c in former._channels[old]])

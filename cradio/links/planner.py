@@ -201,8 +201,13 @@ class Planner:
         self._slot, self._free_from = snapshot["slot"], list(snapshot["free_from"])
         self.channels = list(snapshot["channels"])
         self._tuned, self._arrives = list(snapshot["tuned"]), list(snapshot["arrives"])
+        # New settings may have shortened a dwell, taken a link's channel or widened it.
+        for link, dwell in enumerate(self.dwells):
+            longest = max(dwell, self._retune_slots + 2)
+            self._free_from[link] = min(self._free_from[link], self._slot + longest)
+        clashing = self.spans.clashing(self.channels)
         for link, channel in enumerate(self.channels):
-            if channel != NO_CHANNEL and not self.usable[link, channel]:  # by new settings
+            if channel != NO_CHANNEL and (link in clashing or not self.usable[link, channel]):
                 self._slot, self.channels[link] = 0, NO_CHANNEL
         self._values = None if snapshot["values"] is None else np.array(snapshot["values"])
         self.adviser.restore(snapshot["adviser"])

@@ -12,6 +12,7 @@ from typing import Any
 from cradio.scoring import regret
 from cradio.scoring.scoreboard import Scoreboard
 from cradio.slot.messages import LATE, NO_CHANNEL, UNHEARD, WAITING, Decision, Missed, Observation
+from cradio.slot.moves import Moves
 from cradio.slot.spectrum import Spectrum
 
 
@@ -26,6 +27,8 @@ class LinkTally:
     switches: int = 0
     missed: int = 0
     waited: int = 0
+    since_seconds: float = 0.0
+    """How long the node had run when the link was added."""
 
 
 class LinkScoreboard(Scoreboard):
@@ -116,8 +119,17 @@ class LinkScoreboard(Scoreboard):
     def in_use(self) -> list[int]:
         return [link.channel for link in self.links if link.channel != NO_CHANNEL]
 
-    def chances(self) -> int:
-        return super().chances() + sum(link.waited for link in self.links)
+    def _waited(self) -> int:
+        return sum(link.waited for link in self.links)
+
+    def _adopt_links(self, former: Scoreboard, channels: Moves, links: Moves) -> None:
+        self.links = [LinkTally(since_seconds=self.seconds) for _ in self.links]
+        if isinstance(former, LinkScoreboard):
+            self.links = links.rows(former.links, self.links)
+        for link in self.links:
+            link.channel = channels.to.get(link.channel, NO_CHANNEL)
+            link.tuned, link.was_idle = channels.to.get(link.tuned, NO_CHANNEL), None
+        self.channel = None if self.links[0].channel == NO_CHANNEL else self.links[0].channel
 
     def snapshot(self) -> dict[str, Any]:
         return super().snapshot() | {"links": [asdict(link) for link in self.links]}

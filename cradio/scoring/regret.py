@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from cradio.slot.channels import UNKNOWN, States
 from cradio.slot.messages import Observation
+from cradio.slot.moves import Moves
 from cradio.slot.spectrum import Basis
 
 Counts = Sequence[Sequence[int]] | NDArray[np.int64]
@@ -55,6 +56,9 @@ class Regret:
 
     def restore(self, snapshot: Any) -> None:
         pass
+
+    def reorder(self, channels: Moves) -> None:
+        """The same channels now stand in another order."""
 
 
 class ExactRegret(Regret):
@@ -131,6 +135,10 @@ class HindsightRegret(Regret):
     def restore(self, snapshot: Any) -> None:
         self._compared = np.array(snapshot["compared"], np.int64).reshape(self._compared.shape)
         self._lead = np.array(snapshot["lead"], np.int64).reshape(self._lead.shape)
+
+    def reorder(self, channels: Moves) -> None:
+        order = np.array(channels.origins)
+        self._compared, self._lead = self._compared[order], self._lead[order]
 
 
 BY_BASIS: dict[Basis, type[Regret]] = {

@@ -1,7 +1,9 @@
 """Counts what happened in each slot. It never asks the policy, so it scores all policies alike."""
 
 from collections.abc import Mapping
+from dataclasses import asdict, dataclass
 from itertools import chain
+from operator import sub
 from typing import Any
 
 import numpy as np
@@ -19,11 +21,25 @@ from cradio.slot.messages import (
     TIMEOUT,
     Observation,
 )
+from cradio.slot.moves import Moves
 from cradio.slot.spectrum import Spectrum
 
 
 def share(part: float, whole: float) -> float | None:
     return part / whole if whole else None
+
+
+@dataclass(slots=True)
+class _Earlier:
+    """The slots before the channels or links last changed. Each period has its own best channel."""
+
+    regret: float
+    counts: list[list[int]]
+    """What the present channels had then."""
+    gone: list[int]
+    """By state: the observations of channels that were removed."""
+    waited: int
+    """By links that were removed."""
 
 
 class Scoreboard:
@@ -47,6 +63,8 @@ class Scoreboard:
         self._idle = spectrum.idle
         self._capacity = [channel.capacity for channel in spectrum.channels]
         self._regret = regret.BY_BASIS[spectrum.basis](len(channels), spectrum.rewards)
+        self._best = 1  # the channels that regret is against
+        self._earlier: _Earlier | None = None
 
     def observed(self, channel: int, observation: Observation, seconds: float) -> None:
         """Count a slot that lasted `seconds`."""
@@ -87,7 +105,19 @@ class Scoreboard:
 
     def chances(self) -> int:
         """What the idle share is a share of."""
-        return sum(map(sum, self._counts))
+        waited = self._waited() + (self._earlier.waited if self._earlier else 0)
+        return sum(self._by_state()) + waited
+
+    def _waited(self) -> int:
+        return 0
+
+    def _by_state(self) -> list[int]:
+        gone = self._earlier.gone if self._earlier else 0
+        totals: list[int] = (self.counts().sum(axis=0) + gone).tolist()
+        return totals
+
+    def idle_slots(self) -> int:
+        return sum(count for count, idle in zip(self._by_state(), self._idle, strict=True) if idle)
 
     def counts(self) -> NDArray[np.int64]:
         """Observations, by channel and then by state."""
@@ -95,14 +125,14 @@ class Scoreboard:
         return flat.reshape(len(self._counts), -1)
 
     def reward(self) -> float:
-        return self._reward(self.counts())
-
-    def _reward(self, counts: NDArray[np.int64]) -> float:
-        return regret.earned(counts.sum(axis=0).tolist(), self.spectrum.rewards)
+        return regret.earned(self._by_state(), self.spectrum.rewards)
 
     def regret(self) -> float:
-        counts = self.counts()
-        return self._regret.value(counts, self._reward(counts))
+        counts, before = self.counts(), 0.0
+        if self._earlier:
+            counts, before = counts - np.array(self._earlier.counts), self._earlier.regret
+        reward = regret.earned(counts.sum(axis=0).tolist(), self.spectrum.rewards)
+        return before + self._regret.value(counts, reward)
 
     def channel_scores(self) -> list[ChannelScore]:
         scores = []
@@ -138,6 +168,7 @@ class Scoreboard:
             "transitions": [list(row) for row in self._transitions],
             "was_idle": self._was_idle,
             "regret": self._regret.snapshot(),
+            **({"earlier": asdict(self._earlier)} if self._earlier else {}),
         }
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
@@ -152,3 +183,31 @@ class Scoreboard:
         self._transitions = [list(row) for row in snapshot["transitions"]]
         self._was_idle = snapshot["was_idle"]
         self._regret.restore(snapshot["regret"])
+        self._earlier = _Earlier(**snapshot["earlier"]) if "earlier" in snapshot else None
+
+    def adopt(self, former: "Scoreboard", channels: Moves, links: Moves) -> None:
+        """Carry on from one with other channels or links. No total changes."""
+        old, fresh = former.snapshot(), self.snapshot()
+        state = fresh | {
+            key: old[key] for key in ("slots", "switches", "missed", "seconds", "bits")
+        }
+        for key in ("counts", "missed_on", "transitions"):
+            state[key] = channels.rows(old[key], fresh[key])
+        self.restore(state | {"channel": channels.index(former.channel)})
+        self._adopt_links(former, channels, links)
+
+        gone = list(map(sub, former._by_state(), self._by_state()))
+        waited = former.chances() - sum(former._by_state()) - self._waited()
+        earlier = _Earlier(former.regret(), state["counts"], gone, waited)
+        against = (self.spectrum.basis, self._best) == (former.spectrum.basis, former._best)
+        if against and channels.keeps(len(old["counts"])):  # the period goes on
+            self._regret.restore(old["regret"])
+            self._regret.reorder(channels)
+            earlier.regret, earlier.counts = 0.0, fresh["counts"]
+            if former._earlier:
+                earlier.regret = former._earlier.regret
+                earlier.counts = channels.rows(former._earlier.counts, fresh["counts"])
+        self._earlier = earlier
+
+    def _adopt_links(self, former: "Scoreboard", channels: Moves, links: Moves) -> None:
+        pass

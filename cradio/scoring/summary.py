@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, Self
 
 from cradio.slot.spectrum import Basis
 
@@ -66,6 +66,21 @@ class Summary:
     deaf: bool = False
     silent: list[str] = field(default_factory=list)
     """The channels that are set aside, as their sensors do not answer."""
+    blocked: list[str] = field(default_factory=list)
+    blocked_until: dict[str, float] = field(default_factory=dict)
+    """For each block that ends by itself: when, in Unix seconds."""
+    pinned: dict[str, str] = field(default_factory=dict)
+    """The channel of each pinned link. A node without links has one, named by the empty text."""
+
+    @classmethod
+    def from_json(cls, data: Mapping[str, Any]) -> Self:
+        channels = [ChannelScore(**each) for each in data["channels"]]
+        links = [LinkScore(**each) for each in data["links"]]
+        return cls(**{**data, "channels": channels, "links": links})
+
+    @property
+    def all_blocked(self) -> bool:
+        return len(self.blocked) == len(self.channels)
 
     @property
     def in_use(self) -> set[str]:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
+from datetime import datetime
 from decimal import Decimal
 
 from cradio.errors import InputError
@@ -80,3 +81,8 @@ def format_duration(seconds: float) -> str:
         if seconds >= scale:
             return f"{seconds / scale:.4g} {unit}"
     return f"{seconds * 1e6:.4g} us"
+
+
+def format_time(unix_seconds: float) -> str:
+    """In the host's time zone."""
+    return datetime.fromtimestamp(unix_seconds).astimezone().strftime("%Y-%m-%d %H:%M:%S %Z")

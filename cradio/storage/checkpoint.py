@@ -1,10 +1,11 @@
 """The checkpoint file: versioned JSON, replaced atomically, owned by one daemon at a time.
 
-    {"format": "cradio-checkpoint", "version": 1, "saved_at": 1797850000.25,
+    {"format": "cradio-checkpoint", "version": 2, "saved_at": 1797850000.25,
      "run": {what must be the same to carry on}, "state": {the controller's snapshot},
      "sha256": "of the canonical JSON of run and state"}
 
-The digest catches damage that leaves valid JSON, and survives reformatting.
+The digest catches damage that leaves valid JSON, and survives reformatting. Version 1 is
+version 2 without `run.links`, `state.planner`, `state.orders` and `state.scoreboard.earlier`.
 """
 
 import contextlib
@@ -21,7 +22,7 @@ from cradio.errors import InputError, file_error
 from cradio.storage.lock import FileLock
 
 FORMAT = "cradio-checkpoint"
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 256 * 2**20
 
 
@@ -111,7 +112,7 @@ class CheckpointFile:
                 "upgrade cradio",
             )
         checkpoint = Checkpoint(data.get("run", {}), data.get("state", {}))
-        if version != VERSION or checkpoint.digest() != data.get("sha256"):
+        if version not in (1, VERSION) or checkpoint.digest() != data.get("sha256"):
             raise self.damaged("its checksum or version is wrong")
         return checkpoint
 

@@ -1,6 +1,7 @@
 """Users' text as a terminal may be shown it."""
 
 import re
+from collections.abc import Sequence
 
 # Control characters other than tab and newline, and those that reorder the text around them.
 _COMMANDS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
@@ -9,3 +10,8 @@ _COMMANDS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]"
 def printable(text: str) -> str:
     """Whatever a terminal would obey is spelled out, as Python spells it."""
     return _COMMANDS.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+def some(names: Sequence[str]) -> str:
+    """As many as suit one line."""
+    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")

@@ -71,6 +71,13 @@ HEALTH = [
         of_nodes("sum without (channel) (cradio_channel_silent)"),
         (1, "orange"),
     ),
+    stat(
+        "Blocked channels",
+        "Channels that an operator has blocked.",
+        "short",
+        of_nodes("sum without (channel) (cradio_channel_blocked)"),
+        (1, "orange"),
+    ),
     stat("Slot rate", "Slots a second, missed ones too.", "hertz", of_nodes(rate("slots_total"))),
     stat(
         "Missed slots",
@@ -159,6 +166,22 @@ CHOICES = [
             CHANNEL,
             gauge("current_channel"),
         )
+    ],
+    [
+        timeline(
+            "Blocks",
+            "Channels that an operator has blocked. They are neither chosen nor granted.",
+            CHANNEL,
+            gauge("channel_blocked"),
+            ("blocked", "red"),
+        ),
+        timeline(
+            "Pins",
+            "Links that an operator holds on a channel.",
+            "{{node}} {{link}} {{channel}}",
+            gauge("link_pinned"),
+            ("pinned", "blue"),
+        ),
     ],
     [
         graph(

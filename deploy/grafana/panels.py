@@ -82,9 +82,11 @@ def graph(title: str, about: str, unit: str, queries: dict[str, str], absent: st
     return panel
 
 
-def timeline(title: str, about: str, legend: str, expr: str) -> Json:
+def timeline(
+    title: str, about: str, legend: str, expr: str, on: tuple[str, str] = ("in use", "green")
+) -> Json:
     panel = _panel("state-timeline", title, about, "none", {legend: expr})
-    panel["fieldConfig"]["defaults"] |= _words(("-", "transparent"), ("in use", "green")) | {
+    panel["fieldConfig"]["defaults"] |= _words(("-", "transparent"), on) | {
         "color": {"mode": "fixed", "fixedColor": "green"},
         "custom": {"fillOpacity": 80, "lineWidth": 0},
     }

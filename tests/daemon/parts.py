@@ -60,3 +60,42 @@ def write_settings(folder, text="", *, source='kind = "simulated"', duration=0, 
         f"[source]\n{source}\n"
     )
     return path
+
+
+def simulation(shares, **tables):
+    """Settings for channels that are idle for these shares of their slots, by name."""
+    chains = {"p01": [*shares.values()], "p10": [1 - share for share in shares.values()]}
+    return {
+        "seed": 1,
+        "slot": {"duration": 0},
+        "metrics": {"listen": "off"},
+        "channels": [{"name": name, "center": 1e8 + 1e6 * ord(name[0])} for name in shares],
+        "source": {"kind": "simulated", **chains},
+        **tables,
+    }
+
+
+class Witness(Sink):
+    """Keeps each slot's decisions, with links or without, and the grants."""
+
+    def __init__(self):
+        super().__init__(None, Context())
+        self.names, self.slots, self.grants, self.used = [], [], [], []
+
+    def clear(self):
+        self.slots, self.grants, self.used = [], [], []
+
+    async def open(self, spectrum):
+        self.names = [channel.name for channel in spectrum.channels]
+
+    def sensed(self, decision, outcome):
+        self.links_sensed([decision], [outcome])
+
+    def links_sensed(self, decisions, outcomes):
+        self.slots.append(decisions)
+        self.used += [
+            self.names[each.channel] for each in decisions if self.names and each.channel >= 0
+        ]
+
+    def granted(self, grant):
+        self.grants.append(grant)

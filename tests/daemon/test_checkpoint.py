@@ -74,14 +74,13 @@ def test_a_drawn_seed_is_kept(tmp_path):
         (lambda text: "", {}, "is damaged"),
         (lambda text: "[" * 100_000, {}, "is damaged"),
         (lambda text: text.replace('"slots": 50', '"slots": 51'), {}, "checksum"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), {}, "newer.*upgrade cradio"),
+        (lambda text: text.replace('"version": 2', '"version": 3'), {}, "newer.*upgrade cradio"),
         (lambda text: '{"my": "notes"}', {}, "not a cradio checkpoint"),
         (str, {"policy": "ucb1"}, 'policy: "asr" there, "ucb1" now'),
         (str, {"policy": "asr:L=9"}, "policy"),
         (str, {"seed": 4}, "seed: 3 there, 4 now"),
-        (str, {"source": {"kind": "simulated", "scenario": "ten"}}, "5 of them there, 10 now"),
         (str, {"source": {"kind": "simulated", "scenario": "close"}}, "does not match"),
-        (str, {"channels": [{"name": name} for name in "abcde"]}, "channels"),
+        (str, {"channels": [{"name": name} for name in "abcde"]}, "shares none of its channels"),
     ],
 )
 def test_an_unfit_checkpoint_is_refused_and_left_as_it_is(tmp_path, edit, tables, message):

@@ -10,6 +10,7 @@ from urllib.parse import urlencode
 
 import pytest
 
+from cradio.daemon.steering.wire import ask
 from tests.adapters.mqtt.parts import Broker
 from tests.adapters.sdr.air import APART, on_air
 from tests.support import (
@@ -47,7 +48,7 @@ def fleet(tmp_path_factory):
                 "checkpoint": {"path": "s.json", "interval": 1},
                 "decisions": {"path": "d.csv"},
             },
-            "markov": {"policy": {"name": "markov"}},
+            "markov": {"policy": {"name": "markov"}, "control": {}},
             "remote": remote | {"source": {"kind": "mqtt"}, "links": [{"name": "ab"}]},
             "radio": air.tables(),
         }
@@ -67,6 +68,7 @@ def fleet(tmp_path_factory):
         listen = f"--web.listen-address=127.0.0.1:{ports['prometheus']}"
         stack.enter_context(running(prometheus, *flags, listen, **QUIET))
         wait_for(lambda: len(query(ports, "rate(cradio_reward_total[4s]) > 0")) == len(daemons), 60)
+        ask(folder / "cradio.sock", {"command": "pin", "channel": "ch0"})
         yield ports
 
 

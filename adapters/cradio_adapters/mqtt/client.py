@@ -121,6 +121,9 @@ class Client(aiomqtt.Client):
         self._on_socket_open(paho, None, self._socket)
         self._loop.call_soon(self._write)
         await self._connected
+        await self.subscribe_to(subscriptions, qos)
+
+    async def subscribe_to(self, subscriptions: Sequence[str], qos: int) -> None:
         for topic in subscriptions:
             (code,) = await self.subscribe(topic, qos)
             if getattr(code, "value", code) >= 0x80:

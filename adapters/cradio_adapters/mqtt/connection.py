@@ -50,6 +50,7 @@ class Connection:
         """Why the last attempt failed; None once one has succeeded."""
         self._login = read_login(settings)
         self._subscriptions: list[str] = []
+        self._subscribed = 0
         self._receivers: dict[str, Receiver] = {}
         self._client: Client | None = None
         self._task: asyncio.Task[None] | None = None
@@ -64,9 +65,20 @@ class Connection:
         return time.monotonic() - (self._client.backlog_seconds if self._client else 0.0)
 
     def listen(self, subscriptions: Sequence[str], receive: Receiver) -> None:
-        """Before `open`: what to subscribe to on every connection."""
-        self._subscriptions += subscriptions
+        """What to subscribe to on every connection. After `open`, `subscribe` must follow."""
+        self._subscriptions += [each for each in subscriptions if each not in self._subscriptions]
         self._receivers.update((self._kind(each), receive) for each in subscriptions)
+
+    async def subscribe(self) -> None:
+        """Bring the present connection up to date with `listen`, or else end it for one that is."""
+        client, known = self._client, self._subscribed
+        if client and known < len(self._subscriptions):
+            self._subscribed = len(self._subscriptions)
+            try:
+                async with asyncio.timeout(START_SECONDS):
+                    await client.subscribe_to(self._subscriptions[known:], self.settings.qos)
+            except (OSError, aiomqtt.MqttError):
+                client.abort()
 
     def _kind(self, topic: str) -> str:
         return topic[len(self.topics.root) + 1 :].partition("/")[0]
@@ -139,6 +151,7 @@ class Connection:
             try:
                 async with asyncio.timeout(CONNECT_SECONDS):
                     await client.connect(self._subscriptions, self.settings.qos)
+                self._subscribed = len(self._subscriptions)
             except Exception as error:  # whatever it is, giving up would be worse
                 client.abort()
                 self._failed(await self._refused_will(error) or explain(error, self.settings))

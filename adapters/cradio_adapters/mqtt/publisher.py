@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from cradio.control.context import Context
 from cradio.control.sink import Sink
 from cradio.slot.links import Grant
-from cradio.slot.messages import NO_CHANNEL, Decision
+from cradio.slot.messages import NO_CHANNEL, Decision, Missed, Observation
 from cradio.slot.spectrum import Spectrum
 from cradio.slot.stats import Stat
 from cradio_adapters.mqtt import acks
@@ -25,11 +25,8 @@ class MqttPublisher(Sink):
         self.rejections = Rejections()
         self.source_wants_all: Callable[[], bool] | None = None
         """Set by the MQTT source, which then also reports the rejections."""
-        self._topics = topics = self.connection.topics
-        names = [link.name for link in context.links]
-        self._grant_topics = [topics.of("grant", name) for name in names]
-        self._channel_topics = [[topics.of("channel", name)] for name in names] or [[]]
-        self._channel_topics[0].append(topics.channel)
+        self._topics = self.connection.topics
+        self._channel_topics: list[list[str]] = []
         self._latest: dict[int, Decision] = {}
         self._announced: dict[int, int] = {}
         """By link, the channel that the broker retains, as far as we know."""
@@ -37,14 +34,32 @@ class MqttPublisher(Sink):
         self._acks: acks.Acks | None = None
 
     async def open(self, spectrum: Spectrum) -> None:
-        links = self.context.links
+        self._prepare(spectrum)
+        await self.connection.open()
+
+    async def reopen(self, context: Context, spectrum: Spectrum) -> None:
+        """The session stays. The retained channel of a link that is gone is erased."""
+        before = {topic for topics in self._channel_topics for topic in topics}
+        self.context, self._latest, self._announced = context, {}, {}
+        self._prepare(spectrum)
+        for topic in before.difference(*self._channel_topics):
+            self.connection.send(topic, b"", retain=True)
+        await self.connection.subscribe()
+
+    def _prepare(self, spectrum: Spectrum) -> None:
+        links, topics = self.context.links, self._topics
+        self._grant_topics = [topics.of("grant", link.name) for link in links]
+        self._channel_topics = [[topics.of("channel", link.name)] for link in links] or [[]]
+        self._channel_topics[0].append(topics.channel)
         wants_all = bool(self.source_wants_all and self.source_wants_all())
         self._writer = Writer(spectrum, links, wants_all=wants_all)
-        if links:
-            self._acks = acks.Acks(self._topics, links, self.rejections, self.acknowledge)
+        if links or self._acks:
+            accepted = self._acks.accepted if self._acks else 0
+            # A reload gives `acknowledge` another value.
+            self._acks = acks.Acks(topics, links, self.rejections, lambda *a: self.acknowledge(*a))
+            self._acks.accepted = accepted
             receive = self.rejections.guard(self._acks.take, acks.MAX_BYTES)
-            self.connection.listen([f"{self._topics.root}/ack/+"], receive)
-        await self.connection.open()
+            self.connection.listen([f"{topics.root}/ack/+"], receive)
 
     def decided(self, decision: Decision, link: int = 0) -> None:
         self._latest[link] = decision
@@ -57,6 +72,14 @@ class MqttPublisher(Sink):
         for link, decision in enumerate(decisions):
             if decision.channel != NO_CHANNEL:
                 self.decided(decision, link)
+
+    def links_sensed(
+        self, decisions: Sequence[Decision], outcomes: Sequence[Observation | Missed]
+    ) -> None:
+        """Without links no grant can say so, and `channel` must not stay on one that is blocked."""
+        if not self.context.links and self._announced.get(0) != NO_CHANNEL:
+            self._latest[0] = decisions[0]
+            self._announce(0, NO_CHANNEL, self._writer.decision(decisions[0]))
 
     def probe(self, decision: Decision) -> None:
         self.connection.send_fresh(self._topics.probe, self._writer.decision(decision, None))
@@ -85,7 +108,8 @@ class MqttPublisher(Sink):
         await self.connection.drain()
 
     def _dropped_grants(self) -> int:
-        return sum(self.connection.dropped[topic] for topic in self._grant_topics)
+        grants, dropped = f"{self._topics.root}/grant/", self.connection.dropped
+        return sum(count for topic, count in dropped.items() if topic.startswith(grants))
 
     async def close(self) -> None:
         fault = self.connection.fault

@@ -10,8 +10,8 @@ from cradio.control.clock import SlotClock
 from cradio.control.loop import DEFAULT_SLOT_SECONDS
 from cradio.control.source import Source, SourceEnded
 from cradio.daemon import systemd
+from cradio.daemon.assembly import open_source
 from cradio.daemon.config import Config
-from cradio.daemon.run import open_source
 from cradio.errors import InputError
 from cradio.slot.spectrum import Spectrum
 from cradio_adapters.mqtt.connection import Connection

@@ -89,6 +89,7 @@ class MqttSource(Source):
         # The publisher opens the connection, so a dry run cannot take it from a running node.
         self._connection.listen(self._inbox.subscriptions, self._receive)
         self._connection.watchers.append(self._connection_changed)
+        self._connection_changed()  # after a reload it is up already
         if self.context.quiet_seconds and self.settings.mode == "stream":
             self.notices.append(
                 "sensors that stream do not know the slots, so they may hear the links in spite "
@@ -150,6 +151,8 @@ class MqttSource(Source):
         return None
 
     async def close(self) -> None:
+        if self._connection_changed in self._connection.watchers:
+            self._connection.watchers.remove(self._connection_changed)
         if self._guest:
             await self._guest.close()
         self.notices += self._rejections.notices()

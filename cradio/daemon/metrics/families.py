@@ -60,6 +60,11 @@ class Scrape:
             yield _family(stat, names)
         if summary.links:
             yield from self._links(names)
+        about = "1 for the channel that a link is pinned to. Without links, link is empty."
+        pinned = GaugeMetricFamily("cradio_link_pinned", about, labels=["link", "channel"])
+        for pin in summary.pinned.items():
+            pinned.add_metric(pin, 1)
+        yield pinned
         bounds = map(floatToGoString, self.lateness.bounds)
         yield HistogramMetricFamily(
             "cradio_slot_lateness_seconds",
@@ -95,7 +100,7 @@ def _scores(run: Summary) -> list[Stat]:
         values = (getattr(channel, field) for channel in run.channels)
         return [math.nan if value is None else value for value in values]
 
-    in_use, silent = run.in_use, set(run.silent)
+    in_use, silent, blocked = run.in_use, set(run.silent), set(run.blocked)
     return [
         Stat("slots_total", "Slots, missed ones included.", run.slots),
         Stat("missed_slots_total", "Slots with no observation.", run.missed_by_reason, "reason"),
@@ -109,6 +114,11 @@ def _scores(run: Summary) -> list[Stat]:
             "channel_silent",
             "1 for a channel that is set aside, as it is not heard.",
             [channel.name in silent for channel in run.channels],
+        ),
+        Stat(
+            "channel_blocked",
+            "1 for a channel that an operator has blocked.",
+            [channel.name in blocked for channel in run.channels],
         ),
         Stat("phase", "1 for the policy's present phase.", {run.phase: 1}, "phase"),
         Stat(

@@ -1,0 +1,36 @@
+"""Takes what a planner has learned over to other lists of channels and links."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from cradio.links.planner import Planner
+from cradio.slot.messages import NO_CHANNEL
+from cradio.slot.moves import Moves
+
+
+def hand_over(planner: Planner, old: Mapping[str, Any], channels: Moves, links: Moves) -> None:
+    """`planner` is fresh, and `old` the snapshot of the one before it. Turns begin afresh."""
+    state = planner.snapshot()
+
+    def moved(indices: Sequence[int]) -> list[int]:
+        return [channels.to.get(each, NO_CHANNEL) for each in indices]
+
+    for key in ("channels", "tuned"):
+        state[key] = links.rows(moved(old[key]), state[key])
+    for key in ("free_from", "arrives", "totals"):
+        state[key] = links.rows(old[key], state[key])
+    state["slot"] = old["slot"]
+    state["delivery"] = [
+        [links.to[int(link)], channels.to[int(channel)], *learned]
+        for link, channel, *learned in old["delivery"]
+        if int(link) in links.to and int(channel) in channels.to
+    ]
+    if adviser := old["adviser"]:
+        zeros = [0.0] * len(channels.origins)
+        state["adviser"] = {
+            "pick": None,
+            "passed": list(channels.keyed(dict(adviser["passed"])).items()),
+            "samples": channels.rows(adviser["samples"], zeros),
+            "earned": channels.rows(adviser["earned"], zeros),
+        }
+    planner.restore(state)
