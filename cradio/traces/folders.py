@@ -2,7 +2,6 @@
 
 import re
 import tarfile
-import tempfile
 import zipfile
 import zlib
 from abc import ABC, abstractmethod
@@ -12,7 +11,7 @@ from lzma import LZMAError
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, Final
 
-from cradio.errors import InputError, file_error
+from cradio.errors import InputError
 from cradio.traces.reading import listed
 from cradio.traces.stream import CHUNK_BYTES, Files, Stream, check_expansion
 
@@ -54,11 +53,11 @@ class Archive(Folder):
     def __init__(self, files: Files, path: Path, stream: Stream) -> None:
         super().__init__(files)
         self._zipped = stream.peek(2).startswith(b"PK")
-        self._path = path
-        if stream.live or (self._zipped and stream.name != path.name):
-            self._path = self._keep(stream)
+        self.path = path
+        if stream.live or self._zipped:
+            self.path = files.on_disk(stream)
         with _damage():
-            self._names = [name for name, _ in self._members() if not _is_litter(name)]
+            self.names = [name for name, _ in self._members() if not _is_litter(name)]
 
     @staticmethod
     def holds(head: bytes) -> bool:
@@ -66,21 +65,28 @@ class Archive(Folder):
 
     def main(self) -> Stream:
         """The metadata of its one recording, or its one file."""
-        if "[Content_Types].xml" in self._names or "content.xml" in self._names:
-            raise InputError("it is a workbook or a document; save the sheet as CSV")
-        names = [name for name in self._names if name.lower().endswith((".sigmf-meta", ".met"))]
-        if len(names := names or self._names) != 1:
+        if "[Content_Types].xml" in self.names or "content.xml" in self.names:
+            raise InputError(
+                "it is a workbook or a document, but not .xlsx; save it as that or CSV"
+            )
+        names = [name for name in self.names if name.lower().endswith((".sigmf-meta", ".met"))]
+        if len(names := names or self.names) != 1:
             raise InputError(
                 f"the archive holds {listed(names) or 'no file'}; unpack it, and name one recording"
             )
         self._folder = PurePosixPath(names[0]).parent
-        return self._open(names[0])
+        return self.member(names[0])
+
+    def sizes(self) -> dict[str, int]:
+        """Of a zip archive's members, unpacked."""
+        with _damage(), zipfile.ZipFile(self.path) as zipped:
+            return {each.filename: each.file_size for each in zipped.infolist()}
 
     def open(self, name: str) -> Stream | None:
-        found = [each for each in self._names if PurePosixPath(each) == self._folder / name]
-        return self._open(found[0]) if found else None
+        found = [each for each in self.names if PurePosixPath(each) == self._folder / name]
+        return self.member(found[0]) if found else None
 
-    def _open(self, name: str) -> Stream:
+    def member(self, name: str) -> Stream:
         def chunks() -> Iterator[bytes]:
             with _damage():
                 for member, content in self._members():
@@ -93,13 +99,13 @@ class Archive(Folder):
     def _members(self) -> Iterator[tuple[str, Iterator[bytes]]]:
         """The regular files, in order. Each can be read until the next is asked for."""
         if self._zipped:
-            with zipfile.ZipFile(self._path) as zipped:
+            with zipfile.ZipFile(self.path) as zipped:
                 _check_count(len(zipped.infolist()))
                 for info in zipped.infolist():
                     if not info.is_dir():
                         yield info.filename, self._unzipped(zipped, info)
             return
-        stream: Any = self._files.open(self._path)
+        stream: Any = self._files.open(self.path)
         with tarfile.open(fileobj=stream, mode="r|", bufsize=CHUNK_BYTES) as tar:
             for count, entry in enumerate(tar, 1):
                 _check_count(count)
@@ -107,20 +113,11 @@ class Archive(Folder):
                     yield entry.name, _chunks(file)
 
     def _unzipped(self, zipped: zipfile.ZipFile, info: zipfile.ZipInfo) -> Iterator[bytes]:
-        check_expansion(info.file_size, self._path.stat().st_size)
+        check_expansion(info.file_size, self.path.stat().st_size)
         with zipped.open(info) as file:
             for chunk in _chunks(file):
                 self._files.fraction = file.tell() / info.file_size
                 yield chunk
-
-    def _keep(self, stream: Stream) -> Path:
-        try:
-            file = self._files.stack.enter_context(tempfile.NamedTemporaryFile())  # noqa: SIM115
-            file.writelines(iter(stream.records, b""))
-            file.flush()
-        except OSError as error:
-            raise file_error("write", tempfile.gettempdir(), error) from None
-        return Path(file.name)
 
 
 def _chunks(file: IO[bytes]) -> Iterator[bytes]:

@@ -4,17 +4,19 @@ Names count only where the content cannot: for raw samples, and to find a file's
 """
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 from cradio.errors import InputError
+from cradio.traces.containers import hdf5, matlab, npy, parquet, workbook
 from cradio.traces.folders import Archive, Folder, OnDisk
-from cradio.traces.iq import samples, sigmf
-from cradio.traces.options import RAW_IQ, SWEEP_WRITERS, raw_format_of
+from cradio.traces.iq import gnuradio, samples, sigmf, wav
+from cradio.traces.options import RAW_IQ, SELF_DESCRIBING, SWEEP_WRITERS, raw_format_of
 from cradio.traces.reading import Reading, Request
 from cradio.traces.stream import Files, Stream
 from cradio.traces.sweeps import binary, csv_rows, fftw
-from cradio.traces.tables import npy, table
-from cradio.traces.text.lines import looks_like_text, read_text
+from cradio.traces.tables import table
+from cradio.traces.text.lines import Text, looks_like_text, read_text
 
 _HEAD_BYTES = 512
 _LIVE_HEAD_BYTES = 64
@@ -24,10 +26,10 @@ _OTHER_FILES = {
         "a web page or XML, not a recording; download the raw file"
     ),
     rb"/annex/objects/": "a git-annex pointer, not the recording; run git annex get",
-    rb"\xd0\xcf\x11\xe0": "a workbook; save the sheet as CSV",
+    rb"\xd0\xcf\x11\xe0": "an old workbook; save it as .xlsx or CSV",
     rb"\x28\xb5\x2f\xfd": "compressed with zstd; pipe it in from zstd -dc, and name the file -",
-    rb"(?s)RIFF....WAVE": "a WAV file; convert it to raw samples or SigMF",
-    rb"\x89HDF|MATLAB \d|PAR1": "HDF5, MATLAB or Parquet; export the table as CSV or .npy",
+    rb"ARROW1|SQLite format 3|CDF[\1\2]": "Feather, SQLite or netCDF-3; export it as CSV",
+    rb"\x80[\4\5]\x95.{3}\0{5}": "a pickle, which cradio never opens; export it as Parquet or CSV",
     rb"\x89PNG|%PDF|\xff\xd8\xff[\xe0\xe1]": "a picture or a document, not a recording",
     rb"(\xef\xbb\xbf)?slot,time,channel,state,": (
         "a decision log, which has one channel a slot; make a trace with cradio record"
@@ -42,8 +44,36 @@ def read(path: Path, files: Files, request: Request) -> Reading:
     stream = bare or files.open(path)
     if Archive.holds(_head(stream)) and request.options.format not in RAW_IQ:
         folder = archive = Archive(files, path, stream)
+        if "xl/workbook.xml" in archive.names:
+            reading = _read_text(workbook.read_text(archive, files, request), request, "xlsx")
+            return replace(reading, options_used=(*reading.options_used, "array"))
+        if len(archive.names) > 1 and all(name.endswith(".npy") for name in archive.names):
+            return npy.read_archive(archive, request)
         stream = archive.main()
-    return _read_file(stream, folder, request)
+    return _read_container(stream, files, request) or _read_file(stream, folder, request)
+
+
+def _read_container(stream: Stream, files: Files, request: Request) -> Reading | None:
+    head, form = _head(stream), request.options.format
+    if wav.MAGIC.match(head) or gnuradio.MAGIC.match(head):
+        if form in RAW_IQ:
+            request.notes.add(
+                f"its header says what its samples are, so --format {form} was ignored"
+            )
+        if gnuradio.MAGIC.match(head):
+            return gnuradio.read(stream, request)
+        return wav.read(files.on_disk(stream), stream.name, files, request)
+    if form in RAW_IQ:
+        return None
+    if head.startswith((hdf5.MAGIC, b"MATLAB 7.3 MAT")):
+        return hdf5.read(files.on_disk(stream), files, request, matlab=head.startswith(b"MATLAB"))
+    if head.startswith(b"MATLAB 5.0 MAT"):
+        return matlab.read(files.on_disk(stream), request)
+    if head.startswith(parquet.MAGIC) and not head[4:5].isalnum() and head[4:5] not in b",;\t \r\n":
+        return parquet.read(files.on_disk(stream), files, request)
+    if form in SELF_DESCRIBING and not head.startswith(npy.MAGIC):
+        raise InputError(f"its content is not {form}; leave out --format")
+    return None
 
 
 def _head(stream: Stream) -> bytes:
@@ -63,7 +93,7 @@ def _read_file(stream: Stream, folder: Folder, request: Request) -> Reading:
             raise InputError(f"it is {what}")
     if sigmf.is_metadata(head) or stream.name.lower().endswith(sigmf.META):
         return sigmf.read(stream, lambda name: _sigmf_data(folder, stem, name, request), request)
-    if form == "npy" or (not form and head.startswith(npy.MAGIC)):
+    if form == "npy" or (form in (None, "npz") and head.startswith(npy.MAGIC)):
         return npy.read(stream, request)
     if form == "soapy_power_bin" or (not form and head.startswith(binary.SOAPY_MAGIC)):
         return binary.read_soapy(stream, request)
@@ -89,16 +119,16 @@ def _read_file(stream: Stream, folder: Folder, request: Request) -> Reading:
                 "it is not text, and byte 0 starts no format that cradio knows; for raw samples "
                 f"give --format ({', '.join(RAW_IQ)}) and --sample-rate"
             )
-    return _read_text(stream, request)
+    return _read_text(read_text(stream, request.notes), request)
 
 
-def _read_text(stream: Stream, request: Request) -> Reading:
-    form, text = request.options.format, read_text(stream, request.notes)
+def _read_text(text: Text, request: Request, container: str = "table") -> Reading:
+    form = None if request.options.format == "xlsx" else request.options.format
     if form == fftw.FORMAT or (not form and fftw.is_text(text)):
         return fftw.read_text(text, request)
     if form in SWEEP_WRITERS or (not form and csv_rows.find_layout(text)):
         return csv_rows.read(text, request)
-    return table.read(text, request)
+    return table.read(text, request, container)
 
 
 def _sigmf_data(folder: Folder, stem: str, name: str | None, request: Request) -> Stream:

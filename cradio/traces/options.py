@@ -11,6 +11,8 @@ from cradio.settings.section import AnyCase, Duration, Frequency, SampleRate, Se
 RAW_IQ: Final = {"cu8": "cu8", "cs8": "ci8", "cs16": "ci16_le", "cf32": "cf32_le"}
 """The formats of raw samples, with the name that SigMF gives each."""
 SWEEP_WRITERS: Final = ("rtl_power", "hackrf_sweep", "soapy_power")
+SELF_DESCRIBING: Final = ("npz", "mat", "hdf5", "parquet", "xlsx", "wav", "gnuradio_meta")
+"""Their content tells them, whatever --format says."""
 FORMATS: Final = (
     "table",
     "npy",
@@ -20,6 +22,7 @@ FORMATS: Final = (
     "rtl_power_fftw",
     "sigmf",
     *RAW_IQ,
+    *SELF_DESCRIBING,
 )
 _ALIASES = {"rx_power": "rtl_power", "cfile": "cf32", "ci8": "cs8", "ci16": "cs16"}
 

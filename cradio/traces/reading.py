@@ -24,7 +24,7 @@ class Notes:
     def add(self, text: str) -> None:
         self._notes.setdefault(text, (0, ""))
 
-    def count(self, what: str, times: int = 1, first: str = "") -> None:
+    def count(self, what: str, times: int | np.integer[Any] = 1, first: str = "") -> None:
         """Reads as "what: 3 (first: line 7)"."""
         if times:
             before, first = self._notes.get(what, (0, first))
@@ -48,8 +48,11 @@ class Request:
 class Reading:
     format: str
     channels: tuple[Channel, ...]
-    rows: Iterator[NDArray[Any]]
-    """Slots down, channels across, once only: int8 states, or float32 levels with NaN for none."""
+    rows: Iterator[NDArray[Any] | int]
+    """Slots down, channels across, once only: int8 states, or float32 levels with NaN for none.
+
+    A number stands for so many missed slots.
+    """
     holds_states: bool = False
     slot_seconds: Callable[[], float | None] = lambda: None
     """Asked once rows have been read, since it may come from their times."""
@@ -59,6 +62,8 @@ class Reading:
     unit: str = "dB"
     options_used: tuple[str, ...] = ()
     """Those that only some formats heed. Any other that was given gets a notice."""
+    least_slots: int | None = None
+    """Where the file says beforehand how long it is."""
 
 
 def listed(names: Sequence[str], most: int = 6) -> str:

@@ -6,14 +6,15 @@ import os
 import re
 import select
 import stat
+import tempfile
 import time
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, Final
 
-from cradio.errors import InputError, file_error
+from cradio.errors import CradioError, InputError, file_error
 from cradio.traces.reading import Notes
 
 CHUNK_BYTES: Final = 1 << 19
@@ -46,6 +47,8 @@ class Stream:
         self.cut = False
         """Whether its end is known to be missing."""
         self.offset = 0
+        self.path: Path | None = None
+        """The file that holds just these bytes, if there is one."""
 
     def peek(self, size: int) -> bytes:
         """At least `size` bytes, if there are that many, and whatever else has come."""
@@ -101,7 +104,21 @@ class Files:
             raise InputError("it is a terminal; pipe a recording in, or name a file")
         self.live = live = not stat.S_ISREG(status.st_mode)
         chunks = self._arriving(file) if live else self._stored(file, status.st_size)
-        return self.decompressed(Stream(_guarded(chunks, path), path.name, live=live))
+        stream = Stream(_guarded(chunks, path), path.name, live=live)
+        stream.path = None if live or str(path) == "-" else path
+        return self.decompressed(stream)
+
+    def on_disk(self, stream: Stream) -> Path:
+        """For a library that seeks. What is piped or packed is first kept in a temporary file."""
+        if stream.path:
+            return stream.path
+        try:
+            file = self.stack.enter_context(tempfile.NamedTemporaryFile())  # noqa: SIM115
+            file.writelines(iter(stream.records, b""))
+            file.flush()
+        except OSError as error:
+            raise file_error("write", tempfile.gettempdir(), error) from None
+        return Path(file.name)
 
     def decompressed(self, stream: Stream) -> Stream:
         source = stream
@@ -188,3 +205,22 @@ def _guarded(chunks: Iterator[bytes], path: Path) -> Iterator[bytes]:
         yield from chunks
     except OSError as error:
         raise file_error("read", path, error) from None
+
+
+@contextmanager
+def damage(kind: str) -> Iterator[None]:
+    """A library reports a damaged file by any exception at all."""
+    try:
+        yield
+    except CradioError:
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:120] or type(error).__name__
+        raise InputError(
+            f"it is damaged or cut as {kind} ({cause!r}); copy or save it again"
+        ) from None
+
+
+def guarded(kind: str, items: Iterator[Any]) -> Iterator[Any]:
+    with damage(kind):
+        yield from items

@@ -29,6 +29,7 @@ PATIENCE_SECONDS: Final = 10.0
 """How long a slow pipe is read ahead, before its slots are handed on as they come."""
 
 _BLOCK_ROWS = 1 << 15
+_GAP_CELLS = 1 << 17
 
 
 class Trace:
@@ -39,7 +40,7 @@ class Trace:
         self.name = "standard input" if str(path) == "-" else str(path)
         self._options, self._notes = options, Notes()
         self._files = Files(self._notes)
-        self._ahead: deque[NDArray[Any]] = deque()
+        self._ahead: deque[NDArray[Any] | int] = deque()
         self._waited = 0.0
         self._drift: Drift | None = None
         with self._named():
@@ -104,16 +105,19 @@ class Trace:
             named = str(error).startswith("cannot read")
             raise InputError(str(error) if named else f"{self.name}: {error}") from None
 
+    def _held(self) -> list[NDArray[Any]]:
+        return [rows for rows in self._ahead if not isinstance(rows, int)]
+
     def _read_ahead(self, slots: int) -> None:
         slots = min(slots, CALIBRATION_LEVELS // len(self._reading.channels))
-        slots -= sum(map(len, self._ahead))
+        slots -= sum(map(len, self._held()))
         while slots > 0 and not (self._ahead and self._waited > PATIENCE_SECONDS):
             began, working = time.monotonic(), time.thread_time()
             if (rows := next(self._reading.rows, None)) is None:
                 return
-            if len(rows):
+            if isinstance(rows, int) or len(rows):
                 self._ahead.append(rows)
-                slots -= len(rows)
+                slots -= 0 if isinstance(rows, int) else len(rows)
             if self.is_pipe:
                 self._waited += time.monotonic() - began - (time.thread_time() - working)
 
@@ -125,7 +129,7 @@ class Trace:
             self._read_ahead(CALIBRATION_SLOTS)
         most = min(CALIBRATION_SLOTS, CALIBRATION_LEVELS // len(self.channels))
         offsets = np.zeros(len(self.channels)) + (self._reading.noise_offsets_db or 0)
-        levels = np.concatenate(self._ahead)[:most]
+        levels = np.concatenate(self._held())[:most]
         self._drift = Drift(levels, offsets)
         if self.thresholds_db is not None:  # it was kept from an earlier pass
             return
@@ -149,8 +153,7 @@ class Trace:
                 rows = self._ahead.popleft() if self._ahead else next(self._reading.rows, None)
                 if rows is None:
                     break
-                for start in range(0, len(rows), _BLOCK_ROWS):
-                    block = self._block(slot, rows[start : start + _BLOCK_ROWS])
+                for block in self._blocks_of(slot, rows):
                     if block.states.min() == UNKNOWN:
                         holes = block.states == UNKNOWN
                         unseen &= holes.all(axis=0)
@@ -171,6 +174,17 @@ class Trace:
             if unseen.any():
                 covers = f"; it covers {describe(self.span_hz)}" if self.span_hz else ""
                 self._notes.add(f"the recording has no data at all for {names}{covers}")
+
+    def _blocks_of(self, slot: int, rows: NDArray[Any] | int) -> Iterator[Block]:
+        if not isinstance(rows, int):
+            for start in range(0, len(rows), _BLOCK_ROWS):
+                yield self._block(slot + start, rows[start : start + _BLOCK_ROWS])
+            return
+        step = max(1, _GAP_CELLS // len(self.channels))
+        for start in range(0, rows, step):
+            shape = (min(step, rows - start), len(self.channels))
+            levels = np.full(shape, np.nan, np.float32) if self.has_levels else None
+            yield Block(slot + start, np.full(shape, UNKNOWN, np.int8), levels)
 
     def _block(self, slot: int, rows: NDArray[Any]) -> Block:
         if self.thresholds_db is None:

@@ -53,16 +53,32 @@ class Layout:
 
 
 def read_raw(form: str, datatype: str, stream: Stream, request: Request) -> Reading:
+    return read_stated(form, iq.datatype(datatype), stream, None, None, request)
+
+
+def read_stated(
+    form: str,
+    datatype: iq.Datatype,
+    stream: Stream,
+    center: float | None,
+    rate: float | None,
+    request: Request,
+) -> Reading:
+    """The options override the centre and rate that a file states, and those its name."""
     options, notes = request.options, request.notes
-    center, rate = _from_name(stream.name)
-    if options.sample_rate is None and rate:
+    named_center, named_rate = _from_name(stream.name)
+    if rate and options.sample_rate not in (None, rate):
+        notes.add(f"--sample-rate overrides the file's {format_si(rate, 'S/s')}")
+    if center and options.center not in (None, center):
+        notes.add(f"--center overrides the file's {format_si(center, 'Hz')}")
+    if not (rate or options.sample_rate) and (rate := named_rate):
         notes.add(f"the sample rate, {format_si(rate, 'S/s')}, was taken from the file's name")
-    if options.center is None and center:
+    if not center and options.center is None and (center := named_center):
         notes.add(f"the centre, {format_si(center, 'Hz')}, was taken from the file's name")
     if not (rate := options.sample_rate or rate):
         raise InputError("raw samples do not state their rate; give it, as in --sample-rate 2.048M")
     center = center if options.center is None else options.center
-    return read(form, stream, Layout(iq.datatype(datatype), rate, [Capture(center)]), request)
+    return read(form, stream, Layout(datatype, rate, [Capture(center)]), request)
 
 
 def _from_name(name: str) -> tuple[float | None, float | None]:

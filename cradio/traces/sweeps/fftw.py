@@ -16,10 +16,10 @@ import numpy as np
 from cradio.errors import InputError
 from cradio.traces.reading import Notes, Reading, Request
 from cradio.traces.stream import Stream
-from cradio.traces.sweeps.hops import MAX_BINS, MAX_HZ, Floats, Hops, read_sweeps
+from cradio.traces.sweeps.hops import MAX_BINS, MAX_HZ, Hops, read_sweeps
 from cradio.traces.text.cells import Cells, find_separator
 from cradio.traces.text.lines import Text, shown
-from cradio.traces.text.times import parse_time
+from cradio.traces.text.times import Floats, parse_time
 from cradio.traces.text.values import NAN, NUMBER, Index, parse_cell
 
 FORMAT = "rtl_power_fftw"

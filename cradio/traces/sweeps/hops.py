@@ -5,22 +5,19 @@ A sweep is a slot. A channel's level is the mean linear power of the bins whose 
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, pairwise
-from typing import Final, TypeAlias
+from typing import Final
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cradio.errors import InputError
 from cradio.slot.channels import Channel
 from cradio.traces import plans
 from cradio.traces.reading import Band, Levels, Notes, Reading, Request, listed
 from cradio.traces.text.cells import ranges
-from cradio.traces.text.times import Timing
+from cradio.traces.text.times import Floats, Timing
 from cradio.traces.text.values import Index
-
-Floats: TypeAlias = NDArray[np.float64]
 
 MAX_BINS: Final = 1 << 22
 """In one sweep."""
@@ -73,7 +70,7 @@ def read_sweeps(
                 timing.add(map(batch.time, starts[: timing.wanted]))
             outside = (batch.low >= span[1]) | (batch.high <= span[0])
             notes.count("hops outside the band of the first sweeps", int(outside.sum()))
-            yield from binner.add(batch, starts)
+            yield from binner.add(_without_dead_hops(batch, linear, notes), starts)
         yield binner.open_sweep
 
     rows = _levels(sums(), notes)
@@ -116,6 +113,17 @@ def _seems_linear(values: Levels) -> bool:
         return False
     two_decimals = np.abs(finite * 100 - np.round(finite * 100)).max() < 0.01
     return bool(finite.max() > 200 or np.median(finite) < 1 or not two_decimals)
+
+
+def _without_dead_hops(hops: Hops, linear: bool, notes: Notes) -> Hops:
+    """A lone bin may have no power, but where most of a hop has none, no samples came."""
+    if not (empty := hops.values == (0 if linear else -np.inf)).any():
+        return hops
+    starts = np.cumsum(hops.counts) - hops.counts
+    dead = 2 * np.add.reduceat(empty, starts, dtype=np.intp) > hops.counts
+    what = "hops of no power (-inf), as from a radio that gave no samples, which are unknown"
+    notes.count(what, np.count_nonzero(dead))
+    return replace(hops, values=np.where(np.repeat(dead, hops.counts), np.nan, hops.values))
 
 
 class _Splitter:

@@ -1,176 +1,192 @@
-"""Tables as text: slots down, channels across.
+"""Tables as text.
 
-    # a title or comments                   optional
-    time,a,b                                optional, as is a column of times or row numbers
+    # a title, comments or settings         optional
+    time,a,b                                optional, as is a row of units under it
     0.00,1,0                                0/1, words such as idle and busy, or levels
+    Mean,0.4,0.7                            a footer, which is skipped
 
-This file finds the header and the rows. `columns` works out what the columns are.
+This file finds the header and the first rows, and `body` reads the rest.
 """
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import islice
-from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cradio.errors import InputError
 from cradio.storage.spreadsheet import from_text
-from cradio.traces.reading import Notes, Reading, Request
-from cradio.traces.tables import recorded
-from cradio.traces.tables.columns import MAX_COLUMNS, Columns, Sample, heads_columns
+from cradio.traces.reading import Reading, Request
+from cradio.traces.tables import layouts, preamble, recorded
+from cradio.traces.tables.body import Body
+from cradio.traces.tables.grid import MAX_COLUMNS, Grid, Sample, heads_columns
+from cradio.traces.tables.line import SKIPPED, Line
 from cradio.traces.tables.transpose import transposed
-from cradio.traces.text.cells import SPACES, Cells, find_separator
+from cradio.traces.text.cells import SPACES, find_separator
 from cradio.traces.text.lines import Chunk, Text, decode, shown
-from cradio.traces.text.memo import Memo
-from cradio.traces.text.times import is_time, parse_time
-from cradio.traces.text.values import EMPTY, FLAG, NAN, NUMBER, STATE, TEXT, Index, parse_cell
+from cradio.traces.text.times import is_time
+from cradio.traces.text.values import FLAG, NUMBER, STATE, TEXT, parse_cell
 
 _SAMPLE_CELLS = 1 << 16
 _FEWEST_SAMPLE_ROWS = 12
-_SKIPPED = "lines that are not rows of the table, skipped"
-_TOTAL = re.compile(rb"(?i)(grand )?(total|sum|mean|average|avg|median|min|max|std|count)")
-_BLANK = "blank lines among the rows, skipped"
+_UNIT = re.compile(rb"(?i)\W*(db\w{0,3}(/hz)?|[munp]?[sw]|[kmg]?hz|utc|0/1|bool)?\W*|[(\[].*[)\]]")
+_DECIMAL_COMMA = re.compile(rb"(?<![^,\n]) ?(-[1-9]\d*+),(\d++)(?![^,\n])")
 
 
-class _Line(NamedTuple):
-    number: int
-    raw: bytes
-    cells: list[bytes]
-    kinds: list[int]
-    filled: int
-    """The count of cells, less the empty ones at the end."""
-
-    @classmethod
-    def of(cls, number: int, raw: bytes, separator: bytes) -> "_Line":
-        cut = Cells(raw + b"\n", separator)
-        if cut.counts[0] > MAX_COLUMNS:
-            raise InputError(
-                f"line {number} has over {MAX_COLUMNS:,} cells; if each line is a channel, "
-                "add --transpose"
-            )
-        cells = cut.row(0)
-        kinds = [parse_cell(cell)[0] for cell in cells]
-        return cls(number, raw, cells, kinds, int(cut.filled_counts()[0]))
-
-    @property
-    def is_comment(self) -> bool:
-        return self.cells[0].startswith(b"#") and self.kinds[0] == TEXT
-
-    @property
-    def is_data(self) -> bool:
-        """Whether it has values, and no more words than values."""
-        values = sum(kind <= NAN for kind in self.kinds)
-        words = [cell for cell, kind in zip(self.cells, self.kinds, strict=True) if kind == TEXT]
-        others = len(words) - sum(map(is_time, words[:4]))
-        hole = not others and EMPTY in self.kinds[: self.filled] and b"-" not in self.cells
-        return not self.is_comment and (values >= max(others, 1) or hole)
-
-    @property
-    def could_be_header(self) -> bool:
-        """As "time,11,12" could. A row of states or levels with one spoilt cell could not."""
-        pairs = list(zip(self.cells, self.kinds, strict=True))
-        numbers = [cell for cell, kind in pairs if kind == NUMBER]
-        return (
-            any(kind == TEXT and not is_time(cell) for cell, kind in pairs)
-            and not {STATE, FLAG} & set(self.kinds)
-            and len(set(numbers)) == len(numbers)
-            and not any(cell.startswith(b"-") for cell in numbers)
-            and self.cells[0] not in (b"0", b"1")
-        )
-
-
-def read(text: Text, request: Request) -> Reading:
+def read(text: Text, request: Request, form: str = "table") -> Reading:
+    notes = request.notes
     if request.options.transpose:
-        text = transposed(text, request.notes)
-    separator = _separator(text.sample, request.notes)
-    above, body = _split(_sample_lines(text.sample, separator), text.unit)
+        text = transposed(text, notes)
+    separator = find_separator(text.sample)
+    if separator == b"," and _has_decimal_commas(text.sample):
+        notes.add("commas within levels, as in -85,3, were taken for decimal commas")
+        chunks = (Chunk(_DECIMAL_COMMA.sub(rb"\1.\2", each.data), each.line) for each in text)
+        text = Text(chunks, live=text.live, unit=text.unit)
+    lines = _sample_lines(text.sample, separator)
+    above, body = _split(lines, text.unit)
     width = Counter(len(line.cells) for line in body).most_common(1)[0][0]
     rows = [line for line in body if len(line.cells) == width]
-    if len(rows) > 1 and _TOTAL.match(rows[-1].cells[0]) and not _TOTAL.match(rows[0].cells[0]):
-        rows.pop()
+    labelled = _is_labelled(rows)
+    rows = [line for line in rows if not (labelled and line.is_footer)]
     width = max(line.filled for line in rows)
-    if len(rows) > 1 and heads_columns(_sample(rows, width), rows[0].cells):
-        request.notes.add(f"{text.unit} {rows[0].number} was taken for the header")
+    if len(rows) > 1 and heads_columns(_sample(rows, width), not rows[0].cells[0]):
+        notes.add(f"{text.unit} {rows[0].number} was taken for the header")
         above.append(rows.pop(0))
     numbered = len(rows) > 1 and rows[0].cells[0] == b"1" and rows[1].cells[0] == b"2"
-    header = _header(above, width, separator, numbered)
-    headings = None
+    stated = "\n".join(decode(line.raw) for line in above)
+    headings = preamble.headings(stated, width)
+    header, units = (None, None) if headings else _header(above, width, separator, numbered)
     if header:
-        headings = [from_text(decode(cell, request.notes)) for cell in header.cells]
-        headings = [""] * (width - len(headings)) + headings
-        width = max(width, header.filled)
         if header.filled > len(rows[0].cells):
             raise InputError(
                 f"{text.unit} {header.number} names {header.filled} columns, but the rows have "
                 f"{len(rows[0].cells)}; mend the header"
             )
+        headings = [from_text(decode(cell, notes)) for cell in header.cells]
+        headings = [""] * (width - len(headings)) + headings
+        width = max(width, header.filled)
+    elif above and separator == b",":
+        _refuse_split_numbers(above[-1], width, text.unit)
+    _refuse_log([line for line in lines if line.number >= rows[0].number], rows, text.unit)
     for line in above:
         if not (header and line.number == header.number) and not line.is_comment:
-            request.notes.count(_SKIPPED, 1, f"{text.unit} {line.number}, {shown(line.raw)}")
-    places = recorded.places(text.sample)
-    columns = Columns(headings and headings[:width], _sample(rows, width), request, places)
-    first = header.number + 1 if header else body[0].number
-    body_reader = _Body(text.unit, separator, width, header, columns, request.notes)
-    return columns.reading("table", body_reader.rows(text, first))
+            notes.count(SKIPPED, 1, f"{text.unit} {line.number}, {shown(line.raw)}")
+    first = max(body[0].number, above[-1].number + 1 if above else 0)
+    grid = Grid(
+        form,
+        (headings or [""] * width)[:width],
+        _sample(rows, width),
+        Body(text, first, separator, width, header, labelled, notes).batches,
+        units=[decode(cell) for cell in units.cells] if units else (),
+        preamble=stated,
+        recorded=recorded.places(text.sample),
+        live=text.live,
+    )
+    return layouts.read(grid, request)
 
 
-def _separator(sample: Sequence[bytes], notes: Notes) -> bytes:
-    separator = find_separator(sample)
-    # One column of levels with decimal commas, as in "-85,3", looks like two columns.
-    numeric = [line.strip() for line in sample if re.fullmatch(rb"[-\d,\s]*\d\s*", line)]
-    titled = [line for line in sample[:8] if line.strip() and line.strip() not in numeric]
-    if (
-        separator == b","
-        and any(b"," in line for line in numeric)
-        and all(re.fullmatch(rb"-[1-9]\d*(,\d+)?", line) for line in numeric)
-        and not (titled and titled[-1].count(b",") == 1)
-    ):
-        notes.add("the comma was taken for a decimal comma, in one column of levels")
-        return b";"
-    return separator
+def _has_decimal_commas(sample: Sequence[bytes]) -> bool:
+    """Whether levels like -85,3 stand between commas, so that each looks like two cells."""
+    lines = [line.strip() for line in sample if line.strip() and not line.startswith(b"#")]
+    split = [at for at, line in enumerate(lines) if _DECIMAL_COMMA.search(line)]
+    if not split or any(re.search(rb"-\d+\.\d+(,|$)", lines[at]) for at in split[:8]):
+        return False
+    rows = [line for line in lines if re.search(rb"(?<![^,])-\d+(,|$)", line)]
+    counts = Counter(_DECIMAL_COMMA.sub(b"0", line).count(b",") for line in rows)
+    commas, alike = counts.most_common(1)[0] if counts else (0, 0)
+    if alike < 0.9 * len(rows) or not rows:
+        return False
+    titles = [line.count(b",") for line in lines[: lines.index(rows[0])][-3:]]
+    if any(lines[at].count(b",") in titles for at in split):
+        return False
+    # With no header to count by, only rows of nothing but such levels are clear.
+    bare = all(re.fullmatch(rb"-[1-9]\d*(,\d+)?", line) for line in rows)
+    tenths = rb"([^-,][^,]*,|)(-[1-9]\d*,\d,)+-[1-9]\d*,\d"
+    return commas in titles or bare or all(re.fullmatch(tenths, line) for line in rows)
 
 
-def _sample_lines(sample: Sequence[bytes], separator: bytes) -> list[_Line]:
-    lines: list[_Line] = []
+def _refuse_split_numbers(title: Line, width: int, unit: str) -> None:
+    doubled = title.filled > 2 and 0 <= 2 * title.filled - width <= 2 <= width - title.filled
+    if doubled and NUMBER not in title.kinds and not title.is_comment:
+        raise InputError(
+            f"the header, {unit} {title.number}, names {title.filled} columns, but the rows "
+            f"have {width}; if they hold decimal commas, save it with semicolons between cells"
+        )
+
+
+def _refuse_log(lines: Sequence[Line], rows: Sequence[Line], unit: str) -> None:
+    """A report of labelled values, one to a line, has lines that would pass for rows."""
+    others = [line for line in lines if not line.is_comment and not line.is_data]
+    keyed = [line for line in [*others, *rows] if re.match(rb"[\s\"]*[^\d:]+:[\s\",;]", line.raw)]
+    labels = {line.raw.split(b":")[0].strip() for line in keyed}
+    if len(others) > max(4, len(rows)) and len(keyed) > len(lines) / 2 and len(labels) > 2:
+        raise InputError(
+            f"it is a report with a value a line, as in {unit} {keyed[0].number}, "
+            f"{shown(keyed[0].raw)}, not a table; convert it to rows of time, channel and level"
+        )
+
+
+def _sample_lines(sample: Sequence[bytes], separator: bytes) -> list[Line]:
+    lines: list[Line] = []
     cells = rows = 0
     for number, raw in enumerate(sample, 1):
-        if raw.strip() and (line := _Line.of(number, raw, separator)).filled:
+        if raw.strip() and (line := Line.of(number, raw, separator)).filled:
             lines.append(line)
             cells += len(line.cells)
             rows += line.is_data
             if cells > _SAMPLE_CELLS * (1 if rows >= _FEWEST_SAMPLE_ROWS else _FEWEST_SAMPLE_ROWS):
                 break
+    # Words for states are headings where no row has any.
+    data = [line for line in lines if line.is_data]
+    wordy = {line.raw for line in data if FLAG in line.kinds or STATE in line.kinds}
+    if len(data) > 1 and wordy == {data[0].raw} and data[1].raw not in wordy:
+        lines = [line.as_names() if line.raw in wordy else line for line in lines]
     return lines
 
 
-def _split(lines: list[_Line], unit: str) -> tuple[list[_Line], list[_Line]]:
+def _split(lines: list[Line], unit: str) -> tuple[list[Line], list[Line]]:
     """The lines above the first row, and the rows."""
-    data = [line for line in lines if line.is_data]
+    data = [line for line in lines if line.is_data or line.is_reading]
+    if sum(line.is_data for line in data) > len(data) / 2 or len(data) < 4:
+        data = [line for line in data if line.is_data]
     if not data:
         start = f", as in {unit} {lines[-1].number}, {shown(lines[-1].raw)}" if lines else ""
         raise InputError(
             f"it is text with no rows of states, levels or sweeps{start}; "
             "check that this is the recording"
         )
-    width = Counter(len(line.cells) for line in reversed(data)).most_common(1)[0][0]
-    usual = [line for line in data if len(line.cells) == width]
+    plain = [line for line in data if not line.is_footer]
+    voters = plain if len(plain) >= _FEWEST_SAMPLE_ROWS else data  # settings may outnumber rows
+    width = Counter(len(line.cells) for line in reversed(voters)).most_common(1)[0][0]
+    usual = [line for line in voters if len(line.cells) == width]
     words = Counter(line.kinds.count(TEXT) for line in reversed(usual)).most_common(1)[0][0]
     first = next(line.number for line in usual if line.kinds.count(TEXT) <= words)
+    labelled = _is_labelled(usual)
     # A line like "gain,30" belongs to a preamble, but one of values alone is a damaged row.
     for line in reversed([line for line in data if line.number < first]):
-        labelled = line.kinds[0] == TEXT and not is_time(line.cells[0])
-        if line.could_be_header or (labelled and line.filled != width):
+        if line.could_be_header or (line.is_footer and (labelled or line.filled != width)):
             break
         first = line.number
     above = [line for line in lines if line.number < first]
     return above, [line for line in data if line.number >= first]
 
 
-def _header(above: list[_Line], width: int, separator: bytes, numbered: bool) -> _Line | None:
-    """The line nearest the rows that has a cell for each column, unless it only gives units.
+def _is_labelled(rows: Sequence[Line]) -> bool:
+    """Whether the rows start with a time, a count or a frequency, so that a word ends them."""
+    plain = [line for line in rows if not line.is_footer]
+    if 2 * len(plain) <= len(rows) or len(plain[0].cells) < 2:
+        return False
+    numbers = [parse_cell(line.cells[0])[1] for line in plain if line.kinds[0] == NUMBER]
+    if not numbers:
+        return plain[0].kinds[0] == TEXT
+    return min(numbers) >= 0 and max(numbers) > 1
+
+
+def _header(
+    above: list[Line], width: int, separator: bytes, numbered: bool
+) -> tuple[Line | None, Line | None]:
+    """The line nearest the rows that has a cell for each column, and any line of units under it.
 
     Where the rows are `numbered`, that first column may lack a heading, as R writes it.
     """
@@ -182,121 +198,34 @@ def _header(above: list[_Line], width: int, separator: bytes, numbered: bool) ->
         # NumPy writes "# a,b", and a spreadsheet may head its row numbers "#".
         number, raw = above[-1][:2]
         for text in (raw.lstrip(b"# \t"), raw):
-            line = _Line.of(number, text, separator)
+            line = Line.of(number, text, separator)
             if line.filled == width > 1 and not re.search(rb"[:=]", text):
-                return line
-    if len(fitting) > 1 and fitting[-1].number == fitting[-2].number + 1:
-        units = [re.fullmatch(rb"(?i)\W*(dbm?|dbfs|[mu]?s)?\W*", c) for c in fitting[-1].cells]
-        if all(units):
-            fitting.pop()
-    return fitting[-1] if fitting else None
+                return line, None
+    if not fitting:
+        return None, None
+    last = fitting[-1]
+    if len(fitting) > 1 and last.number == fitting[-2].number + 1:
+        cells, names = last.cells[width > 1 : width], fitting[-2].cells[width > 1 : width]
+        same = 1 == len(set(cells)) < len(set(names)) == len(cells)
+        if (same or all(map(_UNIT.fullmatch, cells))) and (
+            width > 2 or len(fitting) == 2 or _UNIT.fullmatch(last.cells[0])
+        ):
+            return fitting[-2], last
+    # Under a list of settings, one to a line, the last of them is no header.
+    if len(fitting) > 2 and width <= 3 and last.filled <= 3:
+        counted = last.kinds[1:2] == [NUMBER] and NUMBER not in last.kinds[2:]
+        if counted or any(line.filled == 1 and line.number > last.number for line in above):
+            return None, None
+    return last, None
 
 
-def _sample(rows: Sequence[_Line], width: int) -> Sample:
+def _sample(rows: Sequence[Line], width: int) -> Sample:
     kinds = np.array([line.kinds[:width] for line in rows], np.uint8)
     values = np.array([[parse_cell(cell)[1] for cell in line.cells[:width]] for line in rows])
-    clocks = np.zeros(kinds.shape[1], np.bool_)
+    clocks = np.zeros(width, np.bool_)
     for column in np.flatnonzero((kinds == TEXT).any(axis=0)):
         words = (line.cells[column] for line in rows if line.kinds[column] == TEXT)
         clocks[column] = all(map(is_time, islice(words, 3)))
-    return Sample(kinds, values, clocks)
-
-
-class _Body:
-    def __init__(
-        self,
-        unit: str,
-        separator: bytes,
-        width: int,
-        header: _Line | None,
-        columns: Columns,
-        notes: Notes,
-    ) -> None:
-        self._unit, self._separator, self._width = unit, separator, width
-        self._header, self._columns, self._notes = header, columns, notes
-        self._blanks, self._first_blank = 0, 0
-        self._memo = Memo()
-        self._labelled = 0 in (columns.counter, columns.seconds, *columns.clocks)
-
-    def rows(self, text: Text, first_line: int) -> Iterator[NDArray[Any]]:
-        for chunk in text:
-            if chunk.line < first_line:
-                *above, rest = chunk.data.split(b"\n", first_line - chunk.line)
-                chunk = Chunk(rest, chunk.line + len(above))
-            if chunk.data:
-                yield self._parse(chunk)
-
-    def _parse(self, chunk: Chunk) -> NDArray[Any]:
-        cells, columns = Cells(chunk.data, self._separator, self._memo), self._columns
-        fits = cells.counts == self._width
-        if not fits.all():
-            fits = (cells.counts >= self._width) & (cells.filled_counts() <= self._width)
-        rows = np.flatnonzero(fits)
-        kinds, values = cells.parse_columns(rows, columns.wanted)
-        initials = cells.initials(cells.first[rows])
-        odd = initials == ord("#")
-        if self._labelled:
-            odd |= initials > ord("9")
-        if kinds.size and kinds.max() >= EMPTY:
-            odd |= (kinds == TEXT).any(axis=1) | (kinds == EMPTY).all(axis=1)
-        if odd.any() or len(rows) < len(cells):
-            fits[rows[odd]] = False
-            for row in np.flatnonzero(~fits).tolist():
-                fits[row] = self._is_row(cells, row, chunk.line + row)
-            kept = fits[rows]
-            rows, kinds, values = rows[kept], kinds[kept], values[kept]
-        if len(rows) and self._blanks and self._first_blank < chunk.line + rows[-1]:
-            self._notes.count(_BLANK, self._blanks, f"{self._unit} {self._first_blank}")
-            self._blanks = 0
-        self._read_times(cells, cells.first[rows])
-        return columns.convert(kinds, values, lambda row: f"{self._unit} {chunk.line + rows[row]}")
-
-    def _read_times(self, cells: Cells, firsts: Index) -> None:
-        columns = self._columns
-        if columns.clocks:
-            columns.timing.add(
-                parse_time(b" ".join(cells.cell(first + column) for column in columns.clocks))
-                for first in firsts[: columns.timing.wanted].tolist()
-            )
-        if columns.seconds is not None and columns.timing.wanted:
-            columns.add_times(cells.parse(firsts[: columns.timing.wanted] + columns.seconds)[1])
-        if columns.counter is not None:
-            columns.count_rows(cells.parse(firsts + columns.counter)[1])
-
-    def _is_row(self, cells: Cells, row: int, number: int) -> bool:
-        """True for a slot with no data. Other odd lines are passed over, or refused as damaged."""
-        raw = cells.line(row)
-        place = f"{self._unit} {number}"
-        if not raw.strip(b' \t"' + self._separator) and not (self._width == 1 and b'"' in raw):
-            self._first_blank = self._first_blank if self._blanks else number
-            self._blanks += 1
-            return False
-        line = _Line.of(number, raw, self._separator)
-        if line.is_comment:
-            return False
-        header = self._header.cells[: self._header.filled] if self._header else None
-        if line.cells[: line.filled] == header:
-            self._notes.count("repeats of the header, skipped", 1, place)
-            return False
-        mend = f"mend or delete that {self._unit}"
-        if header and len(set(line.cells) & set(header) - {b""}) > max(1, len(header) // 2):
-            raise InputError(f"{place} is a header with other columns; split the file there")
-        if self._labelled and (_TOTAL.match(line.cells[0]) or set(line.cells) <= {b"", b"-"}):
-            pass
-        elif not len(line.cells) >= self._width >= line.filled:
-            if line.is_data and not (TEXT in line.kinds[1:] and self._separator == SPACES):
-                raise InputError(
-                    f"{place} has {len(line.cells)} cells, but the table has {self._width} "
-                    f"columns; {mend}"
-                )
-        else:
-            words = [line.cells[at] for at in self._columns.wanted if line.kinds[at] == TEXT]
-            if not words:
-                return True
-            slip = len(self._columns.wanted) == 1 and len(words[0].split()) == 1
-            if line.is_data or slip:
-                raise InputError(
-                    f"{place}: {shown(words[0])} is neither a state nor a level; {mend}"
-                )
-        self._notes.count(_SKIPPED, 1, f"{place}, {shown(raw)}")
-        return False
+    return Sample(
+        kinds, values, clocks, lambda at: [line.cells[at] for line in rows if line.cells[at]]
+    )

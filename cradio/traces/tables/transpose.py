@@ -9,7 +9,7 @@ from typing import Final
 from cradio.errors import InputError
 from cradio.traces.reading import Notes
 from cradio.traces.stream import CHUNK_BYTES
-from cradio.traces.tables.columns import MAX_COLUMNS
+from cradio.traces.tables.grid import MAX_COLUMNS
 from cradio.traces.text.cells import SPACES, find_separator
 from cradio.traces.text.lines import Chunk, Text, shown
 from cradio.traces.text.values import TEXT, parse_cell

@@ -17,6 +17,7 @@ SPACES: Final = b" "
 
 _NEWLINE, _SPACE, _TAB, _QUOTE = b'\n \t"'
 _BATCH = 1 << 15  # cells, so that their arrays stay in the processor's cache
+_LONGEST_TEXT = 128
 _ONE_BYTE = [parse_cell(bytes([byte])) for byte in range(256)]
 _BYTE_KINDS = np.array([kind for kind, _ in _ONE_BYTE], np.uint8)
 _BYTE_VALUES = np.array([value for _, value in _ONE_BYTE])
@@ -48,7 +49,7 @@ class Cells:
     def __init__(self, data: bytes, separator: bytes, memo: Memo | None = None) -> None:
         self.data = data
         self._memo = None if b"\0" in data else memo  # a key is padded with zeros
-        self._bytes = chars = np.frombuffer(data + bytes(WIDEST), np.uint8)
+        self._bytes = chars = np.frombuffer(data + bytes(max(WIDEST, _LONGEST_TEXT)), np.uint8)
         text = chars[: len(data)]
         breaks = text == _NEWLINE
         if separator == SPACES:
@@ -91,6 +92,16 @@ class Cells:
 
     def row(self, row: int) -> list[bytes]:
         return [self.cell(self.first[row] + column) for column in range(self.counts[row])]
+
+    def texts(self, index: Index) -> NDArray[np.bytes_]:
+        """The cells themselves, or the start of any that is long."""
+        starts, sizes = self._trimmed(self._starts.take(index), self._ends.take(index))
+        width = min(int(sizes.max(initial=1)), _LONGEST_TEXT)
+        texts = np.ndarray(len(self.data), f"S{width}", self._bytes, strides=(1,))[starts]
+        if sizes.min(initial=width) < width:
+            chars = texts.view(np.uint8).reshape(-1, width)
+            chars *= np.arange(width) < sizes[:, None]
+        return texts
 
     def initials(self, index: Index) -> NDArray[np.uint8]:
         """Each cell's first character; 0 for an empty one."""

@@ -35,8 +35,8 @@ class Text:
     """Iterate once. `sample` holds the first lines, for working out the layout."""
 
     def __init__(self, chunks: Iterator[Chunk], *, live: bool = False, unit: str = "line") -> None:
-        self.unit = unit
-        """What a line is called in messages."""
+        self.live, self.unit = live, unit
+        """`unit` is what a line is called in messages."""
         self._rest = chunks
         self._head: list[Chunk] = []
         size = rows = 0

@@ -7,20 +7,25 @@ import math
 import re
 from collections.abc import Iterable
 from datetime import date
-from typing import Final
+from typing import Final, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cradio.traces.text.lines import decode
 from cradio.traces.text.values import NUMBER, parse_cell
 
+Floats: TypeAlias = NDArray[np.float64]
+
 TIMES_USED: Final = 256
 
-_CLOCK = re.compile(r"(?<![\d:+])(\d{1,3}):(\d\d)(?::(\d\d))?([.,]\d+)?(?:\s*([ap])\.?m\b)?", re.I)
+CLOCK: Final = re.compile(
+    r"(?<![\d:+])(\d{1,3}):(\d\d)(?::(\d\d))?([.,]\d+)?(?:\s*([ap])\.?m\b)?", re.I
+)
 _ISO_DATE = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?!\d)")
 _DATE = re.compile(
     r"\d{1,4}([-/.])\d\d?\1\d{1,4}(?![\d.])|\d\d?[- .]+[a-z]{3,9}[- .,]+\d{2,4}"
-    r"|[a-z]{3,9}\.? \d\d?,? \d{4}|\d{8}T\d{6}",
+    r"|[a-z]{3,9}\.? \d\d?,? \d{4}|\d{8}[T_-]\d{6}",
     re.IGNORECASE,
 )
 
@@ -28,7 +33,7 @@ _DATE = re.compile(
 def is_time(cell: bytes) -> bool:
     """Whether it is written as a date or a time of day."""
     text = decode(cell[:64])
-    dated = _DATE.match(text) or _CLOCK.search(text)
+    dated = _DATE.match(text) or CLOCK.search(text)
     return bool(dated) and len(cell) < 48 and len(re.findall(r"[^\W\d]{2,}", text)) <= 3
 
 
@@ -49,7 +54,7 @@ def parse_time(cell: bytes) -> float:
             seconds = 86400.0 * (date(*map(int, day.groups())).toordinal() - 719163)
         except ValueError:
             return math.nan
-    if clock := _CLOCK.search(text):
+    if clock := CLOCK.search(text):
         fraction = float("0." + clock[4][1:]) if clock[4] else 0.0
         if clock[4] and not clock[3]:  # a spreadsheet's "10:28.7" is minutes and seconds
             return 60 * int(clock[1]) + int(clock[2]) + fraction

@@ -30,8 +30,8 @@ _WORDS = {
     for words, meaning in (
         ("idle good free vacant clear available unoccupied", (STATE, 1.0)),
         ("busy bad occupied", (STATE, 0.0)),
-        ("true yes wahr vrai verdadero", (FLAG, 1.0)),
-        ("false no falsch faux falso", (FLAG, 0.0)),
+        ("true yes y t wahr ja vrai oui verdadero si s\u00ed", (FLAG, 1.0)),
+        ("false no n f falsch nein faux non falso", (FLAG, 0.0)),
         ("na n/a <na> null none unknown missed missing - -- ?", (EMPTY, math.nan)),
         ("#n/a #name? #value! #div/0! #num! #ref! #null!", (EMPTY, math.nan)),
     )

@@ -157,3 +157,11 @@ def test_any_plan_gets_the_bins_whose_centres_lie_in_it(load, seed, bins, channe
         mean = 10 * np.log10(np.mean(10 ** (inside / 10))) if len(inside) else np.nan
         assert level == pytest.approx(mean, abs=2e-4, nan_ok=True)
     assert levels[-1] == np.float32(values[0, 0])
+
+
+def test_a_hop_of_no_power_is_unknown_but_a_lone_bin_is_not(load):
+    head = "2026-03-04, 10:00:00, {}000000, {}000000, 250000, 9, "
+    text = head.format(100, 101) + "-60, -inf, -60, -60\n" + head.format(101, 102)
+    trace = load(text + "-inf, -inf, -inf, -inf\n", channels="100M:102M:1M", threshold_db=-50)
+    assert trace.states == [[1, -1]]
+    assert "hops of no power (-inf)" in trace.notices

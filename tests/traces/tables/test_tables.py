@@ -87,9 +87,9 @@ def test_a_first_row_with_no_data_is_a_slot(load):
     assert load("NA,NA\n1,0\n").states == load("a,b\nNA,NA\n1,0\n").states == [[-1, -1], [1, 0]]
 
 
-def test_a_level_on_the_threshold_is_idle_and_nan_is_unknown(load):
+def test_a_level_on_the_threshold_is_idle_and_nan_and_no_power_are_unknown(load):
     trace = load("-85.1\n-85.0\nnan\n-inf\ninf\n", threshold_db=-85.1)
-    assert trace.states == [[1], [0], [-1], [1], [0]]
+    assert trace.states == [[1], [0], [-1], [-1], [0]]
 
 
 def test_one_column_with_decimal_commas(load):
@@ -121,10 +121,7 @@ def test_a_damaged_row_is_named_by_its_line(load, before, line):
         ("1,-1\n-1,1\n", "busy or unknown"),
         ("a\nidle\nidel\nbusy\n", "line 3: 'idel'"),
         ("a,b\nfrei,busy\nbusy,idle\nfrei,idle\n", "line 2: 'frei'"),
-        ("time,channel,state\n1,11,1\n1,12,0\n", "pivot"),
-        ("Frequency (Hz),t0,t1\n433e6,-90,-40\n434e6,-91,-90\n", "--transpose"),
         ("north,1,0,1\nsouth,0,0,1\n", "--transpose"),
-        ("433000000,-90,-40,-90\n434000000,-91,-90,-40\n", "--transpose"),
         ("# cradio trace 2\ntime,a\n1,idle\n", "newer cradio"),
     ],
 )

@@ -1,0 +1,182 @@
+"""Finds the recording among a file's named arrays, and the axes that belong to it."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cradio.errors import InputError, unknown
+from cradio.sensing import iq
+from cradio.traces.containers.arrays import BATCH_CELLS, Array, read_columns, texts
+from cradio.traces.iq import samples
+from cradio.traces.reading import Reading, Request
+from cradio.traces.stream import Stream
+from cradio.traces.tables.grid import MAX_COLUMNS
+from cradio.traces.tables.headings import Heading, Says, read_heading
+from cradio.traces.text.lines import decode
+
+_RATE = re.compile(r"(?i)fs|sr|rate|samp(le|ling)?_?(rate|freq\w*)(_hz)?")
+_CENTER = re.compile(r"(?i)f[c0]|(cent(er|re)_?)?freq(uency)?(_hz)?|cent(er|re)(_hz)?")
+
+
+def _own_name(array: Array) -> str:
+    return re.split(r"[/.@]", array.name)[-1]
+
+
+def _heading(array: Array) -> Heading:
+    return read_heading(_own_name(array))
+
+
+def _group(array: Array) -> str:
+    return array.name.removesuffix(_own_name(array)).removesuffix("@")
+
+
+def read(form: str, arrays: Sequence[Array], request: Request) -> Reading:
+    arrays = [each.squeezed() for each in arrays if each.size]
+    chosen = _choose(arrays, request)
+    main = chosen[0]
+    if main.dtype.kind == "c":
+        reading = read_samples(form, main, arrays, request)
+    elif main.dtype.names or len(main.shape) == 1:
+        headings = [name for each in chosen for name in field_names(each)]
+        reading = read_columns(form, chosen, headings, request)
+    else:
+        near = sorted(arrays, key=lambda each: _group(each) != _group(main))
+        reading = _read_matrix(form, main, [each for each in near if len(each.shape) == 1], request)
+    return replace(reading, options_used=(*reading.options_used, "array"))
+
+
+def field_names(array: Array) -> list[str]:
+    if not array.dtype.names:
+        return [_own_name(array)]
+    shapes = {name: array.dtype[name].shape for name in array.dtype.names}
+    return [
+        f"{name} {at}" if shape else name
+        for name, shape in shapes.items()
+        for at in range(shape[0] if shape else 1)
+    ]
+
+
+def is_readable(array: Array) -> bool:
+    if array.dtype.names:
+        fields = [array.dtype[name] for name in array.dtype.names]
+        plain = all(each.base.kind in "biufMmSUO" and each.ndim <= 1 for each in fields)
+        return plain and len(array.shape) == 1
+    return array.dtype.kind in "biufc" and 1 <= len(array.shape) <= 2 - (array.dtype.kind == "c")
+
+
+def _choose(arrays: Sequence[Array], request: Request) -> list[Array]:
+    """One array, or vectors of one length that are the columns of a table."""
+    shown = ", ".join(
+        f"{each.name[:40]!r} ({' x '.join(map(str, each.shape))})"
+        for each in sorted(arrays, key=lambda each: -each.size)[:12]
+        if each.shape
+    )
+    found = list(filter(is_readable, arrays))
+    if (name := request.options.array) is not None:
+        name = name.strip("/")
+        named = [each for each in arrays if each.name == name]
+        named = named or [each for each in arrays if _own_name(each) == name]
+        named = named or [each for each in arrays if _group(each)[:-1] == name]
+        if not named:
+            raise InputError(f"--array: {unknown('array', name, [each.name for each in arrays])}")
+        found = list(filter(is_readable, named))
+    else:
+        asides = (Says.TIME, Says.PLACE, Says.COUNTER, Says.OTHER)
+        likely = [each for each in found if each.shape[1:] or _heading(each).says not in asides]
+        found = [each for each in likely if _heading(each).says not in asides] or likely
+    if not found:
+        raise InputError(
+            f"it has {shown or 'no array'}, but no table of numbers or vector of IQ samples"
+            f"{' by that name' * bool(name)}; save one with slots down and channels across"
+        )
+    # Beside a table, a vector is an axis, and a far smaller array is a setting.
+    tables = [each for each in found if each.shape[1:] or each.dtype.kind in "cV"]
+    largest = max(each.size for each in found)
+    found = [each for each in found if 10 * each.size >= largest]
+    found = [each for each in found if each in tables] or found
+    main = found[0]
+    if main not in tables and len({(each.shape, _group(each)) for each in found}) == 1:
+        alike = [
+            each for each in arrays if each.shape == main.shape and each.dtype.kind not in "cV"
+        ]
+        alike = [each for each in alike if _group(each) == _group(main)]
+        axes = (Says.TIME, Says.PLACE)
+        return [each for each in alike if each in found or not name or _heading(each).says in axes]
+    if len(found) > 1:
+        raise InputError(
+            f"it has several arrays that could be the recording: {shown}; choose one, as in "
+            f"--array {main.name[:80]!r}"
+        )
+    if name is None and sum(bool(each.shape) for each in arrays) > 1:
+        request.notes.add(f"of {shown}, {main.name[:40]!r} was read; choose another with --array")
+    return [main]
+
+
+def _read_matrix(form: str, main: Array, vectors: Sequence[Array], request: Request) -> Reading:
+    def axis(length: int, says: Says) -> Array | None:
+        fitting = [
+            each for each in vectors if each.shape == (length,) and each.dtype.kind not in "cV"
+        ]
+        named = [each for each in fitting if _heading(each).says is says]
+        unnamed = (each for each in fitting if _heading(each).says is Says.NOTHING)
+        return next(iter(named), None) or next((each for each in unnamed if _is(each, says)), None)
+
+    rows, width = main.shape
+    upright = sum(map(bool, (axis(rows, Says.TIME), axis(width, Says.PLACE))))
+    lying = sum(map(bool, (axis(width, Says.TIME), axis(rows, Says.PLACE))))
+    if request.options.transpose or lying > upright:
+        main, (width, rows) = main.turned(), main.shape
+        if not request.options.transpose:
+            request.notes.add(f"{main.name[:40]!r} has a row for each channel, as its axes show")
+    times, places = axis(rows, Says.TIME), axis(width, Says.PLACE)
+    if not (times or places):
+        return read_columns(form, [main], None, request)
+    headings = _names(places) if places and width <= MAX_COLUMNS else [""] * width
+    if times:
+        headings.insert(0, _own_name(times) if _heading(times).says is Says.TIME else "time")
+    return read_columns(form, [times, main] if times else [main], headings, request)
+
+
+def _is(vector: Array, says: Says) -> bool:
+    """Whether its values show an axis whose name does not."""
+    first: NDArray[Any] = next(vector.pieces(256))
+    if first.dtype.kind in "OSU":
+        return says is Says.PLACE and not vector.name.endswith("axis0")  # pandas: every block's
+    if first.dtype.kind in "Mm":
+        return says is Says.TIME
+    if len(first) < 2 or not (first[1:] > first[:-1]).all():
+        return False
+    if says is Says.TIME:
+        return bool(first[0] > 1e12 or (1e9 < first[0] < 2.1e9 and first[1] - first[0] < 1e3))
+    return bool(1e6 <= first[0] < 3e11 and first[1] - first[0] >= 1e3)
+
+
+def _names(axis: Array) -> list[str]:
+    values = axis.whole()
+    if values.dtype.kind not in "iuf":
+        return [decode(each) for each in texts(values).tolist()]
+    # Single precision has seven digits.
+    numbers = values.astype(str).astype(np.float64) * (_heading(axis).hertz or 1)
+    return [f"{each:.12g}" for each in numbers.tolist()]
+
+
+def read_samples(form: str, main: Array, arrays: Sequence[Array], request: Request) -> Reading:
+    def stated(pattern: re.Pattern[str]) -> float | None:
+        for each in arrays:
+            number = not each.shape and each.dtype.kind in "iuf"
+            if number and pattern.fullmatch(_own_name(each)) and 1 <= each.whole()[0] <= 1e12:
+                return float(each.whole()[0])
+        return None
+
+    def chunks() -> Iterator[bytes]:
+        for piece in main.pieces(BATCH_CELLS):
+            with np.errstate(all="ignore"):
+                data = piece.astype("<c8").tobytes()
+            yield data
+
+    stream = Stream(chunks(), "")
+    return samples.read_stated(form, iq.CF32, stream, stated(_CENTER), stated(_RATE), request)

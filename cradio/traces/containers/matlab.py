@@ -1,0 +1,73 @@
+"""MATLAB's .mat up to version 7, through SciPy. Version 7.3 is HDF5.
+
+After a header of 128 bytes, each variable is a u32 type, a u32 length and its data. Type 15 is
+such a variable again, compressed with zlib.
+"""
+
+import struct
+import warnings
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cradio.errors import import_extra
+from cradio.traces.containers import choice
+from cradio.traces.containers.arrays import Array, check_held
+from cradio.traces.reading import Reading, Request
+from cradio.traces.stream import damage
+
+_COMPRESSED = 15
+_DEEPEST = 4
+
+
+def read(path: Path, request: Request) -> Reading:
+    scipy_io = import_extra("scipy.io", "mat")
+    with damage("a MATLAB file"), warnings.catch_warnings(action="ignore"):
+        check_held("a .mat file before version 7.3", _unpacked_size(path))
+        variables = scipy_io.loadmat(path, appendmat=False)
+        arrays = [
+            array
+            for name, value in variables.items()
+            if not name.startswith("__")
+            for array in _arrays(name, value, _DEEPEST)
+        ]
+        if any(type(each).__name__ == "MatlabOpaque" for each in variables.values()):
+            request.notes.add(
+                "MATLAB's tables, strings and datetimes cannot be read, and were left out"
+            )
+    return choice.read("mat", arrays, request)
+
+
+def _unpacked_size(path: Path) -> int:
+    size = 0
+    with path.open("rb") as file:
+        tag = struct.Struct("<II" if file.read(128).endswith(b"IM") else ">II")
+        while len(raw := file.read(tag.size)) == tag.size:
+            kind, length = tag.unpack(raw)
+            end = file.tell() + length
+            if kind == _COMPRESSED:
+                length = tag.unpack(zlib.decompressobj().decompress(file.read(1024), tag.size))[1]
+            size += length
+            file.seek(end)
+    return size
+
+
+def _arrays(name: str, value: Any, depth: int) -> Iterator[Array]:
+    """A struct's fields are arrays of their own, and so is a cell array of names."""
+    if type(value) is not np.ndarray or not depth:
+        return
+    if value.dtype.names and value.size == 1:
+        for field in value.dtype.names:
+            yield from _arrays(f"{name}.{field}", value.flat[0][field], depth - 1)
+    elif value.dtype.names:  # an array of structs, each a row
+        for field in value.dtype.names:
+            if all(np.size(each) == 1 for each in value[field].flat):
+                column = np.array([np.ravel(each)[0] for each in value[field].flat])
+                yield from _arrays(f"{name}.{field}", column, depth - 1)
+    elif not value.dtype.hasobject:
+        yield Array.of(name, value)
+    elif all(np.size(each) == 1 and np.asarray(each).dtype.kind == "U" for each in value.flat):
+        yield Array.of(name, np.array([each.item() for each in value.flat]))

@@ -1,0 +1,67 @@
+"""Parquet, through PyArrow. A column of lists, all of one length, is so many columns."""
+
+from collections.abc import Iterator
+from itertools import chain
+from pathlib import Path
+from typing import Any, Final
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cradio.errors import InputError, import_extra
+from cradio.traces.containers.arrays import Parts, read_parts, rows_a_batch
+from cradio.traces.reading import Reading, Request
+from cradio.traces.stream import Files, check_expansion, damage, guarded
+
+MAGIC: Final = b"PAR1"
+
+_KIND = "Parquet"
+
+
+def read(path: Path, files: Files, request: Request) -> Reading:
+    arrow, parquet = (import_extra(each, "parquet") for each in ("pyarrow", "pyarrow.parquet"))
+    if request.options.transpose:
+        raise InputError("--transpose does not apply to Parquet; give --channel-column")
+    with damage(_KIND):
+        file = files.stack.enter_context(
+            parquet.ParquetFile(files.stack.enter_context(path.open("rb")))
+        )
+        groups = [file.metadata.row_group(at) for at in range(file.num_row_groups)]
+        chunks = [group.column(at) for group in groups for at in range(group.num_columns)]
+        cells, rows = sum(each.num_values for each in chunks), file.metadata.num_rows
+        unpacked = sum(each.total_uncompressed_size for each in chunks)
+        check_expansion(max(cells // 8, unpacked), path.stat().st_size)
+        step, names = rows_a_batch(max(1, cells // max(1, rows))), file.schema_arrow.names
+
+    def as_array(column: Any) -> NDArray[Any]:
+        kind = column.type
+        if arrow.types.is_dictionary(kind):
+            return as_array(column.dictionary_decode())
+        if arrow.types.is_decimal(kind) or arrow.types.is_boolean(kind):
+            column = column.cast(arrow.float64())
+        elif hasattr(kind, "value_field") and not arrow.types.is_nested(kind.value_type):
+            if len(set(column.value_lengths().to_pylist())) > 1:
+                raise InputError("its lists differ in length; save a row for each reading")
+            return as_array(column.flatten()).reshape(len(column), -1)
+        return np.asarray(column.to_numpy(zero_copy_only=False))
+
+    def batches() -> Iterator[Parts]:
+        done, shapes = 0, None
+        for batch in file.iter_batches(step, use_threads=False):
+            parts = list(map(as_array, batch.columns))
+            if [each.shape[1:] for each in parts] != (
+                shapes := shapes or [each.shape[1:] for each in parts]
+            ):
+                raise InputError("its lists differ in length; save a row for each reading")
+            files.fraction = (done := done + batch.num_rows) / max(1, rows)
+            yield parts
+
+    rest = guarded(_KIND, batches())
+    if not (first := next(rest, None)):
+        raise InputError("it has no rows; save it again")
+    headings = [
+        f"{name} {at}" if part.ndim > 1 else name
+        for name, part in zip(names, first, strict=True)
+        for at in range(part.shape[1] if part.ndim > 1 else 1)
+    ]
+    return read_parts("parquet", chain([first], rest), headings, rows, request)

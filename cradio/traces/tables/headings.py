@@ -1,0 +1,153 @@
+"""What a heading says of its column. Values have the last word, so a language may be missing."""
+
+import re
+import unicodedata
+from enum import Enum, auto
+from functools import lru_cache
+from typing import NamedTuple
+
+
+class Says(Enum):
+    NOTHING = auto()
+    TIME = auto()
+    COUNTER = auto()
+    PLACE = auto()
+    """The column gives each row's channel or frequency."""
+    LEVEL = auto()
+    OTHER = auto()
+    """Something that is measured or noted beside the spectrum."""
+
+
+def _set(words: str) -> frozenset[str]:
+    return frozenset(words.split())
+
+
+_SECONDS = {
+    word: scale
+    for words, scale in (
+        ("ns nsec nanos nanosecond nanoseconds", 1e-9),
+        ("us \N{GREEK SMALL LETTER MU}s usec micros microsecond microseconds", 1e-6),
+        ("ms msec millis millisecond milliseconds", 1e-3),
+        ("s sec secs second seconds sekunde sekunden secondes segundos", 1.0),
+        ("min minute minutes", 60.0),
+        ("h hour hours", 3600.0),
+        ("day days", 86400.0),
+    )
+    for word in words.split()
+}
+_HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "гц": 1.0, "кгц": 1e3, "мгц": 1e6}
+_WATTS = _set("w mw uw \N{GREEK SMALL LETTER MU}w nw pw watt watts milliwatt milliwatts linear lin")
+_DECIBELS = _set("db dbm dbfs dbw dbuv db\N{GREEK SMALL LETTER MU}v dbmv дб дбм")
+_TIME = _set(
+    "time times timestamp timestamps stamp date datetime epoch elapsed uptime utc unix t ts "
+    "tsf zeit uhrzeit zeitstempel datum temps heure horodatage tiempo hora fecha tempo ora "
+    "tijd tid aika czas cas zaman время дата 时间 時間 時刻 日時 时间戳 시간"
+)
+_OF_TIME = _set("gmt local posix since start rel relative abs absolute in of tv gps host")
+_COUNTER = _set(
+    "index idx slot timeslot row seq sequence number sweep scan frame sample step iteration "
+    "cycle round nr no num"
+)
+_FREQUENCY = _set(
+    "freq freqs frequency frequencies frq f fc frequenz frequence frecuencia frequenza "
+    "frequencia frequentie frekvens taajuus czestotliwosc частота 频率 周波数 주파수"
+)
+_CHANNEL = _set(
+    "channel channels variable band chan ch kanal canal canale kanaal kanava "
+    "канал 信道 チャネル 채널"
+)
+_OF_PLACE = _set("center centre carrier rf rx name id no nr num number index idx in bin wifi ble")
+_BUSY = _set("busy occupied occupancy belegt occupe ocupado occupato")
+_LEVEL = _BUSY | _set(
+    "rssi rss level levels power pwr amplitude amp ampl signal strength energy ed psd magnitude "
+    "mag value state status idle free cca pegel leistung niveau puissance nivel potencia livello "
+    "potenza уровень мощность 功率 电平 spectrum spectra spectrogram waterfall"
+)
+_OTHER = _set(
+    "lat latitude lon lng long longitude alt altitude elevation height speed heading bearing "
+    "azimuth distance gps gnss hdop sats satellites fix lock locked temp temperature temperatur "
+    "temperatura humidity pressure battery batt vbat voltage gain agc lna attenuation noise floor "
+    "noisefloor nf threshold thresh snr sinr lqi total sum mean average avg median min max minimum "
+    "maximum std stdev stddev variance count samples packets bytes errors crc valid flag flags "
+    "overflow overload bandwidth bw rbw vbw span duration dwell interval year month id node sensor "
+    "device antenna run trial label best chosen selected action reward tx txpower "
+    "summe gesamt mittelwert rauschen schwelle somme moyenne bruit seuil suma promedio ruido "
+    "umbral totale rumore итого сумма шум 合计 合計"
+)
+_NUMBER = re.compile(r"(?<![\d.])(\d+(?:[.,]\d+)?(?:e\+?\d\d?)?)[ _]?([kmg]?hz|[kmg]\b)?")
+
+
+class Heading(NamedTuple):
+    says: Says
+    sure: bool
+    """Whether it says nothing else, so that it needs no help from the values."""
+    family: str
+    """What it shares with its like, as ch11 with ch15; empty if it holds no number."""
+    seconds: float | None
+    hertz: float | None
+    """Its unit, where it names one."""
+    of_frequency: bool
+    linear: bool
+    decibels: bool
+    busy: bool
+
+
+def _folded(text: str) -> str:
+    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text)
+    letters = unicodedata.normalize("NFKD", text.lower())
+    return unicodedata.normalize("NFC", re.sub("[\u0300-\u036f]", "", letters))
+
+
+def read_heading(text: str, unit: str = "") -> Heading:
+    return _read(re.sub(r"\d[\d.,]*(e[-+]?\d+)?", "0", text[:200]), unit[:40])
+
+
+@lru_cache(maxsize=1024)
+def _read(text: str, unit: str) -> Heading:
+    named = re.findall(r"[^\W\d_]+", _folded(text))
+    words, numbered = set(named), "0" in text
+    units = [*named, *re.findall(r"[^\W\d_]+", _folded(unit))]
+    decibels = not _DECIBELS.isdisjoint(units)
+    hertz = next((_HERTZ[each] for each in units if each in _HERTZ and not decibels), None)
+    seconds = next((_SECONDS[each] for each in reversed(units) if each in _SECONDS), None)
+    says, sure = Says.NOTHING, False
+    if words in ({"unnamed"}, {"index", "level"}) or text.strip() == "#":  # as pandas heads it
+        says = Says.COUNTER
+    elif numbered or not words:
+        says = Says.OTHER if words & _OTHER else Says.NOTHING
+    elif words <= _TIME | _OF_TIME | set(_SECONDS) and not words <= _OF_TIME:
+        says = Says.TIME
+        sure = bool(words & _TIME or "seconds" in words) and len(" ".join(named)) > 2
+    elif words <= _FREQUENCY | _CHANNEL | _OF_PLACE | set(_HERTZ) and not words <= _OF_PLACE:
+        says, sure = Says.PLACE, words != {"f"}
+    elif words <= _COUNTER | {"time", "id"} and words & _COUNTER:
+        says, sure = Says.COUNTER, bool(words & _set("index idx slot row seq number"))
+    elif words & _OTHER:
+        says = Says.OTHER
+    elif words & _LEVEL or words & (_DECIBELS | _WATTS - {"w"}):
+        says = Says.LEVEL
+    elif words & _TIME:
+        says = Says.TIME
+    return Heading(
+        says,
+        sure,
+        text.lower() if numbered else "",
+        seconds,
+        hertz,
+        of_frequency=bool(words & _FREQUENCY or hertz),
+        linear=not decibels and not _WATTS.isdisjoint(units[named[:1] in (["w"], ["nw"]) :]),
+        decibels=decibels,
+        busy=bool(words & _BUSY),
+    )
+
+
+def number_in(name: str) -> tuple[float, float | None] | None:
+    """The one number in a name like "ch11" or "rssi 2412 MHz", and its unit in hertz if given."""
+    name = re.sub(r"^(x\d+)_(\d+)$", r"\1.\2", name[:200].lower())  # as MATLAB renames 433.125
+    if len(found := _NUMBER.findall(name)) != 1:
+        return None
+    number, unit = found[0]
+    unit = unit or "".join(re.findall(r"(?<![a-z/])[kmg]?hz", name)[:1])
+    return float(number.replace(",", ".")), _HERTZ.get(
+        unit.removesuffix("hz") + "hz"
+    ) if unit else None

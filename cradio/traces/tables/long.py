@@ -1,0 +1,181 @@
+"""The long layout, where a row is one reading: a slot ends when a channel comes again."""
+
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cradio.errors import InputError
+from cradio.slot.channels import UNKNOWN
+from cradio.traces.reading import Notes
+from cradio.traces.tables import timeline
+from cradio.traces.tables.grid import MAX_COLUMNS
+from cradio.traces.tables.rows import Rows
+from cradio.traces.text.lines import decode
+from cradio.traces.text.times import Floats
+from cradio.traces.text.values import Index
+
+_BATCH_CELLS = 1 << 19
+_SPARSEST = 1000  # cells of the slots for each reading
+
+_Rule = Callable[[Index, Floats | None], NDArray[np.bool_]]
+
+
+class Keys:
+    """Numbers the channels as they first come. A row with none gets -1."""
+
+    def __init__(self) -> None:
+        self.seen: dict[float | bytes, int] = {}
+
+    def number(self, keys: NDArray[Any]) -> Index:
+        found, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+        numbers = np.full(len(found), -1)
+        for at in np.argsort(first).tolist():
+            key = found[at].item()
+            if key != b"" and (isinstance(key, bytes) or abs(key) < np.inf):
+                numbers[at] = self.seen.setdefault(key, len(self.seen))
+        if len(self.seen) > MAX_COLUMNS:
+            raise InputError(
+                f"it names over {MAX_COLUMNS:,} channels or frequencies; check that "
+                "--channel-column is the right one, and that its values come again"
+            )
+        return numbers[inverse]
+
+    def names(self, notes: Notes) -> list[str]:
+        return [
+            " ".join(decode(key, notes).split()) if isinstance(key, bytes) else f"{key:.12g}"
+            for key in self.seen
+        ]
+
+
+def lacks_channels(rows: Rows) -> bool:
+    """Whether the rows that come later may bring channels that these have not."""
+    runs = rows.channels[np.flatnonzero(np.diff(rows.channels, prepend=-2))]
+    return len(runs) < 2 * len(np.unique(runs))
+
+
+def _nth(keys: Index) -> Index:
+    """For each reading, how many of its channel came before."""
+    order = np.argsort(keys, kind="stable")
+    nth = np.empty_like(keys)
+    nth[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
+    return nth
+
+
+def needs_sorting(rows: Rows) -> bool:
+    if rows.times is None or not (np.diff(times := rows.stamps) < 0).any():
+        return False
+    return not timeline.starts_again(times[rows.channels == rows.channels[0]])
+
+
+def arrange(rows: Rows, notes: Notes) -> Rows:
+    """All of a table's readings, in the order in which they are to be played."""
+    if needs_sorting(rows):
+        rows = rows.take(timeline.in_order(rows.stamps, notes, _nth(rows.channels)))
+    count = len(np.unique(rows.channels))
+    if 1 < count == np.count_nonzero(np.diff(rows.channels)) + 1 <= len(rows.channels) / 2:
+        notes.add(
+            "the channels were listed or measured in turn, and their readings were put side by "
+            "side, though they may be from different times"
+        )
+        if rows.times is not None:
+            rows = rows._replace(
+                times=np.where(rows.channels == rows.channels[0], rows.times, np.nan)
+            )
+        rows = rows.take(np.argsort(_nth(rows.channels), kind="stable"))
+    return rows
+
+
+class Slots:
+    """The channels, and what ends a slot, are learned from the first readings."""
+
+    def __init__(self, first: Rows, names: list[str], notes: Notes) -> None:
+        keys, self._notes = first.channels, notes
+        self._count = len(names)
+        as_they_come = np.argsort(np.unique(keys, return_index=True)[1])
+        order = as_they_come.tolist()
+        if all(re.search(r"\d", name) for name in names):
+            order.sort(key=lambda key: _natural(names[key]))
+        self.names = [names[key] for key in order]
+        self._column = np.argsort(order)
+        rules: list[_Rule] = [
+            _by_fall(self._column),
+            _by_fall(np.argsort(as_they_come)),
+            _by_return,
+        ]
+        counts = [np.count_nonzero(rule(keys[: 1 << 16], None)) for rule in rules]
+        # A fixed order keeps slots in step where a reading is lost, which a return cannot.
+        fewest = min(counts[:2])
+        self._rule = rules[counts.index(fewest) if fewest <= 1.2 * counts[2] + 1 else 2]
+        if first.times is not None:
+            stamped = _by_time(keys[: 1 << 16], first.times[: 1 << 16])
+            pairs = np.cumsum(stamped) * self._count + keys[: 1 << 16]
+            once = len(np.unique(pairs)) >= 0.98 * len(pairs)
+            if once and stamped.sum() <= 1.2 * min(counts) + 1:
+                self._rule = _by_time
+        if self._count * min(counts) > max(1 << 22, _SPARSEST * len(keys[: 1 << 16])):
+            raise InputError(
+                f"its {self._count:,} channels hardly ever share a slot; "
+                "check that --channel-column is the right one"
+            )
+
+    def gather(self, batches: Iterator[Rows]) -> Iterator[Rows]:
+        waiting: list[Rows] = []
+        for batch in batches:
+            if (late := batch.channels >= self._count).any():
+                what = "readings of channels that the first rows lack, left out"
+                self._notes.count(what, np.count_nonzero(late))
+                batch = batch.take(~late)
+            rows = Rows.joined([*waiting, batch])
+            if len(starts := np.flatnonzero(self._rule(rows.channels, rows.times))):
+                yield from self._slots(rows, starts)
+                waiting = [rows.take(slice(starts[-1], None))]
+                if len(waiting[0].values) > 4 * MAX_COLUMNS:
+                    raise InputError("its times stand still; give --time-column none")
+        for rows in waiting:
+            yield from self._slots(rows, np.array([0, len(rows.values)]))
+
+    def _slots(self, rows: Rows, edges: Index) -> Iterator[Rows]:
+        step, states = max(1, _BATCH_CELLS // self._count), rows.values.dtype == np.int8
+        for at in range(0, len(edges) - 1, step):
+            part = edges[at : at + step + 1]
+            own = slice(part[0], part[-1])
+            slot = np.repeat(np.arange(len(part) - 1), np.diff(part))
+            cell = slot * self._count + self._column[rows.channels[own]]
+            size, values = (len(part) - 1) * self._count, rows.values[own, 0]
+            cells = np.full(size, UNKNOWN if states else np.nan, rows.values.dtype)
+            cells[cell] = values
+            if self._rule is _by_time and (
+                again := len(cell) - np.count_nonzero(np.bincount(cell))
+            ):
+                what = "readings that repeat a time and a channel, of which the busiest was kept"
+                self._notes.count(what, int(again))
+                (np.minimum if states else np.fmax).at(cells, cell, values)
+            times = None if rows.times is None else rows.times[part[:-1]]
+            yield Rows(cells.reshape(-1, self._count), times)
+
+
+def _natural(name: str) -> list[Any]:
+    parts = re.split(r"((?:^-)?\d+(?:\.\d+)?)", name)
+    return [float(part) if at % 2 else part for at, part in enumerate(parts)]
+
+
+def _by_fall(ranks: Index) -> _Rule:
+    return lambda keys, _: np.diff(ranks[keys], prepend=len(ranks)) <= 0
+
+
+def _by_time(keys: Index, times: Floats | None) -> NDArray[np.bool_]:
+    assert times is not None
+    return np.asarray(np.diff(timeline.filled(times), prepend=np.inf) != 0)
+
+
+def _by_return(keys: Index, _: Floats | None) -> NDArray[np.bool_]:
+    starts = np.zeros(len(keys), np.bool_)
+    seen = set(keys[:1].tolist())
+    for at, key in enumerate(keys.tolist()):
+        if key in seen:
+            starts[at], seen = True, set()
+        seen.add(key)
+    return starts

@@ -1,0 +1,102 @@
+"""Finds the column that gives each row's channel or frequency, where a table has one."""
+
+from collections.abc import Sequence
+
+from cradio.errors import InputError
+from cradio.traces.tables.evidence import Column
+from cradio.traces.tables.headings import Says
+from cradio.traces.tables.pool import Pool
+from cradio.traces.tables.selection import in_known_band, unit_by_plan
+
+
+def by_heading(pool: Pool) -> Column | None:
+    has_level = any(each.is_dbm or each.says is Says.LEVEL for each in pool.left)
+
+    def fits(each: Column) -> bool:
+        if each.is_clock or each.is_empty:
+            return False
+        if each.says is not Says.PLACE:  # as freq1
+            maybe = each.heading.of_frequency and each.middle >= 100 and has_level
+            return maybe and (each.cycles or each.distinct * 8 < len(each.keys))
+        if each.is_binary and not (each.numbers > 1).any():
+            return has_level
+        if each.heading.sure and (each.is_text or each.is_unsigned):
+            return True
+        return each.is_even or each.cycles
+
+    if not (found := list(filter(fits, pool.suspects()))):
+        return None
+    best = max(found, key=lambda each: (each.distinct > 1, each.heading.of_frequency))
+    pool.take(best)
+    pool.drop("another column gives the channel", found.__contains__, even_all=True)
+    return best
+
+
+def by_axis(pool: Pool) -> Column | None:
+    """A column of evenly spaced frequencies that no heading declares."""
+    for each in pool.suspects()[:3]:
+        if each.says in (Says.TIME, Says.COUNTER) or each.is_binary or not each.middle > 0:
+            continue
+        if not (each.is_even or each.distinct == len(each.values) == 2):
+            continue
+        low, high, step = each.readings[0], each.readings[-1], each.jitter
+        if each.is_epoch and 1.2e9 < low < 2.1e9 and (step < 1e3 or step % 900 == 0):
+            continue
+        full_span = low >= 9e3 and high >= 1e7 and len(pool.all) == 2  # as an analyser's
+        in_hertz = (low >= 1e6 or full_span) and high < 3e11 and step >= 100
+        unit = unit_by_plan(each.numbers, pool.request) if low > 4 * step else None
+        in_band = in_known_band(each.numbers * 1e6) and (step != 1 or low >= 2400)
+        if in_hertz or unit or (in_band and each.cycles):
+            pool.request.notes.add(
+                f"column {each.label} was taken for frequencies; if it holds times, give "
+                f"--time-column {each.flag_value}"
+            )
+            pool.take(each)
+            return each
+        if in_band:
+            raise InputError(
+                f"its column {each.label}, which starts at {each.numbers[0]:g}, may hold "
+                f"frequencies in MHz (give --channel-column {each.flag_value}) or times "
+                f"(give --time-column {each.flag_value})"
+            )
+    return None
+
+
+def by_values(pool: Pool, times: Sequence[Column]) -> Column | None:
+    """Among the columns that were sifted out: one whose few values come again and again."""
+    first, values = pool.all[0], pool.left
+    labelled = first.is_text and not first.is_clock and first.distinct == len(first.values) > 1
+    if labelled and not first.name and len(pool.all) > first.distinct and len(values) > 1:
+        raise InputError(
+            "its column 1 seems to name channels. If each row is one channel, add --transpose; "
+            "if it is a slot, give --channel-column none"
+        )
+    # Beside levels that are all positive, a channel's number is not sifted out.
+    others = pool.suspects([*pool.out, *(values if len(values) == 2 else ())])
+    others = [each for each in others if not (each.is_dbm or each.is_binary)]
+    for each in sorted(others, key=lambda each: (each.says is Says.OTHER, not each.cycles)):
+        rest = [other for other in values if other is not each]
+        if not rest or not (each.cycles or each.may_name_channels):
+            continue
+        named = [other for other in rest if other.says is Says.LEVEL]
+        shares_times, is_out = _shares_times(each, times), each in pool.out
+        if 1 in (len(rest), len(named)) and (shares_times or (each.cycles and is_out)):
+            pool.take(each)
+            return each
+        may_be = not each.is_text and each.says is not Says.OTHER and len(rest) <= 2
+        if shares_times or (may_be and (each.cycles or (len(rest) == 1 and (is_out or named)))):
+            raise InputError(
+                f"its column {each.label} may name each row's channel. If a row is one reading, "
+                f"give --channel-column {each.flag_value} --level-column {rest[0].flag_value}; "
+                "if it is a slot, give --channel-column none"
+            )
+    return None
+
+
+def _shares_times(column: Column, times: Sequence[Column]) -> bool:
+    """Whether times come again, but never with the same value of this column."""
+    rows = len(column.keys)
+    if not times or any(len(each.keys) != rows for each in times):
+        return False
+    stamps = list(zip(*(each.keys for each in times), strict=True))
+    return len(set(stamps)) <= 0.75 * rows == 0.75 * len(set(zip(stamps, column.keys, strict=True)))

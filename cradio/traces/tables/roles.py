@@ -1,0 +1,106 @@
+"""Decides a table's layout and what each column is, from its headings and its first values.
+
+    wide            a row is a slot         time, ch11, ch15
+    long            a row is one reading    time, channel, level
+    by frequency    a row is a channel      frequency, sweep 1, sweep 2
+
+The column that names channels and those that give the time are taken first. Of the rest, a column
+holds states or levels only if neither its heading nor its values speak against that. Each one that
+is left out gets a notice, and where two readings are plausible the table is refused.
+"""
+
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+from cradio.errors import InputError
+from cradio.traces.reading import Request
+from cradio.traces.tables import places
+from cradio.traces.tables.evidence import Column
+from cradio.traces.tables.grid import Grid
+from cradio.traces.tables.headings import Says
+from cradio.traces.tables.pool import Pool, labels
+from cradio.traces.tables.sift import sift, sift_strangers
+from cradio.traces.tables.stamps import TimeColumns, find_times
+
+Layout: TypeAlias = Literal["wide", "long", "by frequency"]
+
+
+@dataclass(frozen=True, slots=True)
+class Roles:
+    layout: Layout
+    values: list[Column]
+    times: TimeColumns
+    place: Column | None = None
+
+
+def find_roles(grid: Grid, request: Request) -> Roles:
+    columns = [Column(grid, at) for at in range(len(grid.headings))]
+    if grid.recorded and len(columns) > 1:
+        first = columns[:1]
+        stamps = TimeColumns(first, []) if first[0].is_clock else TimeColumns([], first)
+        return Roles("wide", columns[1:], stamps)
+    options, pool = request.options, Pool(columns, request)
+    time = pool.given("--time-column", options.time_column)
+    place = pool.given("--channel-column", options.channel_column)
+    level = pool.given("--level-column", options.level_column)
+    seek = options.channel_column is None and len(columns) > 1 and not options.transpose
+    if options.transpose and columns[0].says is Says.PLACE and len(columns) > 1:
+        pool.take(columns[0])  # the corner's heading was meant for the names below it
+    if seek:
+        place = places.by_heading(pool)
+        seek = not place and options.format != "table"
+        place = places.by_axis(pool) if seek else place
+    times = find_times(pool, time)
+    if level:
+        pool.drop("--level-column names another", lambda _: True, even_all=True)
+        pool.left = [level]
+    else:
+        sift(pool)
+    if seek and not place:
+        place = places.by_values(pool, [*times.clocks, *times.numbers])
+    if not pool.left:
+        causes = "".join(f"; column {c.label}: {why}" for c, why in list(pool.out.items())[:4])
+        raise InputError(
+            f"the table has no column of states or levels{causes}. Check its separator, or name "
+            "one with --level-column"
+        )
+    layout = _layout(pool, place, times) if place else "wide"
+    if layout == "wide" or not place:
+        sift_strangers(pool)
+        pool.say_left_out("" if level else "; to play it, name it in --channels")
+        return Roles("wide", pool.left, times)
+    if layout == "long":
+        request.notes.add(
+            f"a row was taken for one reading, with its channel in column {place.label} and its "
+            f"value in column {pool.left[0].label}; if not, give --channel-column, --level-column"
+        )
+    else:
+        request.notes.add(
+            f"a row was taken for the channel in column {place.label}, and each of "
+            f"{len(pool.left):,} columns for a sweep; to read just one, give --level-column"
+        )
+        times = TimeColumns([], [])
+    pool.say_left_out("")
+    return Roles(layout, pool.left, times, place)
+
+
+def _layout(pool: Pool, place: Column, times: TimeColumns) -> Layout:
+    pool.drop("it is empty", lambda each: each.is_empty and not each.name)
+    values = pool.left
+    named = [each for each in values if each.says is Says.LEVEL]
+    if len(values) == 1 or (len(named) == 1 and not any(map(pool.has_kin, values))):
+        pool.drop("another column gives the level", lambda each: each not in named)
+        return "long"
+    timed = times.clocks or any(each.name or each.is_epoch for each in times.numbers)
+    summaries = all(each.says is Says.OTHER and not each.heading.family for each in values)
+    if place.distinct == len(place.keys) and not (timed or summaries):
+        return "by frequency"
+    if place.is_constant and not named and pool.request.options.channel_column is None:
+        pool.out[place] = "it never changes"
+        return "wide"
+    raise InputError(
+        f"its column {place.label} names channels, but several could hold their levels: "
+        f"{labels(named or values)}. If a row is one reading, choose, as in --level-column "
+        f"{(named or values)[0].flag_value}; if it is a slot, with a column for each channel, "
+        "give --channel-column none"
+    )

@@ -1,0 +1,149 @@
+"""Finds the columns that give a row's time, and reads it from them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cradio.errors import InputError
+from cradio.traces.reading import Notes
+from cradio.traces.tables.evidence import Column
+from cradio.traces.tables.grid import Batch
+from cradio.traces.tables.headings import Says
+from cradio.traces.tables.pool import Pool
+from cradio.traces.text.clock import Clock
+from cradio.traces.text.times import Floats, from_epoch
+
+
+class TimeColumns(NamedTuple):
+    clocks: list[Column]
+    """A date and a time of day, or both in one."""
+    numbers: list[Column]
+    """They add up to the time, as seconds and microseconds do."""
+    counter: Column | None = None
+
+
+def find_times(pool: Pool, given: Column | None) -> TimeColumns:
+    """Takes every column of times or row numbers out of the pool, whether it is used or not."""
+    clocks = [each for each in pool.left if each.is_clock]
+    times, counters, rising = _by_kind(pool)
+    pool.take(*clocks, *times, *counters, *rising)
+    for each in rising:
+        pool.request.notes.add(
+            f"column {each.label} only rises or falls, so it was taken for row numbers or times"
+        )
+    if given and given.is_text and not given.is_clock:
+        raise InputError(f"--time-column: column {given.label} holds no times that are known")
+    if given and given.is_clock:
+        clocks = [given, *(each for each in clocks if abs(each.at - given.at) == 1)]
+    elif pool.request.options.time_column:
+        return TimeColumns([], [given] if given else [])
+    epochs = [each for each in rising if each.is_epoch]
+    rising = [each for each in rising if each.says is not Says.OTHER and not each.is_epoch]
+    counters += [each for each in rising if each.jitter == 1]
+    counter = next((each for each in counters if not each.is_constant), None)
+    times = [each for each in times if each.name.lower() not in ("date", "day") and each.keys]
+    times.sort(key=lambda each: (not each.is_epoch, -(each.heading.seconds or 1)))
+    if clocks:
+        return TimeColumns(clocks[:2], _fractions(times, 1))
+    if not times:
+        unnamed = epochs or [each for each in rising if each.at < 2 and each not in counters]
+        return TimeColumns([], unnamed[:1], counter)
+    whole, *others = times
+    parts = [] if (whole.numbers % 1).any() else _fractions(others, whole.heading.seconds or 1)
+    return TimeColumns([], [whole, *parts], counter)
+
+
+def _by_kind(pool: Pool) -> tuple[list[Column], list[Column], list[Column]]:
+    """Those that are headed as times, as row numbers, and the others that run one way."""
+    times, counters, rising = [], [], []
+    beside_states = sum(not each.is_binary for each in pool.all) <= 1
+    headed = any(each.name for each in pool.all)
+    for each in pool.suspects() if len(pool.all) > 1 else ():
+        if each.is_clock or each.is_text:
+            continue
+        runs = each.counts(beside_states) or each.is_epoch
+        # A scanner's channel rises too, and starts again. Files that were joined start from 0.
+        runs = runs and (not each.cycles or (not each.at and each.numbers[0] <= 1))
+        unique = each.is_unsigned and each.distinct == len(each.keys) > 1
+        part = each.heading.seconds is not None and each.is_unsigned and not each.is_binary
+        index = headed and not (each.name or each.at or each.is_epoch or (each.numbers % 1).any())
+        if each.says is Says.TIME and (each.heading.sure or runs or part):
+            times.append(each)
+        elif (each.says is Says.COUNTER and (each.heading.sure or runs or unique)) or (
+            index and unique
+        ):
+            counters.append(each)
+        elif runs and not (pool.has_kin(each) and each.at > 1) and each.says is not Says.LEVEL:
+            rising.append(each)
+    return times, counters, rising
+
+
+def _fractions(columns: list[Column], whole: float) -> list[Column]:
+    parts = []
+    for each in columns:
+        unit = each.heading.seconds or whole
+        wraps = (np.diff(each.numbers) < 0).any() or whole > 1
+        if unit < whole and wraps and (each.numbers * unit < whole).all():
+            parts.append(each)
+            whole = unit
+    return parts
+
+
+class Stamps:
+    def __init__(self, columns: TimeColumns, notes: Notes) -> None:
+        self._columns, self._clock = columns, Clock()
+        self.timed = bool(columns.clocks or columns.numbers)
+        """Otherwise they are row numbers, or there are none."""
+        self._whole = columns.numbers[0] if columns.numbers and not columns.clocks else None
+        self._parts = columns.numbers[self._whole is not None :]
+        self._packed = self._whole is not None and _is_packed(self._whole)
+        self.seconds: float | None = 1.0 if columns.clocks or self._packed else None
+        """The unit of the times, where it is known."""
+        if self._whole and not self._packed:
+            self.seconds = _unit(self._whole, notes) or (1.0 if self._parts else None)
+
+    def of(self, batch: Batch) -> Floats | None:
+        if clocks := self._columns.clocks:
+            times = self._clock.read([batch.texts(each.at) for each in clocks])
+        elif column := self._whole or self._columns.counter:
+            times = batch.numbers(column.at)
+            times = np.where(np.abs(times) < 1e30, times, np.nan)
+            if self._packed:
+                times = self._clock.unpack(times)
+        else:
+            return None
+        for part in self._parts:
+            fraction = np.nan_to_num(batch.numbers(part.at), posinf=0, neginf=0)
+            # RF Explorer writes its milliseconds as .294.
+            unit = 1 if 0 < part.numbers.max() < 1 else part.heading.seconds or 0
+            times = times + fraction.clip(0, 1e9) * (unit / (self.seconds or 1))
+        return times
+
+
+def _is_packed(column: Column) -> bool:
+    """Whether its digits are 20260314090059, or 090059 and then 090100."""
+    numbers = column.numbers
+    if not len(numbers) or (numbers % 100 >= 60).any() or (numbers % 1e4 >= 6e3).any():
+        return False
+    if 1.99e13 < numbers.min() <= numbers.max() < 2.1e13:
+        return True
+    numbers = np.unique(numbers)
+    steps, turns = np.diff(numbers), np.diff(numbers // 100) != 0
+    if column.heading.seconds or numbers.max() >= 24e4 or not 0 < turns.sum() < len(turns) / 2:
+        return False
+    return bool(np.median(steps[turns]) - np.median(steps[~turns]) == 40)
+
+
+def _unit(column: Column, notes: Notes) -> float | None:
+    if not len(known := column.numbers):
+        return None
+    if column.heading.seconds:
+        return column.heading.seconds
+    if np.isfinite(seconds := from_epoch(known[0])):
+        return float(f"{seconds / known[0]:.0e}")
+    if not (known % 1).any() or not (column.heading.sure or column.name.lower() in ("t", "ts")):
+        return None
+    # A spreadsheet counts days from 1900, and MATLAB from the year 0.
+    days = (3e4 < known[0] < 8e4 or 7.2e5 < known[0] < 7.6e5) and np.ptp(known[:2]) < 1e-3
+    notes.add(f"the times were taken to be in {'days' if days else 'seconds'}; if not, give --slot")
+    return 86400.0 if days else 1.0

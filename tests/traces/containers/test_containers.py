@@ -1,0 +1,191 @@
+import gzip
+import io
+import sys
+
+import h5py
+import numpy as np
+import openpyxl
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+import scipy.io
+
+from cradio.errors import InputError
+from cradio.traces.containers import arrays
+from tests.traces import writers
+from tests.traces.tables.labs import BINS, BINS_HZ, LEVELS, NAMES, PLAN, SLOTS, STATES, TIMES, UNIX
+
+pytestmark = pytest.mark.filterwarnings("error")
+TRUTH = STATES.tolist()
+
+
+def saved(save):
+    file = io.BytesIO()
+    save(file)
+    return file.getvalue()
+
+
+def npz(named):
+    return saved(lambda file: np.savez_compressed(file, **named))
+
+
+def mat(named):
+    return saved(lambda file: scipy.io.savemat(file, named, do_compression=True))
+
+
+def hdf5(named, turn=lambda array: array, **options):
+    def save(file):
+        with h5py.File(file, "w", **options) as store:
+            for name, array in named.items():
+                array = np.asarray(array)
+                store[f"run/{name}"] = turn(array.astype("S") if array.dtype.kind == "U" else array)
+
+    return saved(save)
+
+
+def mat73(named):
+    data = hdf5(named, lambda array: np.atleast_2d(array).T, userblock_size=512)
+    return b"MATLAB 7.3 MAT-file".ljust(512) + data[512:]
+
+
+def parquet(columns):
+    return saved(lambda file: pq.write_table(pa.table(columns), file, row_group_size=50))
+
+
+def xlsx(**sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    return saved(book.save)
+
+
+STORES = [npz, mat, hdf5, mat73]
+READINGS = {
+    "time": np.repeat(UNIX, 4),
+    "channel": np.tile([11, 15, 20, 26], SLOTS),
+    "rssi": LEVELS.ravel(),
+}
+
+
+@pytest.mark.parametrize("store", STORES)
+@pytest.mark.parametrize(
+    ("named", "options", "slot"),
+    [
+        ({"x": LEVELS, "gain": 30, "offsets": np.ones(4)}, {}, None),
+        ({"x": STATES.astype("u1").T, "gain": 30}, {"transpose": True}, None),
+        ({"f": BINS_HZ, "t": UNIX, "P": BINS}, PLAN, 2),
+        ({"freq_MHz": (BINS_HZ / 1e6).astype("f4"), "S": BINS.T.astype("f4")}, PLAN, None),
+        ({"x": BINS_HZ, "y": UNIX, "z": BINS.T}, PLAN, 2),
+        ({"x": np.block([[np.nan, BINS_HZ], [UNIX[:, None], BINS]]), "n": 1}, PLAN, 2),
+        ({"time": UNIX} | {f"ch{n}": LEVELS[:, n] for n in range(4)}, {}, 2),
+        (READINGS, {}, 2),
+        ({"a": LEVELS[::-1], "b": LEVELS}, {"array": "b"}, None),
+    ],
+)
+def test_the_recording_is_found_among_the_arrays(load, store, named, options, slot):
+    trace = load(store(named), **options)
+    assert (trace.states, trace.slot) == (TRUTH, slot)
+
+
+@pytest.mark.parametrize("store", STORES)
+def test_several_plausible_arrays_are_listed(load, store):
+    with pytest.raises(InputError, match=r"a' \(70 x 4\), .*b' \(70 x 4\).* --array"):
+        load(store({"a": LEVELS, "b": LEVELS}))
+
+
+@pytest.mark.parametrize("store", [npz, mat, hdf5])
+def test_a_complex_vector_is_iq_with_its_stated_rate(load, store):
+    data = store({"rx": writers.iq(STATES), "Fs": writers.RATE, "fc": writers.CENTER})
+    assert load(data, **writers.SAMPLED).states == TRUTH
+
+
+def test_names_come_from_a_struct_or_attributes(load):
+    survey = {"power": LEVELS, "names": np.array(NAMES, object)}
+    assert load(mat({"survey": survey})).names == NAMES
+
+    def save(file):
+        with h5py.File(file, "w") as store:
+            store["x"] = LEVELS
+            store["x"].attrs["columns"] = NAMES
+
+    assert load(saved(save)).names == NAMES
+
+
+@pytest.mark.parametrize(
+    ("columns", "options"),
+    [
+        ({"when": TIMES} | dict(zip(NAMES, LEVELS.T, strict=True)), {}),
+        ({"when": list(map(str, TIMES))} | dict(zip(NAMES, STATES.T == 1, strict=True)), {}),
+        (READINGS | {"channel": pa.array(NAMES * SLOTS).dictionary_encode()}, {}),
+        ({"time": UNIX, "rssi": LEVELS.tolist()}, {}),
+        ({"Hz": BINS_HZ} | {str(time): row for time, row in zip(TIMES, BINS, strict=True)}, PLAN),
+    ],
+)
+def test_parquet(load, columns, options):
+    trace = load(parquet(columns), **options)
+    assert (trace.format, trace.states, trace.slot) == ("parquet", TRUTH, 2)
+
+
+def test_a_workbook_reads_as_its_sheet_would_as_text(load):
+    rows = [[time, *row] for time, row in zip(TIMES, LEVELS.tolist(), strict=True)]
+    rows[5][4] = None
+    sheet = [["Survey"], [], ["Zeit", *NAMES], *rows, ["Mittel", "=AVERAGE(B4:B73)", -80, -70, -70]]
+    truth = STATES.copy()
+    truth[5, 3] = -1
+    trace = load(xlsx(notes=[["gain", 30]], data=sheet))
+    assert (trace.states, trace.names, trace.slot) == (truth.tolist(), NAMES, 2)
+    both = xlsx(day=sheet, night=STATES.tolist())
+    with pytest.raises(InputError, match="'day', 'night'; choose one with --array"):
+        load(both)
+    assert load(both, array="night").states == TRUTH
+
+
+FILES = {
+    "mat": (lambda: mat(READINGS), "scipy.io"),
+    "hdf5": (lambda: hdf5(READINGS), "h5py"),
+    "parquet": (lambda: parquet(READINGS), "pyarrow"),
+    "xlsx": (lambda: xlsx(a=LEVELS.tolist()), "openpyxl"),
+}
+
+
+@pytest.mark.parametrize("form", FILES)
+def test_packed_cut_or_without_its_extra(load, monkeypatch, form):
+    data = FILES[form][0]()
+    trace = load(gzip.compress(data))
+    assert (trace.format, trace.states) == (form, TRUTH)
+    with pytest.raises(InputError, match="cut"):
+        load(data[: len(data) * 2 // 3])
+    monkeypatch.setitem(sys.modules, FILES[form][1], None)
+    with pytest.raises(InputError, match=rf"pip install .*\[{form}\]"):
+        load(data)
+
+
+def test_nothing_is_unpickled_or_read_from_other_files(load, tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return (tmp_path / "sprung").touch, ()
+
+    assert "'meta' is pickled" in load(npz({"x": LEVELS, "meta": np.array([Trap()])})).notices
+    assert not (tmp_path / "sprung").exists()
+    LEVELS.tofile(tmp_path / "other")
+
+    def save(file):
+        with h5py.File(file, "w") as store:
+            store.create_dataset("x", LEVELS.shape, "f8", external=str(tmp_path / "other"))
+
+    with pytest.raises(InputError, match="no array"):
+        load(saved(save))
+
+
+def test_limits_hold_for_the_unpacked_size(load, monkeypatch):
+    def save(file):
+        with h5py.File(file, "w") as store:
+            store.create_dataset("x", (1 << 40, 4), "f4", chunks=(1024, 4))
+
+    with pytest.raises(InputError, match="expands to over"):
+        load(saved(save))
+    monkeypatch.setattr(arrays, "MAX_HELD_BYTES", 1 << 20)
+    with pytest.raises(InputError, match="held in memory"):
+        load(mat({"s": {"x": np.zeros((1 << 16, 4))}}))
