@@ -145,7 +145,7 @@ def _load(subject: str, context: typer.Context, slots: int | None) -> "Scenario 
 
     from cradio.cli import output
     from cradio.errors import InputError
-    from cradio.experiments.recording import Recording
+    from cradio.experiments.recording import MAX_CELLS, Recording
     from cradio.simulation import scenarios
     from cradio.traces import Trace
 
@@ -156,7 +156,9 @@ def _load(subject: str, context: typer.Context, slots: int | None) -> "Scenario 
     with output.reading() as follow, Trace(Path(subject), trace_options.parse(context)) as trace:
         follow(lambda: trace.fraction)
         names = [channel.name for channel in trace.channels]
-        recording = Recording.read(Path(trace.name).name, names, trace.blocks(), slots)
+        fits = slots is not None and slots * len(names) <= MAX_CELLS
+        blocks = trace.blocks(None if fits else MAX_CELLS)
+        recording = Recording.read(Path(trace.name).name, names, blocks, slots)
     return replace(recording, notices=tuple(trace.notices))
 
 

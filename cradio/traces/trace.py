@@ -144,15 +144,18 @@ class Trace:
         if chosen.doubt:
             self._notes.add(f"{chosen.doubt}; look at them with cradio inspect --plot")
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self, most_cells: int | None = None) -> Iterator[Block]:
+        """With `most_cells`, a file is refused as soon as it is seen to have more states."""
         self.calibrate()
-        slot = 1
+        slot, read = 1, 0
         unseen = np.ones(len(self.channels), np.bool_)
         with self._named():
             while True:
                 rows = self._ahead.popleft() if self._ahead else next(self._reading.rows, None)
                 if rows is None:
                     break
+                if most_cells and not isinstance(rows, int):
+                    self._check_size(read := read + len(rows), most_cells)
                 for block in self._blocks_of(slot, rows):
                     if block.states.min() == UNKNOWN:
                         holes = block.states == UNKNOWN
@@ -174,6 +177,16 @@ class Trace:
             if unseen.any():
                 covers = f"; it covers {describe(self.span_hz)}" if self.span_hz else ""
                 self._notes.add(f"the recording has no data at all for {names}{covers}")
+
+    def _check_size(self, slots_read: int, most_cells: int) -> None:
+        width, slots = len(self.channels), self._reading.least_slots or 0
+        if not slots and self.fraction and slots_read * width >= most_cells / 128:
+            slots = round((slots_read + sum(map(len, self._held()))) / self.fraction)
+        if slots * width > most_cells:
+            raise InputError(
+                f"it has about {slots:,} slots of {width:,} channels, over the {most_cells:,} "
+                "states that are held in memory; take a part of it with --slots or --channels"
+            )
 
     def _blocks_of(self, slot: int, rows: NDArray[Any] | int) -> Iterator[Block]:
         if not isinstance(rows, int):

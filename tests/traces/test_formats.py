@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cradio.errors import InputError
-from cradio.traces import stream
+from cradio.traces import Trace, TraceOptions, stream
 from tests.traces.writers import BETWEEN, FORMATS, TEXTS, occupancy, tar
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -185,3 +185,17 @@ def test_compressed_data_may_not_expand_without_end(load, monkeypatch):
     for pack in (bz2.compress, zipped):
         with pytest.raises(InputError, match="over 500 times"):
             load(pack(b"1,1\n" * (1 << 20)))
+
+
+@pytest.mark.parametrize("form", ["npy", "levels", "cu8"])
+def test_a_file_too_large_to_hold_is_refused_near_its_start(tmp_path, monkeypatch, form):
+    monkeypatch.setattr(stream, "CHUNK_BYTES", 1 << 12)
+    name, write, options, _ = FORMATS[form]
+    slots = 4000 if form == "cu8" else 100_000
+    (tmp_path / name).write_bytes(write(occupancy(1, slots)))
+    options = TraceOptions(threshold_db=-50, **options)
+    with Trace(tmp_path / name, options) as trace, pytest.raises(InputError, match="--slots"):
+        list(trace.blocks(3 * slots))
+    assert trace.fraction < 0.7
+    with Trace(tmp_path / name, options) as trace:
+        assert sum(len(block.states) for block in trace.blocks(5 * slots)) == slots
