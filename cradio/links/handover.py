@@ -20,9 +20,11 @@ def hand_over(planner: Planner, old: Mapping[str, Any], channels: Moves, links: 
     for key in ("free_from", "arrives", "totals"):
         state[key] = links.rows(old[key], state[key])
     state["slot"] = old["slot"]
-    state["delivery"] = [
+    delivery = state["delivery"]
+    delivery["wary_until"] = links.rows(old["delivery"]["wary_until"], delivery["wary_until"])
+    delivery["cells"] = [
         [links.to[int(link)], channels.to[int(channel)], *learned]
-        for link, channel, *learned in old["delivery"]
+        for link, channel, *learned in old["delivery"]["cells"]
         if int(link) in links.to and int(channel) in channels.to
     ]
     if adviser := old["adviser"]:
