@@ -17,7 +17,7 @@ from rich.table import Table
 
 from cradio.errors import CradioError, InputError, file_error, unknown
 from cradio.settings.units import format_duration, parse_duration
-from testbed import runs
+from testbed import runs, scene
 from testbed.picture import Picture
 from testbed.score import Run
 
@@ -31,7 +31,7 @@ def _arguments() -> argparse.Namespace:
     add = parser.add_argument
     add("--seed", type=int, default=1, help="of the scene (default: 1)")
     add("--slots", type=int, default=1200, help="in each run (default: 1200)")
-    add("--slot", default="30ms", help="its duration; raise it on a slow computer (default: 30ms)")
+    add("--slot", default=scene.SLOT_SECONDS, help="over 30ms is slow motion, for a slow computer")
     add("--runs", default=",".join(runs.CONTENDERS), help="which to play (default: %(default)s)")
     add("--plot", type=Path, metavar="FILE", help="draw the first run's paths, and all deliveries")
     add("--keep", type=Path, metavar="FOLDER", help="leave each run's settings and logs there")

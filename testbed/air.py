@@ -19,6 +19,7 @@ from testbed.scene import OFFSETS_HZ, SAMPLE_RATE, WIDTH_HZ, Burst, Scene
 Samples = NDArray[np.complex64]
 
 BLOCK = 2048
+_SLOT_SAMPLES = scene.SLOT_SECONDS * SAMPLE_RATE
 _LOOP = 1 << 17  # samples after which an emitter's waveform repeats
 _NOISE = 0.01  # its amplitude over the whole band
 
@@ -41,7 +42,7 @@ class Air(gr.sync_block):
         gr.sync_block.__init__(self, "air", None, [np.complex64] * (1 + len(scene.LINKS)))
         self.set_output_multiple(BLOCK)
         self.set_min_output_buffer(128 * BLOCK)  # the air waits for no receiver
-        self._script, self._slot_samples = script, slot_seconds * SAMPLE_RATE
+        self._script, self.rate = script, _SLOT_SAMPLES / slot_seconds
         self._places, draw = random.Random(seed), np.random.default_rng(seed)
         noise = draw.normal(0, _NOISE / np.sqrt(2), 16 * _LOOP)
         self._noise = noise.astype(np.float32).view(np.complex64)
@@ -69,28 +70,28 @@ class Air(gr.sync_block):
 
     def begin(self, moment: float) -> None:
         """Play the script from its start, at this time of `time.monotonic`."""
-        self.origin = round((moment - self._began) * SAMPLE_RATE)
+        self.origin = round((moment - self._began) * self.rate)
 
     def slot_at(self, moment: float) -> float:
-        return ((moment - self._began) * SAMPLE_RATE - self.origin) / self._slot_samples
+        return ((moment - self._began) * self.rate - self.origin) / _SLOT_SAMPLES
 
     def transmit(self, link: int, samples: Samples) -> None:
-        start = max(int((time.monotonic() - self._began) * SAMPLE_RATE), self._free_from[link])
+        start = max(int((time.monotonic() - self._began) * self.rate), self._free_from[link])
         self._free_from[link] = end = start + len(samples)
         self._sent[link].append((start, samples * np.float32(_amplitude(scene.LINK_DB))))
         hertz = np.angle(np.vdot(samples[:-1], samples[1:])) * SAMPLE_RATE / (2 * np.pi)
         channel = int(np.abs(np.array(OFFSETS_HZ) - hertz).argmin())
-        times = [(each - self.origin) / self._slot_samples for each in (start, end)]
+        times = [(each - self.origin) / _SLOT_SAMPLES for each in (start, end)]
         self.bursts[link].append(Burst(times[0], times[1], channel))
 
     def work(self, input_items: Any, output_items: list[Samples]) -> int:
-        late = time.monotonic() - self._began - (self._position + BLOCK) / SAMPLE_RATE
+        late = time.monotonic() - self._began - (self._position + BLOCK) / self.rate
         if late < 0:
             time.sleep(-late)
         if self._cued != self.origin:
             self._cue()
         self.worst_lag = max(self.worst_lag, late)
-        due = min(1 + int(max(late, 0) * SAMPLE_RATE / BLOCK), len(output_items[0]) // BLOCK)
+        due = min(1 + int(max(late, 0) * self.rate / BLOCK), len(output_items[0]) // BLOCK)
         for start in range(0, due * BLOCK, BLOCK):
             self._fill([output[start : start + BLOCK] for output in output_items])
         return due * BLOCK
@@ -122,7 +123,7 @@ class Air(gr.sync_block):
         self._cued = origin = self.origin
         parts = [(each, self._incumbents) for each in self._script.incumbents]
         parts += [(each, self._jammer) for each in self._script.jammer]
-        scale = self._slot_samples
+        scale = _SLOT_SAMPLES
         self._coming = deque(
             (origin + round(start * scale), origin + round(end * scale), waves[channel])
             for (start, end, channel), waves in sorted(parts, key=lambda part: part[0])

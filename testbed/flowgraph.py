@@ -31,7 +31,7 @@ class Traffic(Gate):
             port=plan.broker_port,
             topic=TOPIC,
             link=link,
-            bitrate=scene.BITRATE,
+            bitrate=scene.BITRATE * plan.speed,
             overhead_bytes=modem.OVERHEAD_BYTES,
             lag=plan.lag_seconds,
             offset=scene.CENTER_HZ,
@@ -99,8 +99,8 @@ def play(plan: Plan) -> dict[str, Any]:
         retunes = zeromq.sub_msg_source(plan.command_addresses[name])
         gate, transmitter, receiver = (
             Traffic(plan, name, air),
-            modem.Transmitter(),
-            modem.Receiver(),
+            modem.Transmitter(air.rate),
+            modem.Receiver(air.rate),
         )
         antenna, counter = Antenna(air, index, packet_samples), Counter()
         graph.msg_connect(retunes, "out", gate, "command")

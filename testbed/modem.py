@@ -11,7 +11,8 @@ from gnuradio import analog, blocks, digital, filter, gr, pdu  # noqa: A004
 from testbed.scene import BITRATE, SAMPLE_RATE
 
 OVERHEAD_BYTES: Final = 17
-SAMPLES_A_BYTE: Final = 8 * SAMPLE_RATE // BITRATE
+_SAMPLES_A_BIT = SAMPLE_RATE // BITRATE
+SAMPLES_A_BYTE: Final = 8 * _SAMPLES_A_BIT
 
 _ACCESS_CODE = f"{0x1ACFFC1D:032b}"
 _CRC32 = (32, 0x04C11DB7, 0xFFFFFFFF, 0xFFFFFFFF, True, True, False)
@@ -22,7 +23,7 @@ _DECIMATION = 4
 class Transmitter(gr.hier_block2):
     """PDUs at `in` become bursts of samples, at the frequency last given to `tune`."""
 
-    def __init__(self) -> None:
+    def __init__(self, sample_rate: float) -> None:
         gr.hier_block2.__init__(self, "transmitter", _streams(0), _streams(1))
         crc = digital.crc_append(*_CRC32)
         framer = digital.protocol_formatter_async(digital.header_format_default(_ACCESS_CODE, 0))
@@ -30,9 +31,9 @@ class Transmitter(gr.hier_block2):
         frame = blocks.tagged_stream_mux(gr.sizeof_char, _LENGTH)
         for place, part in enumerate([_repeated([0xAA] * 4), header, body, _repeated([0xAA])]):
             self.connect(part, (frame, place))
-        modulator = digital.gmsk_mod(SAMPLE_RATE // BITRATE, bt=0.5)
+        modulator = digital.gmsk_mod(_SAMPLES_A_BIT, bt=0.5)
         # The translating filter shifts down, so between two mirrors it shifts up.
-        shifter = filter.freq_xlating_fir_filter_ccf(1, [1.0], 0, SAMPLE_RATE)
+        shifter = filter.freq_xlating_fir_filter_ccf(1, [1.0], 0, sample_rate)
         self.connect(frame, modulator, blocks.conjugate_cc(), shifter, blocks.conjugate_cc(), self)
 
         self.message_port_register_hier_in("in")
@@ -47,11 +48,11 @@ class Transmitter(gr.hier_block2):
 class Receiver(gr.hier_block2):
     """Listens at the frequency last given to `tune`. Packets that pass the CRC leave by `out`."""
 
-    def __init__(self) -> None:
+    def __init__(self, sample_rate: float) -> None:
         gr.hier_block2.__init__(self, "receiver", _streams(1), _streams(0))
-        taps = filter.firdes.low_pass(1, SAMPLE_RATE, 45e3, 30e3)
-        channel = filter.freq_xlating_fir_filter_ccf(_DECIMATION, taps, 0, SAMPLE_RATE)
-        per_bit = SAMPLE_RATE // _DECIMATION // BITRATE
+        taps = filter.firdes.low_pass(1, _SAMPLES_A_BIT, 0.7, 0.47)  # in units of the bit rate
+        channel = filter.freq_xlating_fir_filter_ccf(_DECIMATION, taps, 0, sample_rate)
+        per_bit = _SAMPLES_A_BIT // _DECIMATION
         discriminator = analog.quadrature_demod_cf(per_bit / 1.5708)
         # Noise between packets reads as wild swings, which would throw the bit clock about.
         limiter = analog.rail_ff(-1, 1)

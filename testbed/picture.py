@@ -52,7 +52,7 @@ def _band(axes: Any, run: Run) -> tuple[float, float]:
         axes.plot(path[:, :2].ravel() * seconds, path[:, 2].repeat(2), color=colour, lw=0.7)
     span = first * seconds, plan.slots * seconds
     axes.set(xlim=span, ylim=(-0.6, len(scene.CHANNELS) - 0.4))
-    megahertz = [f"{(scene.CENTER_HZ + each) / 1e6:.2f}" for each in scene.OFFSETS_HZ]
+    megahertz = [f"{(scene.CENTER_HZ + plan.speed * each) / 1e6:.3f}" for each in scene.OFFSETS_HZ]
     axes.set_yticks(range(len(megahertz)), megahertz)
     axes.set_ylabel("MHz")
     axes.legend(ncols=5, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, fontsize=9)

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Final
 
+from testbed import scene
+
 NODE: Final = "testbed"
 TOPIC: Final = f"cradio/{NODE}"
 PAYLOAD_BYTES: Final = 16
@@ -20,6 +22,11 @@ class Plan:
     broker_port: int
     samples_address: str
     command_addresses: dict[str, str]
+
+    @property
+    def speed(self) -> float:
+        """By which the scene's rates and frequency offsets are multiplied."""
+        return scene.SLOT_SECONDS / self.slot_seconds
 
     @property
     def quiet_seconds(self) -> float:

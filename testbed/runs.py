@@ -136,16 +136,17 @@ def broker(tools: Tools, folder: Path, port: int) -> Iterator[None]:
 
 def settings(plan: Plan, contender: Contender, page_port: int) -> str:
     """All that cradio is told. Only the fixed links' channels come from the script."""
-    links = [f'{{ name = "{name}" }}' for name in scene.LINKS]
+    speed, links = plan.speed, [f'{{ name = "{name}" }}' for name in scene.LINKS]
     if contender.policy == "fixed":
         best = score.best_fixed(scene.Scene(plan.seed, plan.slots))
         links = [
             f'{{ name = "{name}", channels = ["{scene.CHANNELS[channel]}"] }}'
             for name, channel in zip(scene.LINKS, best, strict=True)
         ]
+    width, bitrate = speed * scene.WIDTH_HZ / 1e3, speed * scene.BITRATE / 1e3
     channels = "".join(
-        f'    {{ name = "{name}", center = "{(scene.CENTER_HZ + offset) / 1e6:g}M", '
-        f'width = "{scene.WIDTH_HZ / 1e3:g}k", bitrate = "{scene.BITRATE / 1e3:g}k" }},\n'
+        f'    {{ name = "{name}", center = "{(scene.CENTER_HZ + speed * offset) / 1e6:.12g}M", '
+        f'width = "{width:g}k", bitrate = "{bitrate:g}k" }},\n'
         for name, offset in zip(scene.CHANNELS, scene.OFFSETS_HZ, strict=True)
     )
     commands = ", ".join(f'{name} = "{each}"' for name, each in plan.command_addresses.items())
@@ -168,7 +169,7 @@ quiet = "{plan.quiet_seconds * 1e3:g}ms"
 kind = "zmq"
 address = "{plan.samples_address}"
 center = "{scene.CENTER_HZ / 1e6:g}M"
-sample_rate = {scene.SAMPLE_RATE}
+sample_rate = "{speed * scene.SAMPLE_RATE / 1e3:.12g}k"
 
 [gnuradio]
 command = {{ {commands} }}
@@ -197,6 +198,7 @@ def play(
     )
     (folder / "plan.json").write_text(json.dumps(asdict(plan)))
     (folder / "cradio.toml").write_text(settings(plan, contender, page_port))
+    (folder / "decisions.csv").unlink(missing_ok=True)
     graph_log, cradio_log = folder / "flowgraph.log", folder / "cradio.log"
 
     with contextlib.ExitStack() as stack:

@@ -1,12 +1,14 @@
 """The band and its script: who is on which channel, and when. cradio is never shown the script.
 
-Times are in slots, so that a slower slot plays the same scene, but nobody keeps to their edges.
+Times are in slots, though nobody keeps to their edges. Rates and frequency offsets are those at a
+slot of `SLOT_SECONDS`. A longer slot plays it all in slow motion, for that much less work.
 """
 
 import random
 from itertools import count, takewhile
 from typing import Final, NamedTuple
 
+SLOT_SECONDS: Final = 0.03
 CENTER_HZ: Final = 433.92e6
 SAMPLE_RATE: Final = 1_024_000
 WIDTH_HZ: Final = 80e3
