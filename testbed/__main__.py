@@ -24,6 +24,7 @@ from testbed.score import Run
 _SLOT_SECONDS = (0.02, 1.0)
 _SLOTS = (10, 100_000)
 _INTERRUPTED = 130
+_EXPECTED = "busy throughout the calibration"  # as some incumbent always is
 
 
 def _arguments() -> argparse.Namespace:
@@ -89,7 +90,9 @@ def _print(done: Mapping[str, Run], figures: Mapping[str, Mapping[str, Any]]) ->
             f"{each['goodput_bps'] / 1e3:.1f}",
             f"{each['stepped_on']:.2%}",
         )
-        remarks += [f"{run.title}: {notice}" for notice in each["notices"]]
+        remarks += [
+            f"{run.title}: {notice}" for notice in each["notices"] if _EXPECTED not in notice
+        ]
         if each["missed_slots"] > run.plan.slots / 50:
             remarks.append(
                 f"{run.title}: {each['missed_slots']:,} slots were missed, so this computer did "

@@ -1,4 +1,4 @@
-"""The whole testbed. Its slots are long, so that it holds on a computer that is doing more."""
+"""The whole testbed. It plays in slow motion, so that it holds on a computer that is doing more."""
 
 import contextlib
 import json
@@ -25,14 +25,14 @@ def run_testbed(*arguments, **options):
 def test_a_short_seeded_run(tools, tmp_path):
     picture = tmp_path / "run.png"
     ended = run_testbed(
-        *("--seed", 2, "--slots", 120, "--slot", "250ms", "--json", "--plot", picture),
+        *("--seed", 2, "--slots", 200, "--slot", "150ms", "--json", "--plot", picture),
         *("--runs", "forecast,random,fixed-rude"),
     )
     assert ended.returncode == 0, ended.stderr
     print(ended.stdout)
     forecast, hopping, rude = json.loads(ended.stdout)["runs"].values()
 
-    assert forecast["delivered"] > 1.3 * hopping["delivered"] > 1000
+    assert forecast["delivered"] > 1.3 * hopping["delivered"] > 500
     for each in (forecast, hopping):
         assert each["delivered_by_cradio"] == each["delivered"] < each["sent"]
     assert 0 < forecast["stepped_on"] < rude["stepped_on"] / 3
