@@ -93,10 +93,11 @@ def _print(done: Mapping[str, Run], figures: Mapping[str, Mapping[str, Any]]) ->
         remarks += [
             f"{run.title}: {notice}" for notice in each["notices"] if _EXPECTED not in notice
         ]
-        if each["missed_slots"] > run.plan.slots / 50:
+        missed, late = each["missed_slots"], each["sent_late"]
+        if max(missed, late) > run.plan.slots / 50:
             remarks.append(
-                f"{run.title}: {each['missed_slots']:,} slots were missed, so this computer did "
-                "not keep up; stop other work, or raise --slot"
+                f"{run.title}: this computer did not keep up ({missed:,} slots were missed, and "
+                f"{late:,} packets ran into the next one); stop other work, or raise --slot"
             )
     console = Console(highlight=False, markup=False)
     console.print(table)

@@ -49,10 +49,12 @@ class Run:
     def figures(self) -> dict[str, Any]:
         plan = self.plan
         incumbents = on_air(Scene(plan.seed, plan.slots).incumbents, plan.slots)
-        links = on_air((burst for each in self.bursts for burst in each), plan.slots)
+        packets = [burst for each in self.bursts for burst in each]
+        links = on_air(packets, plan.slots)
         delivered = sum(map(len, self.arrivals))
         return {
-            "sent": sum(map(len, self.bursts)),
+            "sent": len(packets),
+            "sent_late": sum(int(start) != int(end) for start, end, _ in packets),
             "delivered": delivered,
             "delivered_by_cradio": sum(link["delivered"] for link in self.summary["links"]),
             "goodput_bps": 8 * PAYLOAD_BYTES * delivered / (plan.slots * plan.slot_seconds),
