@@ -29,9 +29,17 @@ _TRY = 0.1  # of a rest: a return after longer than this is a try
 _PRIOR = 0.1  # acknowledgements' worth of the belief that all is delivered
 _SETTLED = 16  # acknowledgements since a try, after which rests are short again
 _WARY_SLOTS = 64
-_WARY_LOSS = 0.6
+_WARY_LOSS = 0.6  # what a wary link expects to lose on a channel that it does not know
+_SHY_LOSS = 0.18  # the same afterwards,
+_SHY_SLOTS = 2000  # until it has halved in this many slots
 _REVIEW_SLOTS = 16
 _KEYS = ("weight", "lost", "used", "rest", "tried")
+
+
+def _unknown_loss(wary_until: int, now: int) -> float:
+    if now < wary_until:
+        return _WARY_LOSS
+    return _SHY_LOSS * _SHY_SLOTS / (_SHY_SLOTS + now - wary_until) if wary_until else 0.0
 
 
 def _hope(lost: Any, weight: Any, away: Any, rest: Any, unknown_loss: Any) -> Any:
@@ -67,7 +75,7 @@ class Delivery:
         if (now := slot - slot % _REVIEW_SLOTS) != self._reviewed:
             self._reviewed = now
             away = np.maximum(now - self._used, 0)
-            wary = _WARY_LOSS * (np.array(self._wary_until) > now)[:, None]
+            wary = np.array([[_unknown_loss(until, now)] for until in self._wary_until])
             self._hoped = _hope(self._lost, self._weight, away, self._rest, wary)
         return self._hoped
 
@@ -79,7 +87,7 @@ class Delivery:
                 self._weight.item(cell),
                 max(now - self._used.item(cell), 0),
                 self._rest.item(cell),
-                _WARY_LOSS * (self._wary_until[link] > now),
+                _unknown_loss(self._wary_until[link], now),
             )
 
     def granted(self, slot: int, link: int, channel: int) -> None:
