@@ -23,6 +23,7 @@ DEFAULT_POLICIES = (
     "dsee",
     "survey",
 )
+LINK_SLOTS = 10_000
 SCENARIO_SLOTS, SCENARIO_RUNS, RECORDING_RUNS = 100_000, 10, 5
 
 
@@ -49,7 +50,10 @@ def compare(
     slots: Annotated[
         int | None,
         _option(
-            "--slots", "N", f"In a run. [default: {SCENARIO_SLOTS}; all of a recording]", min=1
+            "--slots",
+            "N",
+            f"In a run. [default: {SCENARIO_SLOTS}, with links {LINK_SLOTS}; all of a recording]",
+            min=1,
         ),
     ] = None,
     runs: Annotated[
@@ -62,6 +66,10 @@ def compare(
         int, _option("--seed", "N", "Of all that is random.", min=0, max=2**64 - 1)
     ] = 0,
     switch_cost: options.SwitchCost = None,
+    links: options.Links = None,
+    apart: Annotated[
+        bool, typer.Option("--apart", help="Make each link a node that cannot talk to the others.")
+    ] = False,
     workers: Annotated[
         int | None, _option("--workers", "N", "Processes. [default: one a core]", min=1, max=1024)
     ] = None,
@@ -107,10 +115,12 @@ def compare(
     experiment = Experiment(
         spectrum,
         tuple(policies or DEFAULT_POLICIES),
-        slots or SCENARIO_SLOTS,
+        slots or (LINK_SLOTS if links else SCENARIO_SLOTS),
         runs or SCENARIO_RUNS,
         seed,
         switch_cost or 0,
+        links or 0,
+        apart,
     )
     if experiment.too_short:
         notices.append(experiment.too_short)
@@ -159,7 +169,7 @@ def _load(subject: str, context: typer.Context, slots: int | None) -> "Scenario 
         fits = slots is not None and slots * len(names) <= MAX_CELLS
         blocks = trace.blocks(None if fits else MAX_CELLS)
         recording = Recording.read(Path(trace.name).name, names, blocks, slots)
-    return replace(recording, notices=tuple(trace.notices))
+    return replace(recording, notices=tuple(trace.notices), channels=trace.channels)
 
 
 def _command(subject: str, experiment: "Experiment", context: typer.Context) -> str:
@@ -171,9 +181,10 @@ def _command(subject: str, experiment: "Experiment", context: typer.Context) -> 
         words += [flag if each is True else f"{flag}={each}" for each in values]
     for policy in experiment.policies:
         words += ["--policy", policy]
-    for name in ("slots", "runs", "seed", *["switch_cost"] * bool(experiment.switch_cost)):
+    given = [name for name in ("switch_cost", "links") if getattr(experiment, name)]
+    for name in ("slots", "runs", "seed", *given):
         words += [f"--{name.replace('_', '-')}", str(getattr(experiment, name))]
-    return shlex.join(words)
+    return shlex.join(words + ["--apart"] * experiment.apart)
 
 
 def _show(facts: dict[str, str], figures: "Table") -> None:

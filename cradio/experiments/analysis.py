@@ -26,6 +26,8 @@ class Analysis:
             self._unmet.append("sensing without errors")
         if experiment.switch_cost:
             self._unmet.append("switching at no cost")
+        if experiment.links:
+            self._unmet.append("one player")
         options = (spec.options.model_dump() for spec in experiment.specs if spec.name == "asr")
         given = ((each["epsilon"], each["delta"]) for each in options)
         epsilon, delta = next(filter(any, given), (None, None))

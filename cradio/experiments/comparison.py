@@ -42,6 +42,8 @@ class Comparison:
     @cached_property
     def bound(self) -> Bound | None:
         spectrum, slots = self.experiment.spectrum, self.experiment.slots
+        if self.experiment.links:
+            return None
         # The bound leaves out lost slots, which earn 0: that must not be a way to gain.
         if isinstance(spectrum, Recording) or (
             self.experiment.switch_cost and spectrum.rewards[0] < 0
@@ -91,6 +93,11 @@ class Comparison:
             if self.best_channel
             else "whichever has the highest mean in each slot",
         }
+        if links := experiment.links:
+            best = _counted(min(links, len(spectrum.channel_names)), "best fixed channel")
+            who = "each a node of its own" if experiment.apart else "assigned by one node"
+            facts["links"] = f"{links}, {who}; shares are of link-slots, and idle means alone too"
+            facts["regret"] = f"{experiment.basis}: against the {best}, summed over the links"
         if experiment.switch_cost:
             facts["switch cost"] = (
                 f"{_counted(experiment.switch_cost, 'slot')}; regret and idle share are net of it"
@@ -118,6 +125,8 @@ class Comparison:
             "switches_mean": ("switches", _amount),
             "best_channel_share": ("on best", "{:.3f}".format),
         }
+        if self.experiment.links:
+            columns["collisions_mean"] = ("collisions", _amount)
         if self.experiment.switch_cost:
             columns["lost_mean"] = ("lost", _amount)
         ranked = sorted(self.results, key=lambda result: result.regret_mean)
@@ -140,6 +149,8 @@ class Comparison:
             "runs": experiment.runs,
             "seed": experiment.seed,
             "switch_cost": experiment.switch_cost,
+            "links": experiment.links or None,
+            "apart": experiment.apart,
             "regret_basis": experiment.basis,
             "best_channel": best and {"name": best[0], "idle_share": best[1]},
             "bound": self.bound and asdict(self.bound),

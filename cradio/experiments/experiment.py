@@ -1,13 +1,15 @@
 """What is to be compared, and how it is cut into tasks that any process can play."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from cradio.errors import InputError
+from cradio.experiments.link_player import LinkPlayer
+from cradio.experiments.link_scoring import LinkScore
 from cradio.experiments.play import Outcome, play_together
 from cradio.experiments.recording import Recording
 from cradio.experiments.statistics import Sight
@@ -15,6 +17,7 @@ from cradio.policies.base import Problem
 from cradio.policies.spec import PolicySpec
 from cradio.simulation.scenarios import Scenario
 from cradio.slot.blocks import Block
+from cradio.slot.channels import Channel
 from cradio.slot.spectrum import Basis
 
 MAX_POLICIES = 100
@@ -42,6 +45,9 @@ class Experiment:
     runs: int
     seed: int = 0
     switch_cost: int = 0
+    links: int = 0
+    apart: bool = False
+    """Whether each link is a node of its own."""
 
     def __post_init__(self) -> None:
         for what, count, most in (
@@ -53,6 +59,8 @@ class Experiment:
                 raise InputError(f"{count:,} {what} are asked for; give from 1 to {most:,}")
         if not 0 <= self.switch_cost <= MAX_SLOTS:
             raise InputError(f"give a switching cost from 0 to {MAX_SLOTS:,} slots")
+        if self.apart and not self.links:
+            raise InputError("--apart makes each link a node of its own; add --links N")
         _ = self.sights  # builds each policy, so one that does not fit is refused before any run
 
     @cached_property
@@ -104,7 +112,9 @@ class Experiment:
         """Policies share a task, and so one simulation, unless runs are too few to spread."""
         count = len(self.policies)
         together = count if self.runs >= _FEW_RUNS else 1
-        step = min(max(_SLOTS_A_TASK // (self.slots * count), 1), _MAX_RUNS_A_TASK)
+        step = min(
+            max(_SLOTS_A_TASK // (self.slots * count * (1 + self.links)), 1), _MAX_RUNS_A_TASK
+        )
         for run in range(0, self.runs, step):
             for first in range(0, count, together):
                 yield Task(range(run, min(run + step, self.runs)), range(first, first + together))
@@ -114,12 +124,37 @@ class Experiment:
         outcomes = []
         for run in task.runs:
             problem = self.problem(run)
-            policies = [self.specs[index].build(problem) for index in task.policies]
+            specs = [self.specs[index] for index in task.policies]
             blocks = self._blocks(problem.seed)
             if played:
-                blocks = _reported(blocks, played, len(policies))
-            outcomes.append(play_together(policies, blocks, self.switch_cost, self.marks))
+                blocks = _reported(blocks, played, len(specs))
+            if self.links:
+                outcomes.append(self._play_links(specs, problem, blocks))
+            else:
+                policies = [spec.build(problem) for spec in specs]
+                outcomes.append(play_together(policies, blocks, self.switch_cost, self.marks))
         return outcomes
+
+    def _play_links(
+        self, specs: Sequence[PolicySpec], problem: Problem, blocks: Iterable[Block]
+    ) -> list[Outcome]:
+        """Nodes apart all have the same seed, which is the hardest case."""
+        spectrum, nodes = self.spectrum, self.links if self.apart else 1
+        channels = tuple(map(Channel, spectrum.channel_names))
+        if isinstance(spectrum, Recording):  # the score is in slots, so bitrates must not count
+            channels = tuple(replace(each, bitrate=1) for each in spectrum.channels or channels)
+        idle = problem.model.idle if problem.model else (False, True)
+        seats = [
+            (
+                LinkPlayer([spec.build(problem) for _ in range(nodes)], channels, idle, self.links),
+                LinkScore(problem, idle, self.links, self.marks),
+            )
+            for spec in specs
+        ]
+        for block in blocks:
+            for player, score in seats:
+                score.add(block, player.play(block))
+        return [score.outcome() for _, score in seats]
 
     def _blocks(self, seed: int) -> Iterable[Block]:
         if isinstance(self.spectrum, Recording):

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from cradio.errors import InputError
 from cradio.slot.blocks import Block
-from cradio.slot.channels import IDLE, UNKNOWN
+from cradio.slot.channels import IDLE, UNKNOWN, Channel
 
 MAX_CELLS = 2**30
 """Slots x channels, at a byte each."""
@@ -21,6 +21,8 @@ class Recording:
     channel_names: tuple[str, ...]
     blocks: tuple[Block, ...]
     notices: tuple[str, ...] = ()
+    channels: tuple[Channel, ...] = ()
+    """With their frequencies, where links must not overlap."""
 
     @classmethod
     def read(

@@ -33,6 +33,8 @@ class Outcome:
     regret: float
     curve: Floats
     """The regret at each of the marked slots."""
+    collisions: int | None = None
+    """With links, when all these counts are of link-slots: those on another link's frequencies."""
 
     @property
     def idle_share(self) -> float:

@@ -32,6 +32,8 @@ class Result:
         self._reward += outcome.reward
         for key in ("slots", "missed", "lost", "idle", "on_best", "switches"):
             self._totals[key] += getattr(outcome, key)
+        if outcome.collisions is not None:
+            self._totals["collisions"] += outcome.collisions
 
     @property
     def runs(self) -> int:
@@ -58,6 +60,9 @@ class Result:
     def as_json(self) -> dict[str, str | float | None]:
         totals = self._totals
         counted = totals["slots"] - totals["missed"]
+        links = (
+            {"collisions_mean": totals["collisions"] / self.runs} if "collisions" in totals else {}
+        )
         return {
             "policy": self.policy,
             "sees": self.sees,
@@ -70,6 +75,7 @@ class Result:
             "reward_mean": self._reward / self.runs,
             "lost_mean": totals["lost"] / self.runs,
             "missed_mean": totals["missed"] / self.runs,
+            **links,
         }
 
 

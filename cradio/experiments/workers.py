@@ -75,6 +75,8 @@ def local_pool(
     """None where this process alone is the right choice. By default, a worker a core."""
     if workers is None:
         cost = sum(1 if spec.kind.bulk else _SLOWER_THAN_BULK for spec in experiment.specs)
+        if experiment.links:
+            cost = 8 * _SLOWER_THAN_BULK * experiment.links * len(experiment.specs)
         workers = _cores() if experiment.slots * experiment.runs * cost > _WORTH_A_POOL else 1
     workers = len(list(islice(experiment.tasks(), workers)))
     return _processes(experiment, workers) if workers > 1 else None

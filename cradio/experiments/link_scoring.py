@@ -1,0 +1,85 @@
+"""The score of several links in one run, in link-slots, against as many best fixed channels.
+
+A link earns its channel's reward where it is alone there. It earns nothing in a collision, in a
+retune, or while it waits for its turn. A link-slot with no data counts for nothing.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from cradio.experiments.link_player import LinkChoices
+from cradio.experiments.scoring import Outcome
+from cradio.policies.base import Problem
+from cradio.slot.blocks import Block
+from cradio.slot.channels import UNKNOWN
+from cradio.slot.messages import NO_CHANNEL
+
+
+class LinkScore:
+    def __init__(
+        self, problem: Problem, idle: Sequence[bool], links: int, marks: Sequence[int]
+    ) -> None:
+        self._model = problem.model
+        self._rewards = np.array([*problem.rewards, 0.0])  # UNKNOWN is -1, and picks the last
+        self._idle = np.array([*idle, False])
+        self._best = min(links, problem.channels)
+        self._marks = np.array(marks, np.int64)
+        self._tuned = np.full(links, NO_CHANNEL)
+        self._counts = dict.fromkeys(("slots", "missed", "lost", "idle", "on_best", "switches"), 0)
+        self._collisions = 0
+        self._reward = self._regret = 0.0
+        self._curve: list[float] = []
+        # In hindsight, by channel: its lead on a link, its reward, and the link-slots spent on it.
+        self._leads, self._earned, self._selected = np.zeros((3, problem.channels))
+
+    def add(self, block: Block, choices: LinkChoices) -> None:
+        truth = block.states if block.truth is None else block.truth
+        channels, counts = choices.channels.astype(np.intp), self._counts
+        met = np.take_along_axis(truth, channels, axis=1)
+        void = (channels == NO_CHANNEL) | choices.lost | choices.collided
+        missed = (met == UNKNOWN) & ~void
+        met[void] = UNKNOWN
+        earned = self._rewards[met].sum(axis=1)
+        counts["slots"] += met.size
+        counts["missed"] += int(missed.sum())
+        counts["lost"] += int(choices.lost.sum())
+        counts["idle"] += int(self._idle[met].sum())
+        self._collisions += int(choices.collided.sum())
+        self._reward += math.fsum(earned)
+        for link, column in enumerate(channels.T):
+            path = np.append(self._tuned[link], column)
+            if len(path := path[path != NO_CHANNEL]):
+                counts["switches"] += int(np.count_nonzero(np.diff(path)))
+                self._tuned[link] = path[-1]
+
+        ends = self._marks - block.first_slot + 1
+        ends = np.append(ends[(ends > 0) & (ends <= len(met))], len(met))
+        selected = np.bincount(channels[channels != NO_CHANNEL], minlength=truth.shape[1])
+        if self._model:
+            best = np.argsort(self._model.means_at(block.first_slot), kind="stable")[-self._best :]
+            counts["on_best"] += int(selected[best].sum())
+            gaps = self._rewards[truth[:, best]].sum(axis=1) - earned
+            regrets = (self._regret + gaps.cumsum()[ends - 1]).tolist()
+        else:
+            regrets, with_data = [], 1 - missed.mean(axis=1)
+            for start, end in zip([0, *ends], ends, strict=False):
+                rewards = self._rewards[truth[start:end]]
+                self._earned += rewards.sum(axis=0)
+                self._leads += with_data[start:end] @ rewards
+                self._leads -= earned[start:end] @ (truth[start:end] != UNKNOWN) / self._best
+                regrets.append(float(np.sort(self._leads)[-self._best :].sum()))
+            self._selected += selected
+            counts["on_best"] = int(self._selected[self._earned.argsort()[-self._best :]].sum())
+        *marked, self._regret = regrets
+        self._curve += marked
+
+    def outcome(self) -> Outcome:
+        return Outcome(
+            **self._counts,
+            reward=self._reward,
+            regret=self._regret,
+            curve=np.array(self._curve),
+            collisions=self._collisions,
+        )

@@ -1,0 +1,89 @@
+import asyncio
+import csv
+
+import numpy as np
+import pytest
+
+from cradio.daemon import config
+from cradio.daemon import run as daemon
+from cradio.experiments import workers
+from cradio.experiments.experiment import Experiment
+from cradio.experiments.recording import Recording
+from cradio.simulation import scenarios
+from cradio.slot.blocks import Block
+from tests.support import cradio, cradio_json
+
+
+def results(spectrum, *policies, slots, runs=1, **options):
+    experiment = Experiment(spectrum, policies, slots, runs, **options)
+    return [each.as_json() for each in workers.run(experiment)]
+
+
+def recording(rows):
+    return Recording("r", tuple("abcde"[: rows.shape[1]]), (Block(1, rows.astype(np.int8)),))
+
+
+def table(path, rows):
+    cells = np.where(rows < 0, "", rows.astype(str))
+    np.savetxt(path, cells, "%s", ",", header=",".join("abcde"[: rows.shape[1]]), comments="")
+    return path
+
+
+def replay(path, policy, links, cost=0, slots=None, **more):
+    tables = {"source": {"kind": "replay", "path": path}, "metrics": {"listen": "off"}, **more}
+    tables |= {"links": [{"name": f"l{n}"} for n in range(links)], "seed": 0}
+    tables["slot"] = {"duration": 0, "switch_cost": cost}
+    return asyncio.run(daemon.run(config.build(tables, policy=policy), slots=slots))
+
+
+@pytest.mark.parametrize("policy", ["asr", "markov", "forecast", "thompson"])
+@pytest.mark.parametrize(("links", "cost"), [(2, 0), (3, 2), (7, 0)])
+def test_compare_replay_and_a_resumed_run_agree(tmp_path, policy, links, cost):
+    rows = (np.random.default_rng(links).random((500, 5)) < [0.3, 0.8, 0.5, 0.7, 0.1]).astype(int)
+    path = table(tmp_path / "t.csv", rows)
+    (compared,) = results(recording(rows), policy, slots=500, links=links, switch_cost=cost)
+    whole = replay(path, policy, links, cost)
+    assert (compared["reward_mean"], compared["switches_mean"]) == (whole.reward, whole.switches)
+    assert compared["collisions_mean"] == 0
+    assert sum(link.granted for link in whole.links) == whole.reward
+    if not cost:
+        best = np.sort(rows.sum(axis=0))[-links:].sum()
+        assert compared["regret_mean"] == pytest.approx(best - whole.reward, abs=1e-6)
+        assert whole.regret == pytest.approx(best - whole.reward, abs=1e-6)
+        assert compared["idle_share"] == whole.idle_share == whole.reward / (500 * links)
+    for slots in (123, None):
+        resumed = replay(path, policy, links, cost, slots, checkpoint={"path": tmp_path / "s.json"})
+    assert (resumed.links, resumed.channels) == (whole.links, whole.channels)
+
+
+def test_two_links_on_one_channel_earn_nothing():
+    (result,) = results(recording(np.ones((200, 1))), "asr", slots=200, links=2, apart=True)
+    assert (result["idle_share"], result["collisions_mean"], result["regret_mean"]) == (0, 400, 200)
+
+
+def test_thompson_shares_nine_channels_with_little_regret():
+    means = np.arange(1, 10) / 10
+    nine = scenarios.build(
+        scenarios.Definition(p01=list(means), p10=list(1 - means), rewards=[0, 1])
+    )
+    together, apart = (
+        results(nine, "thompson", slots=2500, runs=2, links=3, apart=each)[0] for each in (0, 1)
+    )
+    assert together["regret_mean"] < 100
+    assert together["regret_mean"] < apart["regret_mean"] < 300
+    assert together["collisions_mean"] == 0 < apart["collisions_mean"]
+
+
+def test_the_commands_take_links(tmp_path):
+    path = table(tmp_path / "t.csv", np.tile([[1, 1, 0], [1, -1, 0]], (100, 1)))
+    result = cradio_json("compare", path, "--links", 2, "--apart", "--policy", "asr", "--runs", 1)
+    assert result["command"].endswith("--links 2 --apart")
+    assert "add --links" in cradio("compare", "five", "--apart", status=2).stderr
+    log, picture = tmp_path / "log.csv", tmp_path / "p.png"
+    summary = cradio_json("replay", path, "--links", 4, "--decisions", log, "--plot", picture)
+    assert "room for 3 of the 4 links" in summary["notices"][0]
+    rows = list(csv.DictReader(log.read_text().splitlines()))
+    assert [row["link"] for row in rows] == [link["name"] for link in summary["links"]] * 200
+    waiting = [(row["state"], row["phase"]) for row in rows if not row["channel"]]
+    assert waiting == [("missed", "waiting")] * 200
+    assert picture.stat().st_size
