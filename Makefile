@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test testbed test-testbed lint install-check bench soak paper choosing dashboard
+.PHONY: run test testbed test-testbed lint install-check bench soak paper choosing links dashboard
 
 run: .venv/run.stamp
 	$(BIN)/cradio run $(ARGS)
@@ -30,7 +30,7 @@ install-check:
 bench: .venv/dev.stamp .venv-peers/stamp .venv-smpybandits/stamp
 	$(BIN)/python -m benchmarks $(ARGS)
 
-soak paper choosing: .venv/dev.stamp
+soak paper choosing links: .venv/dev.stamp
 	$(BIN)/python -m benchmarks.$@ $(ARGS)
 
 dashboard:

@@ -55,10 +55,10 @@ def slots_to_find_freed_channel(policy: str, seed: int, run: int) -> int:
     return int(mostly.argmax()) + WINDOW if mostly.any() else CHANGE
 
 
-def random_set(seed: int, number: int) -> scenarios.Scenario:
-    """4 to 12 channels, with idle shares from 0.15 to 0.85 and p01 + p10 from 0.03 to 0.6."""
+def random_set(seed: int, number: int, fewest: int = 4) -> scenarios.Scenario:
+    """Up to 12 channels, with idle shares from 0.15 to 0.85 and p01 + p10 from 0.03 to 0.6."""
     random = np.random.default_rng([seed, number])
-    count = random.integers(4, 13)
+    count = random.integers(fewest, 13)
     share, moves = random.uniform(0.15, 0.85, count), random.uniform(0.03, 0.6, count)
     p01, p10 = (share * moves).tolist(), ((1 - share) * moves).tolist()
     return scenarios.build(scenarios.Definition(p01=p01, p10=p10))

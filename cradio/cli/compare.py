@@ -134,20 +134,22 @@ def compare(
         task = bar.add_task("comparing", total=total)
         results = pools.run(experiment, pool, lambda played: bar.advance(task, played))
     comparison = Comparison(experiment, results, _command(subject, experiment, context), notices)
-    if as_json:
-        output.print_json(
-            comparison.as_json() | ({"theory": analysis.as_json()} if analysis else {})
-        )
-    else:
-        _show(comparison.facts(), comparison.table())
-        if analysis:
-            _show(analysis.facts(), analysis.table())
-        output.print_notices(notices)
-        output.console().print(comparison.verdict.text, style="bold", soft_wrap=True)
-    if report:
-        write_output(report, as_html(comparison, analysis))
-    if curves:
-        write_output(curves, as_csv(comparison))
+    try:
+        if as_json:
+            output.print_json(
+                comparison.as_json() | ({"theory": analysis.as_json()} if analysis else {})
+            )
+        else:
+            _show(comparison.facts(), comparison.table())
+            if analysis:
+                _show(analysis.facts(), analysis.table())
+            output.print_notices(notices)
+            output.console().print(comparison.verdict.text, style="bold", soft_wrap=True)
+    finally:  # minutes of work must not be lost to a full standard output
+        if report:
+            write_output(report, as_html(comparison, analysis))
+        if curves:
+            write_output(curves, as_csv(comparison))
 
 
 def _load(subject: str, context: typer.Context, slots: int | None) -> "Scenario | Recording":
@@ -163,13 +165,15 @@ def _load(subject: str, context: typer.Context, slots: int | None) -> "Scenario 
         for key in trace_options.given(context):
             raise InputError(f"{trace_options.FLAGS[key]} is for recordings; leave it out")
         return scenarios.load(subject)
-    with output.reading() as follow, Trace(Path(subject), trace_options.parse(context)) as trace:
+    doubts: list[str] = []
+    how = trace_options.parse(context, doubts)
+    with output.reading() as follow, Trace(Path(subject), how) as trace:
         follow(lambda: trace.fraction)
         names = [channel.name for channel in trace.channels]
         fits = slots is not None and slots * len(names) <= MAX_CELLS
         blocks = trace.blocks(None if fits else MAX_CELLS)
         recording = Recording.read(Path(trace.name).name, names, blocks, slots)
-    return replace(recording, notices=tuple(trace.notices), channels=trace.channels)
+    return replace(recording, notices=(*doubts, *trace.notices), channels=trace.channels)
 
 
 def _command(subject: str, experiment: "Experiment", context: typer.Context) -> str:

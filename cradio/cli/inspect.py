@@ -19,7 +19,8 @@ def inspect(
     from cradio.traces import Trace
     from cradio.traces.occupancy import Occupancy
 
-    how = trace_options.parse(context)
+    doubts: list[str] = []
+    how = trace_options.parse(context, doubts)
     canvas = Canvas(plot, path) if plot else None
     with output.reading() as follow, Trace(path, how) as trace:
         follow(lambda: trace.fraction)
@@ -29,10 +30,12 @@ def inspect(
             occupancy.add(block.states)
             if picture:
                 picture.add(block)
+    found = occupancy.as_json()
+    found["notices"] = [*doubts, *found["notices"]]
     if as_json:
-        output.print_json(occupancy.as_json())
+        output.print_json(found)
     else:
-        _show(occupancy.as_json(), trace.unit)
+        _show(found, trace.unit)
     if picture:
         picture.save()
 

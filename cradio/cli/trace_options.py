@@ -90,13 +90,13 @@ def given(context: typer.Context) -> dict[str, Any]:
     return {key: value for key, value in values.items() if value not in (None, False, (), [])}
 
 
-def parse(context: typer.Context) -> "TraceOptions":
+def parse(context: typer.Context, notices: list[str] | None = None) -> "TraceOptions":
     from cradio.errors import InputError
     from cradio.settings.section import validate
     from cradio.traces import TraceOptions
 
     try:
-        return validate(TraceOptions, given(context))
+        return validate(TraceOptions, given(context), notices=notices)
     except InputError as error:
         named = re.sub(r"(?m)^\w+", lambda key: FLAGS.get(key[0], key[0]), str(error))
         raise InputError(named) from None

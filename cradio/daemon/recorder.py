@@ -58,7 +58,7 @@ def _new_file(path: Path, tally: Tally) -> Iterator[int]:
     except OSError as error:
         raise CradioError(f"{file_error('write', path, error)}; it is whole up to there") from None
     finally:
-        if not tally.sweeps and path.is_file():
+        if not tally.sweeps and path.is_file() and not path.is_symlink():
             path.unlink()
 
 
