@@ -30,6 +30,7 @@ _MEMORY_SECONDS = 30.0
 _FEWEST_WINDOWS = 4
 # A window has fallen if one witness is lower than noise ever is, or several are unusually low.
 _NEVER, _UNUSUAL, _SEVERAL = 1e-8, 0.005, 4
+_SELDOM = 1e-4
 # Hann-windowed bins are correlated, which skews their sum this much more than a gamma variable
 # of the same variance: mean(w^6) mean(w^2) / mean(w^4)^2.
 _EXTRA_SKEW = 1.131
@@ -40,10 +41,20 @@ def threshold_ratio(noise_samples: Powers, false_alarm: float) -> Powers:
 
     It is the Wilson-Hilferty quantile of a gamma variable, matched in three moments.
     """
-    z = -NormalDist().inv_cdf(false_alarm)
-    shape = noise_samples / _EXTRA_SKEW**2
-    quantile = (1 - 1 / (9 * shape) + z / (3 * np.sqrt(shape))) ** 3
+    quantile = _gamma_quantile(noise_samples / _EXTRA_SKEW**2, -NormalDist().inv_cdf(false_alarm))
     return np.asarray(1 + (quantile - 1) / _EXTRA_SKEW)
+
+
+def _low_ratio(noise_samples: Powers, chance: float) -> Powers:
+    """The multiple of the mean that noise stays below with at most this probability.
+
+    Matching the skew would cut the lower tail short.
+    """
+    return _gamma_quantile(noise_samples, NormalDist().inv_cdf(chance))
+
+
+def _gamma_quantile(shape: Powers, z: float) -> Powers:
+    return np.asarray((1 - 1 / (9 * shape) + z / (3 * np.sqrt(shape))) ** 3)
 
 
 def _quietest(powers: Powers, gate: Powers) -> tuple[Powers, NDArray[np.intp]]:
@@ -71,9 +82,9 @@ class NoiseFloor:
         self.witnesses = witnesses
         self.gate = threshold_ratio(noise_samples, _QUIET_GATE)
         """The multiple of its floor up to which a column is quiet."""
-        self._never = threshold_ratio(noise_samples, 1 - _NEVER).clip(0, 1 / RIPPLE) * witnesses
+        self._never = _low_ratio(noise_samples, _NEVER).clip(0, 1 / RIPPLE) * witnesses
         # Only probes are counted, since they share no bins and so are not low together by chance.
-        self._unusual = threshold_ratio(noise_samples, 1 - _UNUSUAL).clip(0, 1 / STEP)
+        self._unusual = _low_ratio(noise_samples, _UNUSUAL).clip(0, 1 / STEP)
         self._unusual *= witnesses & probes
         self.power, count = _quietest(powers, self.gate)
         self._weight = count.astype(np.float64)
@@ -110,13 +121,14 @@ class NoiseFloor:
         ratios = (quiet / self.power)[self.witnesses]
         samples = (count * self._noise_samples)[self.witnesses]
         error = np.exp(2.5 / np.sqrt(samples))
-        lowest = (ratios * error).min()
+        # The lowest of many noisy columns is far too low, unless it is taken at its highest.
+        lowest = (ratios / _low_ratio(samples, _SELDOM).clip(1e-3)).min()
         alike = ratios / error <= lowest
         shift = float(np.average(ratios[alike], weights=samples[alike]))
         if shift > 1:
             return 1.0 if self.assumed[self.witnesses].all() else shift
         # A few may fall by the ripple alone: a faint signal in their calibration has ended.
-        return min(1.0, float(np.median(ratios[ratios <= shift * RIPPLE])))
+        return min(1.0, float(np.median(ratios[alike | (ratios <= shift * RIPPLE)])))
 
     def scale(self, shift: float) -> None:
         self.power = self.power * shift

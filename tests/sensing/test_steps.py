@@ -8,7 +8,7 @@ import pytest
 from cradio.sensing import iq
 from cradio.sensing.band import Band
 from cradio.sensing.tuning import Tuning
-from cradio.slot.channels import BUSY, IDLE, UNKNOWN
+from cradio.slot.channels import BUSY, IDLE, UNKNOWN, Channel
 from tests.sensing.test_sensing import CENTER, CHANNELS, RATE, WINDOW, noise, tone
 
 WINDOWS_A_SECOND = 40
@@ -132,6 +132,15 @@ def test_a_steady_band_has_no_changes_and_no_unknown_states():
     scene = Scene(seed=3)
     assert UNKNOWN not in scene.play(60).states
     assert scene.causes == []
+
+
+def test_nor_has_one_of_many_channels_so_narrow_that_their_noise_swings_widely():
+    channels = [Channel(str(n), CENTER + (n - 30) * 11e3, 8e3) for n in range(60)]
+    keys = {"thresholds_db": [np.nan] * 60, "false_alarm": 1e-3, "notch_dc": True}
+    band = Band(Tuning(CENTER, tuple(range(60))), channels, RATE, WINDOW, **keys)
+    levels = band.levels_db(NOISE)
+    band.calibrate(levels[:600])
+    assert UNKNOWN not in np.array([each.states for each in band.judge(levels[600:])])
 
 
 def test_a_given_threshold_falls_with_the_band_and_comes_back():

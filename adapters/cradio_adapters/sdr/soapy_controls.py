@@ -85,6 +85,8 @@ class Controls:
             limits = device.call("getGainElementRange", stage)
             key = f"source.gain.{name}"
             refusal = self._check_range(key, wanted, limits.minimum, limits.maximum)
+            if stage == self._profile.switched_stage:
+                self._switch(refusal, on=wanted > 0)
             self._set(refusal, "setGainElement", stage, wanted)
             taken = device.call("getGainElement", stage)
             if step := self._profile.gain_steps.get(stage):
@@ -92,6 +94,20 @@ class Controls:
             _check_taken(refusal, wanted, taken)
             shown.append(f"{name} {taken:g} dB")
         return ", ".join(shown)
+
+    def _switch(self, refusal: str, *, on: bool) -> None:
+        """By the overall gain, after which the stages get their own values back.
+
+        On is the middle of its range: at the top, the HackRF's driver asks too much of its VGA.
+        """
+        device = self._device
+        before = {
+            stage: device.call("getGainElement", stage) for stage in device.names("listGains")
+        }
+        limits = device.call("getGainRange")
+        self._set(refusal, "setGain", limits.minimum + on * (limits.maximum - limits.minimum) / 2)
+        for stage, gain in before.items():
+            self._set(refusal, "setGainElement", stage, gain)
 
     def _check_range(self, key: str, gain: float, lowest: float, highest: float) -> str:
         """Returns the words that refuse this gain. A driver without a range gives 0 to 0."""

@@ -23,6 +23,8 @@ class Profile(NamedTuple):
     """An overall gain by stage, where the driver's own split is unwise."""
     gain_steps: Mapping[str, float] = {}
     """The hardware rounds a stage down to a multiple of this, and the driver does not say so."""
+    switched_stage: str | None = None
+    """One that is on or off, and that only an overall gain switches: by name it is just noted."""
     remembers_devices: bool = False
     """Whether it searches only once, and so keeps the address of a device that was replugged."""
     also_check: str = ""
@@ -47,6 +49,7 @@ PROFILES: Final = {
         default_gain=40,
         split_gain=_hackrf_stages,
         gain_steps={"LNA": 8, "VGA": 2},
+        switched_stage="AMP",
     ),
     # At 8 MS/s the default buffers hold 7 ms on a B2xx and 16 ms on a bladeRF.
     "uhd": Profile(

@@ -42,6 +42,7 @@ struct Model {
 
 const Model models[] = {
     // Other rates work too. It repeats a filter or a gain as asked, and takes the step below.
+    // Its amplifier is switched only by the overall gain.
     {"hackrf", {1e6, 2e6, 4e6, 8e6, 10e6, 20e6}, {1.75e6, 2.5e6, 3.5e6, 5e6, 5.5e6, 6e6, 7e6, 8e6, 9e6},
      {{"LNA", 40}, {"AMP", 14}, {"VGA", 62}}, 1 << 21},
     // It has the component CORR, and the widest filter within the rate.
@@ -182,7 +183,11 @@ public:
     void setGain(CHANNEL, const string &name, const double value) override {
         refused("setGain");
         gains[stage(name)] = name == "AMP" ? 14 * (value > 0) : is("uhd") ? std::min(value, 62.0) : value;
-        note(name, gains[stage(name)]);
+        if (name != "AMP") note(name, gains[stage(name)]);
+    }
+    void setGain(const int way, const size_t channel, const double value) override {
+        Device::setGain(way, channel, value);
+        if (is("hackrf")) note("AMP", gains[stage("AMP")] = 14 * (value > 51));
     }
     double getGain(CHANNEL, const string &name) const override { return gains[stage(name)]; }
 
