@@ -183,3 +183,14 @@ tests:
       - expr: *firing
         eval_time: 35m
         exp_samples: [{labels: '{alertname="CradioLinkNotAcknowledging",instance="bad"}', value: 1}]
+
+  - name: noise floor in doubt
+    interval: 1m
+    input_series:
+      - {series: 'cradio_radio_floor_in_doubt{instance="bad"}', values: 0+0x19 1+0x20}
+      - {series: 'cradio_radio_floor_in_doubt{instance="good"}', values: 0+0x40}
+    promql_expr_test:
+      - *quiet_before
+      - expr: *firing
+        eval_time: 30m
+        exp_samples: [{labels: '{alertname="CradioNoiseFloorInDoubt",instance="bad"}', value: 1}]

@@ -42,6 +42,14 @@ groups:
           summary: No slot is observed, so the node holds its channels and grants nothing.
           action: Look at the reason for the missed slots, on the dashboard or in the log.
 
+      - alert: CradioNoiseFloorInDoubt
+        expr: cradio_radio_floor_in_doubt == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: A whole band has risen, and reads busy since that may be a transmitter.
+          action: If it is only noise or gain, run cradio ctl CONFIG recalibrate.
+
       - alert: CradioChannelSilent
         expr: cradio_channel_silent == 1
         for: 1m
