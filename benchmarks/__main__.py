@@ -4,7 +4,7 @@ import argparse
 import importlib
 import os
 
-SECTIONS = ("decisions", "reading", "detector", "clock", "startup", "mqtt", "growth")
+SECTIONS = ("decisions", "reading", "detector", "clock", "startup", "mqtt", "growth", "page")
 
 
 def _figure(value: float) -> str:

@@ -35,7 +35,7 @@ follow(
     write($("node"), node);
     const { channels, links } = frame.layout;
     const size = some(channels.length, "channel") + (links.length ? `, ${some(links.length, "link")}` : "");
-    write($("about"), `${frame.source} · ${size} · ${frame.policy} (${frame.phase})`);
+    write($("about"), `${frame.source} · ${size} · ${frame.policy}, phase ${frame.phase}`);
     announce(...trouble(frame));
     panels.show(frame);
     waterfall.show(frame);

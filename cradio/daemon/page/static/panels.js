@@ -61,7 +61,7 @@ export class Panels {
 
     const what = acknowledged.length
       ? "Acknowledged by the links"
-      : layout.links.length ? "What the grants could carry, as no bytes are acknowledged" : "What the idle slots could carry";
+      : layout.links.length ? "What the grants could carry" : "What the idle slots could carry";
     write($("rate-title"), acknowledged.length ? "Goodput" : "Throughput");
     write($("rate"), si(rate, "bit/s"));
     write($("rate-note"), `${what}${lately ? `, last ${duration(Number(lately.toPrecision(1)))}` : ""}. Whole run: ${si(bits / seconds, "bit/s")}.`);

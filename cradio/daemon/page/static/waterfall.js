@@ -6,7 +6,7 @@
 import { BUSY, IDLE, MISSED, NO_CHANNEL, UNHEARD, levelOf } from "./feed.js";
 import { $, BARS, count, duration, reason, si, some, write } from "./words.js";
 
-const FEWEST_ZOOMED = 16, MOST_JOINED_PATHS = 8, LABEL_PIXELS = 84, GLIDE_MS = 260;
+const FEWEST_ZOOMED = 16, MOST_JOINED_PATHS = 8, NARROWEST_LABEL = 40, WIDEST_LABEL = 130, GLIDE_MS = 260;
 const LINK_COLOURS = ["#ffffff", "#7df9ff", "#ff9de2", "#b6ff6b", "#b9a7ff", "#ff6b5e", "#ffe86b", "#6ba8ff"];
 const RAMP = [[24, 30, 92], [30, 84, 140], [32, 146, 140], [110, 200, 90], [250, 230, 60]];
 
@@ -195,18 +195,18 @@ export class Waterfall {
     const column = width / channels.length, gap = column >= 6 ? Math.min(2, column / 6) : 0;
     const barred = new Set([...blocked, ...silent]), words = BARS[bars.kind];
     const [accent, line, text] = ["--accent", "--line", "--text"].map(style);
-    const roomy = column >= 44 * devicePixelRatio;
+    const roomy = column >= 44 * devicePixelRatio, full = height - (roomy ? 18 * devicePixelRatio : 0);
     Object.assign(context, { font: `${12 * devicePixelRatio}px system-ui, sans-serif`, textAlign: "center" });
     channels.forEach((channel, n) => {
       const value = bars.values[channel], left = Math.round(n * column + gap / 2);
       const wide = Math.round((n + 1) * column - gap / 2) - left;
       context.fillStyle = `${line}70`;
-      context.fillRect(left, 0, wide, height);
-      context.fillStyle = barred.has(channel) ? "#59626f" : `${accent}${roomy ? "70" : "c0"}`;
-      context.fillRect(left, height, wide, (-height * (value - low)) / (high - low || 1));
+      context.fillRect(left, height, wide, -full);
+      context.fillStyle = barred.has(channel) ? "#59626f" : `${accent}b0`;
+      context.fillRect(left, height, wide, (-full * (value - low)) / (high - low || 1));
       if (!roomy) return;
       context.fillStyle = text;
-      context.fillText(blocked.includes(channel) ? "blocked" : words.say(value), left + wide / 2, height - 6 * devicePixelRatio);
+      context.fillText(blocked.includes(channel) ? "blocked" : words.say(value), left + wide / 2, 13 * devicePixelRatio);
     });
     write($("bars-title"), words.title);
   }
@@ -215,7 +215,8 @@ export class Waterfall {
   #label() {
     const axis = $("axis"), names = this.#frame.layout.channels, column = axis.clientWidth / this.#shown;
     const longest = Math.max(...names.slice(this.#first, this.#first + this.#shown).map((name) => name.length));
-    const step = Math.min(this.#shown, Math.ceil(Math.min(7 * longest + 10, this.#shown > 8 ? LABEL_PIXELS * 1.5 : 40) / column));
+    const room = Math.min(8 * longest + 8, this.#shown > 8 ? WIDEST_LABEL : NARROWEST_LABEL);
+    const step = Math.min(this.#shown, Math.ceil(room / column) | 1); // odd, to have a middle
     const labels = Math.floor(this.#shown / step);
     while (axis.children.length > labels) axis.lastChild.remove();
     for (let n = 0; n < labels; n++) {
