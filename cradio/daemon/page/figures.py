@@ -44,6 +44,7 @@ def totals(controller: AnyLoop) -> dict[str, Any]:
         "source_up": controller.source.up,
         "stalled": controller.stalled,
         "blocked": list(orders.blocked),
+        "why_silent": orders.why_silent(),
         "pinned": dict(orders.pins),
         "silent": [] if earshot.lost else list(earshot.silent),
         "links": [

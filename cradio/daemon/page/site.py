@@ -9,6 +9,7 @@ import secrets
 import threading
 import time
 from collections.abc import Mapping
+from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
@@ -33,6 +34,7 @@ _FILES: Mapping[str, tuple[str, str]] = {
     },
 }
 _STARTING = Answer(503, b"The node is starting.")
+_STOPPED = Answer(503, b"The node has stopped.")
 _STUCK = Answer(503, b"The node's slot loop does not answer.")
 
 
@@ -74,12 +76,15 @@ class Site:
             return self._frame if path == "/page/frame" else self._layout
 
     def _renew(self) -> None:
+        if self._loop.is_closed():
+            self._frame = _STOPPED
+            return
         future = asyncio.run_coroutine_threadsafe(self._look(), self._loop)
         try:
             look = future.result(_PATIENCE_SECONDS)
-        except TimeoutError:
+        except (TimeoutError, CancelledError):
+            self._frame = _STOPPED if future.cancelled() else _STUCK
             future.cancel()
-            self._frame = _STUCK
             return
         if look is None:
             self._frame = _STARTING

@@ -83,7 +83,7 @@ class Node:
             if self._playing:
                 self._playing.cancel()
             controller = make(air, [self.site.waterfall], **options)
-            self.monitor.watch(config.build({"node": node}), controller, None)
+            self.monitor.watch(config.build({"node": node}), controller)
             self._playing = asyncio.create_task(controller.run())
             return controller
 

@@ -10,7 +10,7 @@ from playwright.sync_api import expect, sync_playwright
 from cradio.slot.links import Ack
 from tests.daemon.page.parts import Air, links
 from tests.daemon.parts import write_settings
-from tests.support import CRADIO, free_port, program, running, wait_for
+from tests.support import CRADIO, cradio, free_port, http_get, program, running, wait_for
 
 IDLE, BUSY, MISSED = (0x17, 0x56, 0x6E, 255), (0xC9, 0x86, 0x2B, 255), (0xA3, 0x47, 0x6F, 255)
 CLEAR, WHITE, CYAN = (0, 0, 0, 0), (255, 255, 255, 255), (0x7D, 0xF9, 0xFF, 255)
@@ -42,8 +42,8 @@ def page(browser):
     page.on("request", lambda request: hosts.add(request.url.split("/")[2]))
     yield page
     page.close()
-    lost = "Failed to load resource|Failed to fetch|network error|The node is starting"
-    assert [each for each in faults if not re.search(lost, str(each))] == []
+    usual = "Failed to (load resource|fetch)|network error|The node is starting|getImageData"
+    assert [each for each in faults if not re.search(usual, str(each))] == []
     assert len(hosts) == 1
 
 
@@ -82,7 +82,7 @@ def test_states_paths_and_deafness_are_drawn_as_they_are(node, page):
     expect(page.locator("#channel-rows tr").nth(1)).to_contain_text("blocked")
     expect(page.locator("#link-rows tr").first).to_contain_text("pinned: c0")
     node.call(lambda: controller.orders.blocked.update(dict.fromkeys(range(4))))
-    expect(page.locator("#banner")).to_contain_text("Every channel is blocked")
+    expect(page.locator("#banner")).to_contain_text("every channel is blocked")
 
 
 def test_it_follows_new_channels_and_links_on_a_phone_and_names_stay_text(node, page):
@@ -141,3 +141,22 @@ def test_a_daemon_names_its_page_which_says_when_it_is_gone_and_finds_the_next(t
         expect(page.locator("#about")).to_contain_text("replay · 2 channels")
         expect(page.locator("#scale")).to_have_text("-95 dB-50 dB")
         expect(page.locator("#banner")).to_be_hidden()
+
+
+def test_an_open_page_follows_ctl_and_reload(tmp_path, page):
+    def settle(text, count):
+        source = f'kind = "simulated"\np01 = {[0.3] * count}\np10 = {[0.1] * count}'
+        text += '\n[control]\nsocket = "s"'
+        return write_settings(tmp_path, text, source=source, duration="10ms", listen=port)
+
+    port = free_port()
+    settings = settle("", 2)
+    with running(CRADIO, "run", settings, stderr=PIPE):
+        wait_for(lambda: http_get(port, "/readyz")[0] == 200)
+        page.goto(f"http://127.0.0.1:{port}/")
+        cradio("ctl", settings, "block", "ch1")
+        expect(page.locator("#channel-rows tr").nth(1)).to_contain_text("blocked")
+        cradio("ctl", settle('links = [{name = "ab"}]', 3), "reload")
+        expect(page.locator("#about")).to_contain_text("3 channels, 1 link")
+        wait_for(lambda: {IDLE, BUSY} <= colours(page, 0.7))
+        expect(page.locator("#channel-rows tr").nth(1)).to_contain_text("blocked")

@@ -20,11 +20,11 @@ function announce(status, text = "", mild = false) {
 function trouble(frame) {
   const silence = frame.layout.links.length ? " No link may send." : "";
   if (frame.stalled) return ["stalled", `The node's slots have stalled.${silence}`];
-  if (frame.blocked.length === frame.layout.channels.length) return ["blocked", `Every channel is blocked.${silence}`, true];
-  if (frame.deaf) {
+  if (frame.deaf && !(frame.why_silent && frame.why_missed === "blocked")) {
     const why = frame.why_missed ? ` (${reason(frame.why_missed)})` : "";
     return ["deaf", `The node is deaf: it observes no slots${why}.${silence}`];
   }
+  if (frame.why_silent) return ["blocked", `Blocked: ${frame.why_silent}.`, true];
   return frame.source_up ? ["live"] : ["source down", "The source is down.", true];
 }
 
