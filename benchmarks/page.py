@@ -67,7 +67,9 @@ def _measure(recording: Path, policy: str) -> dict[str, np.ndarray]:
             totals[name] += _counts(monitor) - before
             viewers.kill()
             await viewers.wait()
-            await asyncio.sleep(1.5)  # the requests that were waiting have had their turns
+            await asyncio.sleep(
+                3.5 if sum(sizes) > 1 else 0.3
+            )  # the requests that were waiting have had their turns
 
     async def play() -> None:
         nonlocal playing

@@ -1,7 +1,7 @@
 """The page's routes. All viewers share one frame, and take turns at it.
 
 So there is a ceiling on what viewers cost together: a few frames are made a second, only while
-somebody asks, and a few dozen are handed out. More viewers only get theirs less often.
+somebody asks, and twenty are handed out. More viewers only get theirs less often.
 """
 
 import asyncio
@@ -21,7 +21,7 @@ from cradio.daemon.page import figures, frame
 from cradio.daemon.page.waterfall import History, Row, Waterfall
 
 _FRAME_SECONDS = 0.2
-_TURN_SECONDS = 0.025
+_TURN_SECONDS = 0.05  # the last of MAX_VIEWERS must have its turn before a page gives up, at 4 s
 _PATIENCE_SECONDS = 2.0
 _SCRIPT = "text/javascript; charset=utf-8"
 _FILES: Mapping[str, tuple[str, str]] = {
@@ -54,8 +54,10 @@ class Site:
         self._loop = asyncio.get_running_loop()
         self.waterfall = Waterfall(lambda: monitor.controller)
         self._rater = figures.Rater()
-        self._turn = threading.Lock()  # guards all below
-        self._next_turn = self._next_frame = 0.0
+        self._booking = threading.Lock()
+        self._next_turn = 0.0
+        self._making = threading.Lock()  # guards all below
+        self._next_frame = 0.0
         self._frame = self._layout = _STARTING
         self._laid_out: History | None = None
         self._layout_name = ""
@@ -67,12 +69,14 @@ class Site:
         """From a thread of the server."""
         if path in _FILES:
             return _file(*_FILES[path])
-        with self._turn:
-            time.sleep(max(0.0, self._next_turn - time.monotonic()))
+        with self._booking:
+            turn = max(self._next_turn, now := time.monotonic())
+            self._next_turn = turn + _TURN_SECONDS
+        time.sleep(turn - now)
+        with self._making:
             if time.monotonic() >= self._next_frame:
                 self._renew()
                 self._next_frame = time.monotonic() + _FRAME_SECONDS
-            self._next_turn = time.monotonic() + _TURN_SECONDS
             return self._frame if path == "/page/frame" else self._layout
 
     def _renew(self) -> None:

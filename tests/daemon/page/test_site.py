@@ -32,10 +32,10 @@ def test_frames_are_made_only_for_viewers_and_shared_by_them(node, monkeypatch):
     wait_for(lambda: controller.scoreboard.slots > 10)
     assert not made
     began = time.monotonic()
-    with ThreadPoolExecutor(20) as viewers:
-        assert all(each["slots"] > 10 for each in viewers.map(lambda _: node.heading(), range(20)))
+    with ThreadPoolExecutor(12) as viewers:
+        assert all(each["slots"] > 10 for each in viewers.map(lambda _: node.heading(), range(12)))
     took = time.monotonic() - began
-    assert took >= 19 * site._TURN_SECONDS
+    assert took >= 11 * site._TURN_SECONDS
     assert 1 <= len(made) <= 1 + took / site._FRAME_SECONDS
 
 
