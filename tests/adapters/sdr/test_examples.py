@@ -1,10 +1,11 @@
-"""The settings files of deploy/radios, and what they need installed."""
+"""The settings that `cradio init` writes for radios, and what they need installed."""
 
 import contextlib
 import tomllib
 
 import pytest
 
+from cradio.cli import examples
 from cradio.daemon import config
 from cradio.daemon import run as daemon
 from cradio.errors import InputError
@@ -13,14 +14,15 @@ from cradio_adapters.sdr import libsoapy
 from cradio_adapters.sdr.soapy import SoapyReceiver
 from tests.support import ROOT
 
-FOLDER = ROOT / "deploy/radios"
+FOLDER = ROOT / "cradio/cli/examples"
+RADIOS = sorted({*examples.RADIOS} - {"mqtt", "simulated"})
 
 
-@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.toml")), ids=lambda path: path.name)
-def test_each_is_valid_has_a_plan_and_is_in_the_manual(path):
-    loaded = config.load(path)
+@pytest.mark.parametrize("name", RADIOS)
+def test_each_is_valid_has_a_plan_and_is_in_the_manual(name):
+    loaded = config.load(FOLDER / f"{name}.toml")
     assert tuning.plan(loaded.channels, loaded.source.settings.sample_rate)
-    assert path.name in (ROOT / "docs/radios.md").read_text()
+    assert f"`{name}`" in (ROOT / "docs/radios.md").read_text()
 
 
 async def test_those_for_an_rtl_sdr_run(air):

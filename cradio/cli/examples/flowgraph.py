@@ -1,5 +1,5 @@
 #!/usr/bin/python3
-"""A GNU Radio flowgraph that feeds cradio's `zmq` source; see gnuradio.toml beside it.
+"""A GNU Radio flowgraph that feeds cradio's `zmq` source, as `cradio init gnuradio` sets it up.
 
 With no argument it makes up a band: noise, and a carrier in the channel `low`. Given a SoapySDR
 device, such as driver=rtlsdr, it sends that radio's samples. Run it with the system's Python.
