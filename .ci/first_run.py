@@ -16,7 +16,8 @@ fetch = urllib.request.build_opener(urllib.request.ProxyHandler({})).open
 
 
 def cradio(*words: str) -> str:
-    return subprocess.check_output(["cradio", *words], text=True, timeout=60)
+    quiet = os.environ | {"CRADIO_LOG__LEVEL": "warning"}
+    return subprocess.check_output(["cradio", *words], text=True, timeout=60, env=quiet)
 
 
 with tempfile.TemporaryDirectory() as folder:

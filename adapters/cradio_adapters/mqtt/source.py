@@ -54,6 +54,7 @@ class MqttSource(Source):
         publisher.source_wants_all = lambda: self.wants_all and settings.mode == "request"
         self._guest: Connection | None = None
         self._rejections = publisher.rejections
+        self._overheard: tuple[int, States | None] = 0, None
         self._accepted = 0
         self._accepted_at = math.nan
         self._complain_at = math.inf
@@ -127,7 +128,9 @@ class MqttSource(Source):
         await answered
 
     def overheard(self, slot: int) -> States | None:
-        return self._inbox.overheard()
+        if self._overheard[0] != slot:  # the policy and the live page may both ask
+            self._overheard = slot, self._inbox.overheard()
+        return self._overheard[1]
 
     def _complain_if_unheard(self) -> None:
         if not self._accepted and time.monotonic() > self._complain_at:

@@ -69,6 +69,14 @@ async def test_the_newest_report_is_one_observation(broker, bystander):
     assert "such as 'z'" in lab.source.notices[0]
 
 
+async def test_what_was_overheard_can_be_asked_twice_but_is_of_one_slot(broker, bystander):
+    async with node(broker.port, STREAM) as lab:
+        bystander.send("sense/b", "busy")
+        await lab.has_read(1)
+        assert lab.source.overheard(1)[1] == lab.source.overheard(1)[1] == BUSY
+        assert lab.source.overheard(2) is None
+
+
 async def test_a_slot_waits_for_a_report_on_its_own_channel(broker, bystander):
     async with node(broker.port, STREAM) as lab:
         slot = await lab.begin(1, 0)

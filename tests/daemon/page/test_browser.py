@@ -124,6 +124,10 @@ def test_levels_are_drawn_where_the_source_has_them(node, page):
     expect(page.locator("#pointed")).to_contain_text(re.compile(r"c1 · slot \d+: busy · -40 dB"))
     page.click("#mode")
     wait_for(lambda: colours(page, 0.4) - {MISSED} == {BUSY})
+    node.play(Air([1, 0, 0, 1], [-100, *[float("nan")] * 3]))
+    page.reload()
+    expect(page.locator("#axis span")).to_have_count(4)
+    expect(page.locator("#mode")).to_have_text("Show levels")
 
 
 def test_a_daemon_names_its_page_which_says_when_it_is_gone_and_finds_the_next(tmp_path, page):

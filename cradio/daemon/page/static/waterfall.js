@@ -41,7 +41,8 @@ export class Waterfall {
   #first = 0;
   #shown = 0;
   #paused = false;
-  #wantsLevels = true;
+  #wantsLevels = null; // until the viewer says
+  #showsLevels = false;
   #range = null; // of the levels' colours, in dB
   #pointer = null;
   #cells = document.createElement("canvas");
@@ -56,7 +57,7 @@ export class Waterfall {
     on($("zoom-in"), "click", () => this.#zoom(1 / 2));
     on($("zoom-out"), "click", () => this.#zoom(2));
     on($("pan"), "input", () => (this.#first = $("pan").valueAsNumber));
-    on($("mode"), "click", () => (this.#wantsLevels = !this.#wantsLevels));
+    on($("mode"), "click", () => (this.#wantsLevels = !this.#showsLevels));
     on($("pause"), "click", () => (this.#paused = !this.#paused));
     on(window, "resize", () => {});
     const point = (event) => {
@@ -112,7 +113,8 @@ export class Waterfall {
     const context = surface(canvas);
     const columns = Math.min(this.#shown, canvas.width);
     const channels = Array.from({ length: columns }, (_, n) => this.#first + Math.floor(((n + 0.5) * this.#shown) / columns));
-    const hasLevels = this.#rows.some((row) => row.levels), levels = hasLevels && this.#wantsLevels;
+    const hasLevels = this.#rows.some((row) => row?.levels);
+    const levels = (this.#showsLevels = hasLevels && (this.#wantsLevels ?? this.#mostHaveLevels()));
     const plain = this.#drawCells(context, channels, levels);
     this.#drawPaths(context);
     this.#drawBars(channels);
@@ -135,6 +137,15 @@ export class Waterfall {
     write($("key-path"), layout.links.length ? "each link's channel" : "the chosen channel");
     write($("caption"), this.#caption(columns));
     this.#describePointed();
+  }
+
+  /** Some sources give every channel's state, but the level of the chosen one alone. */
+  #mostHaveLevels() {
+    let lead = 0;
+    for (const row of this.#rows.filter((each) => each?.levels && !each.reason).slice(0, 20)) {
+      row.cells.forEach((cell, channel) => (lead += cell < BUSY ? 0 : row.levels[channel] ? 1 : -1));
+    }
+    return lead > 0;
   }
 
   /** Returns whether any cell was drawn by its state. */
