@@ -195,6 +195,8 @@ class SlotLoop(ABC, Generic[_Choice, _Outcome]):
         """Play that many more slots, or until the source ends or the task is cancelled."""
         self._last = math.inf if slots is None else self.scoreboard.slots + slots
         self._alive_at = time.monotonic()
+        if self.deafness.deaf:  # since before a reload, which may have brought new sinks
+            self._tell(lambda sink: hook(sink, Sink.deafened)(True))
         watch = asyncio.create_task(self.deafness.watch())
         try:
             if self.period:

@@ -134,7 +134,7 @@ class Carry:
     def _blocks(self, old: Mapping[str, float | None], kept: set[str]) -> dict[str, float | None]:
         """A block outlasts a new name or a new centre: ending it could step on somebody."""
         blocked = {name: end for name, end in old.items() if name in kept}
-        for before in (each for each in self._before if each.name in old.keys() - kept):
+        for before in (each for each in self._before if each.name in old and each.name not in kept):
             heirs = [
                 each.name
                 for each in self._spectrum.channels

@@ -191,7 +191,8 @@ def control_socket(path: Path) -> Path:
     try:
         tables = _lower_keys(read_toml(path, []))
     except InputError as error:
-        raise InputError(f"{error}. The daemon's socket may be given in its place") from None
+        way_out = ". The daemon's socket may be named in its place" * path.is_file()
+        raise InputError(f"{error}{way_out}") from None
     _override(tables, {k: v for k, v in os.environ.items() if k.startswith("CRADIO_CONTROL__")})
     if "control" not in tables:
         raise InputError(

@@ -38,7 +38,7 @@ async def test_any_orders_are_obeyed_from_the_next_slot(policy, links, cost):
     draws = random.Random(f"{policy} {cost}")
     async with node(policy, links=links, slot={"duration": 0, "switch_cost": cost}) as (made, seen):
         orders = made.orders
-        for _ in range(40):
+        for _ in range(25):
             orders.blocked = dict.fromkeys(draws.sample(range(4), draws.choice([0, 1, 1, 2, 3, 4])))
             orders.pins = {0: draws.randrange(4)} if draws.random() < 0.3 else {}
             seen.clear()

@@ -6,7 +6,9 @@ from subprocess import DEVNULL
 import pytest
 
 from cradio.daemon import systemd
+from cradio.errors import InputError
 from tests.daemon.parts import controller, write_settings
+from tests.daemon.steering.parts import steered, tables
 from tests.support import CRADIO, cradio, running
 
 
@@ -65,3 +67,11 @@ async def test_another_process_s_watchdog_is_not_fed(manager, monkeypatch):
     monkeypatch.setenv("WATCHDOG_PID", str(os.getpid() + 1))
     await systemd.feed_watchdog(lambda: False)
     assert pending(manager) == []
+
+
+async def test_a_reload_ends_in_ready_even_if_it_is_refused(manager, tmp_path, monkeypatch):
+    monkeypatch.delenv("WATCHDOG_USEC")
+    async with steered(tmp_path, tables()) as node:
+        with pytest.raises(InputError):
+            await node.reload(tables(duration="soon"))
+        assert pending(manager) == [b"READY=1", b"RELOADING=1", b"READY=1"]

@@ -124,7 +124,7 @@ class Steering:
         orders, name = self._node.controller.orders, request.channel
         channel = orders.channel(name)
         end = orders.blocked[channel] = request.seconds and time.time() + request.seconds
-        until = format_time(end) if end else "it is unblocked"
+        until = format_time(end) if end else "further notice"
         log.info("a channel is blocked", slot=self._slot, channel=name, until=until)
         lines = [f"{name} is blocked until {until}"]
         if beside := orders.open_beside(channel):

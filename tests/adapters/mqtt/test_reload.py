@@ -47,3 +47,13 @@ async def test_with_all_blocked_the_retained_channel_is_none(tmp_path, broker, b
         assert '"channel": null' in retained(broker.port, "channel")
         await node.ask("unblock", channel="a")
         await until(lambda: bystander.objects("channel")[-1]["channel"] == "a")
+
+
+async def test_a_new_session_is_told_that_the_node_is_deaf(tmp_path, broker, bystander):
+    settings = parts.tables(broker.port, slot={"duration": "5ms", "deaf_after": "20ms"}, control={})
+    async with steered(tmp_path, settings) as node:
+        await until(lambda: node.monitor.controller.deafness.deaf)
+        settings["mqtt"]["prefix"] = "moved"
+        assert "applied: mqtt.prefix" in await node.reload(settings)
+        await until(lambda: bystander.texts("sensing", "moved/lab")[-1:] == ["deaf"])
+        await until(lambda: bystander.texts("status") == ["online", "offline"])

@@ -6,6 +6,7 @@ from tests.adapters.sdr.air import WIDTH
 from tests.daemon.steering.parts import steered
 
 
+@pytest.mark.parametrize("air", ["rtl_tcp"], indirect=True)  # which serves one client at a time
 async def test_a_radio_takes_a_channel_in_another_band_or_goes_back(air, tmp_path):
     def observed():
         return [each.selected for each in node.monitor.summary().channels]

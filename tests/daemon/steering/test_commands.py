@@ -22,7 +22,12 @@ async def test_a_block_returns_only_once_the_grant_on_its_channel_has_ended(tmp_
     assert max(each.until for each in grants if each.send and each.channel == channel) <= returned
 
 
-async def test_a_grant_too_long_to_wait_for_is_withdrawn_and_the_reply_says_so(tmp_path):
+@pytest.fixture
+def impatient(monkeypatch):
+    monkeypatch.setattr("cradio.daemon.node._SLOT_END_SECONDS", 0.05)
+
+
+async def test_a_grant_too_long_to_wait_for_is_withdrawn_and_the_reply_says_so(tmp_path, impatient):
     async with steered(tmp_path, tables(duration="1h", links=[X])) as node:
         assert "were withdrawn" in await node.ask("block", channel="a")
         assert "were withdrawn" in await node.reload(tables(links=[X]))
@@ -33,7 +38,7 @@ async def test_a_grant_too_long_to_wait_for_is_withdrawn_and_the_reply_says_so(t
     assert node.summary.slots == 1  # none begins while that grant may be in use
 
 
-async def test_a_long_slot_without_a_grant_is_cut_short(tmp_path):
+async def test_a_long_slot_without_a_grant_is_cut_short(tmp_path, impatient):
     async with steered(tmp_path, tables(duration="1h")) as node:
         await node.ask("block", channel="a")
         await until(lambda: node.witness.used == ["a", "b"])

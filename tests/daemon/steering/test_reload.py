@@ -205,3 +205,12 @@ async def test_a_stop_in_the_middle_of_a_reload_leaves_a_sound_checkpoint(tmp_pa
         await reloading
     async with steered(tmp_path, radio(**kept)) as again:
         assert again.witness.slots[0][0].slot > node.summary.slots > 0
+
+
+async def test_a_simulation_that_is_refused_goes_on_along_its_path(tmp_path):
+    async with steered(tmp_path, tables(links=[X])) as node:
+        source = node.monitor.controller.source
+        with pytest.raises(InputError, match="unknown channel"):
+            await node.reload(tables(MORE, links=[X | {"channels": ["z"]}]))
+        await node.plays(3)
+        assert node.monitor.controller.source is source
