@@ -73,7 +73,7 @@ async def test_a_grant_needs_an_idle_channel_in_its_own_slot_and_ends_within_it(
     ends, decide = {}, made._decide
 
     def timed_decide():
-        ends[made.scoreboard.slots + 1] = made._ends_at + time.time() - time.monotonic()
+        ends[made.scoreboard.slots + 1] = made.ends_at + time.time() - time.monotonic()
         return decide()
 
     made._decide = timed_decide

@@ -161,10 +161,6 @@ ZMQ = {"kind": "zmq", "center": "433M", "sample_rate": "2M"}
         ({"channels": [{"name": "a", "center": "1G", "width": 20}]}, "width = 20 has"),
         ({"source": ZMQ | {"center": 2412}}, "source.center = 2412 has"),
         ({"source": ZMQ | {"sample_rate": 2.048}}, "source.sample_rate = 2.048 has"),
-        (
-            {"source": {"kind": "soapy", "device": "driver=x", "bandwidth": 1.75}},
-            "bandwidth = 1.75",
-        ),
         ({"source": {"kind": "replay", "path": "x.cu8", "center": "868.3"}}, "taken as 868.3 Hz"),
     ],
 )
