@@ -10,7 +10,7 @@ usual mean, divided by the channel's correlation time, since a bursty channel te
 
 import math
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from typing import Final
 
 import numpy as np
@@ -67,6 +67,9 @@ class _Tally:
     squares: int = 0
     steps: int = 0
 
+    def row(self) -> tuple[int, int, int, int]:
+        return self.blocks, self.total, self.squares, self.steps
+
 
 class Guard:
     """Watches one channel. After an alarm it learns the channel's new mean."""
@@ -83,7 +86,7 @@ class Guard:
 
     def snapshot(self) -> list[int]:
         dip = (self._dip_blocks, self._dip_total, self._previous)
-        return [self._blocks, self._total, *astuple(self._recent), *dip, *astuple(self._spread)]
+        return [self._blocks, self._total, *self._recent.row(), *dip, *self._spread.row()]
 
     def forget(self) -> None:
         """Drop the usual mean, and keep the burstiness."""
@@ -130,7 +133,7 @@ class Guard:
         spread.squares += recent.squares - 2 * mean * recent.total + recent.blocks * mean * mean
         spread.steps += recent.steps
         if spread.blocks > _MEMORY:
-            self._spread = _Tally(*(value // 2 for value in astuple(spread)))
+            self._spread = _Tally(*(value // 2 for value in spread.row()))
         self._recent = _Tally()
         self._calibrate()
 

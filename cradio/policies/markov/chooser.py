@@ -3,12 +3,13 @@
 from bisect import insort
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Final
+from typing import Any, Final, Self
 
 import numpy as np
 
 from cradio.policies.base import Problem
-from cradio.policies.markov.whittle import whittle_index
+from cradio.policies.markov.records import ARRAYS, FEW, FLOATS, ROUGH, Math, Records
+from cradio.policies.markov.whittle import whittle_index, whittle_indices
 from cradio.simulation.chains import Floats
 
 LEAST_COST: Final = 0.1
@@ -33,16 +34,24 @@ class Forecast:
     busy_reward: float = 0.0
     idle_reward: float = 1.0
 
-    def belief_at(self, slot: int) -> float:
+    def row(self) -> Sequence[float]:
+        return self.p01, self.p10, self.belief, self.slot, self.busy_reward, self.idle_reward
+
+    @classmethod
+    def of(cls, row: Sequence[Any], ops: Math) -> Self:
+        return cls(row[0], row[1], row[2], ops.floor(row[3]), row[4], row[5])
+
+    def belief_at(self, slot: int, ops: Math = FLOATS) -> float:
         moves = self.p01 + self.p10
         share = self.p01 / moves
-        return share + (self.belief - share) * (1 - moves) ** max(slot - self.slot, 0)
+        return share + (self.belief - share) * ops.power(1 - moves, ops.most(slot - self.slot, 0))
 
-    def highest_belief_after(self, slot: int) -> float:
+    def highest_belief_after(self, slot: int, ops: Math = FLOATS) -> float:
         """While the channel is not observed, its belief only closes in on the stationary share."""
         share = self.p01 / (self.p01 + self.p10)
-        slot = max(slot, self.slot)
-        return max(share, self.belief_at(slot + 1), self.belief_at(slot + 2))
+        slot = ops.most(slot, self.slot)
+        soon = ops.most(self.belief_at(slot + 1, ops), self.belief_at(slot + 2, ops))
+        return ops.most(share, soon)
 
     @property
     def mean(self) -> float:
@@ -58,7 +67,7 @@ class Chooser:
     may change without a call to `rank`.
     """
 
-    def __init__(self, problem: Problem, forecasts: Sequence[Forecast]) -> None:
+    def __init__(self, problem: Problem, forecasts: Records[Forecast]) -> None:
         self.forecasts = forecasts
         self.channel: int | None = None
         self._cost = problem.switch_cost if problem.switch_cost >= LEAST_COST else 0.0
@@ -83,17 +92,32 @@ class Chooser:
         """
         self._ranked_at, self._best_mean, self._trust = slot, best_mean, trust
         self._resting = set(resting)
-        self._others = sorted(
-            self._entry(channel)
-            for channel in range(len(self.forecasts))
-            if channel != self.channel and channel not in self._resting
-        )
+        count, left_out = self.forecasts.channels, {self.channel, *self._resting}
+        if count <= FEW:
+            self._others = sorted(
+                self._entry(each) for each in range(count) if each not in left_out
+            )
+            return
+        every = self.forecasts.together()
+        belief = every.highest_belief_after(slot, ARRAYS)
+        if self._cost:
+            bounds = -np.asarray(self._rate(every, belief, self._cost, ARRAYS))
+        else:
+            bounds = -self._capped_whittles(every, belief)
+        order = bounds.argsort(kind="stable")
+        ranked = np.ones(count, np.bool_)
+        ranked[[each for each in left_out if each is not None]] = False
+        order = order[ranked[order]]
+        self._others = list(zip(bounds[order].tolist(), order.tolist(), strict=True))
 
     def values(self, slot: int) -> Floats:
         """Every channel's index. Any forecast may change after this."""
         self._unsorted = True
         index, slot = self._capped_whittle, slot + self._delay
-        return np.array([index(each, each.belief_at(slot), 0.0) for each in self.forecasts])
+        if self.forecasts.channels <= FEW:
+            return np.array([index(it, it.belief_at(slot), 0.0) for it in self.forecasts.each()])
+        every = self.forecasts.together()
+        return self._capped_whittles(every, every.belief_at(slot, ROUGH))
 
     def choose(self, slot: int) -> int:
         if self._unsorted:
@@ -141,17 +165,31 @@ class Chooser:
             premium = belief * edge / p10
         return myopic + self._trust * premium
 
-    def _rate(self, forecast: Forecast, belief: float, cost: float) -> float:
+    def _capped_whittles(self, every: Any, belief: Any) -> Floats:
+        """The same for all channels at once."""
+        p01, p10, low = every.p01, every.p10, every.busy_reward
+        span = every.idle_reward - low
+        indices: Floats = low + span * belief
+        edge = low + span * np.maximum(p01, 1 - p10) - self._best_mean
+        at = (edge > 0).nonzero()[0]
+        p01, p10, belief, edge = p01[at], p10[at], belief[at], edge[at]
+        premium = span[at] * (whittle_indices(belief, p01, p10) - belief)
+        capped = (p01 + p10 < 1) & (premium * p10 > belief * edge)
+        premium[capped] = (belief * edge)[capped] / p10[capped]
+        indices[at] += self._trust * premium
+        return indices
+
+    def _rate(self, forecast: Forecast, belief: float, cost: float, ops: Math = FLOATS) -> float:
         """Discounted reward a slot, lost slots included, of the better of two plans.
 
         One plan is to stay for good, the other to leave at the first busy slot.
         """
         p01, p10, patience = forecast.p01, forecast.p10, self._patience
-        low, span = forecast.busy_reward - self._lost_reward, forecast.idle_reward
-        span -= forecast.busy_reward
+        low = forecast.busy_reward - self._lost_reward
+        span = forecast.idle_reward - forecast.busy_reward
         share, slots = p01 / (p01 + p10), 1 / (1 - patience)
         idle = slots * share + (belief - share) / (1 - patience * (1 - p01 - p10))
         stay = (low * slots + span * idle) / (slots + cost)
         idle = belief / (1 - patience * (1 - p10))
         slots = 1 + patience * idle
-        return max(stay, (low * slots + span * idle) / (slots + RETURN_COST * cost))
+        return ops.most(stay, (low * slots + span * idle) / (slots + RETURN_COST * cost))

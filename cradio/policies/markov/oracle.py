@@ -12,6 +12,7 @@ import numpy as np
 from cradio.errors import InputError
 from cradio.policies.base import Policy, Problem
 from cradio.policies.markov.chooser import Chooser, Forecast, horizon
+from cradio.policies.markov.records import Records
 from cradio.policies.markov.scheduled import Scheduled
 from cradio.policies.reporting import mean_stat
 from cradio.settings.section import Section
@@ -78,10 +79,9 @@ class _TwoStates:
 
     def __init__(self, problem: Problem, model: "Scenario") -> None:
         busy, idle = problem.rewards
-        self._forecasts = [
-            Forecast(belief=float(chain.stationary[1]), busy_reward=busy, idle_reward=idle)
-            for chain in model.chains_at(1)
-        ]
+        self._forecasts = Records(Forecast(busy_reward=busy, idle_reward=idle), len(model.chains))
+        for forecast, chain in zip(self._forecasts.each(), model.chains_at(1), strict=True):
+            forecast.belief = float(chain.stationary[1])
         self._chooser = Chooser(problem, self._forecasts)
         self.choose, self.values = self._chooser.choose, self._chooser.values
         # By the state sensed: its chance on a busy channel, and on an idle one.
@@ -91,12 +91,12 @@ class _TwoStates:
         )
 
     def adopt(self, slot: int, chains: Sequence[Chain]) -> None:
-        for forecast, chain in zip(self._forecasts, chains, strict=True):
+        for forecast, chain in zip(self._forecasts.each(), chains, strict=True):
             forecast.p01, forecast.p10 = float(chain.matrix[0, 1]), float(chain.matrix[1, 0])
-        self._chooser.rank(slot - 1, max(forecast.mean for forecast in self._forecasts))
+        self._chooser.rank(slot - 1, max(forecast.mean for forecast in self._forecasts.each()))
 
     def advance(self, slot: int) -> None:
-        for forecast in self._forecasts:
+        for forecast in self._forecasts.each():
             forecast.belief, forecast.slot = forecast.belief_at(slot), slot
 
     def observe(self, slot: int, channel: int, state: int) -> None:
@@ -106,12 +106,12 @@ class _TwoStates:
         forecast.belief, forecast.slot = belief * if_idle / chance if chance > 0 else state, slot
 
     def snapshot(self) -> dict[str, Any]:
-        beliefs = [[forecast.belief, forecast.slot] for forecast in self._forecasts]
+        beliefs = [[forecast.belief, forecast.slot] for forecast in self._forecasts.each()]
         return {"channel": self._chooser.channel, "beliefs": beliefs}
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         self._chooser.channel = snapshot["channel"]
-        for forecast, stored in zip(self._forecasts, snapshot["beliefs"], strict=True):
+        for forecast, stored in zip(self._forecasts.each(), snapshot["beliefs"], strict=True):
             forecast.belief, forecast.slot = stored
 
 

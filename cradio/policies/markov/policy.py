@@ -17,20 +17,23 @@ True
 
 import math
 from collections.abc import Mapping, Sequence
-from copy import deepcopy
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Final, Self
+
+import numpy as np
 
 from cradio.policies.base import Policy, Problem
 from cradio.policies.markov import trend
+from cradio.policies.markov.channel import Known
 from cradio.policies.markov.chooser import Chooser, Forecast
+from cradio.policies.markov.records import ARRAYS, FEW, FLOATS, ROUGH, Math, Records
 from cradio.policies.markov.reward_classes import RewardClasses
-from cradio.policies.markov.transitions import Transitions
-from cradio.policies.markov.trend import Gain, Trend, shifted
+from cradio.policies.markov.trend import Gain, shifted
 from cradio.policies.reporting import explain, mean_stat, restarts_stat
 from cradio.policies.silence import Silence
 from cradio.settings.section import Section
 from cradio.simulation.chains import Floats
+from cradio.slot.channels import UNKNOWN
 from cradio.slot.moves import Moves
 from cradio.slot.stats import Stat
 
@@ -41,15 +44,6 @@ RESTART_EVIDENCE: Final = 12.0
 COUNTS_AFTER_RESTART: Final = 16
 TRUST: Final = 0.7
 """The share of the Whittle premium that counts while the chains predict well."""
-
-
-@dataclass(slots=True)
-class _Channel:
-    state: int | None = None
-    """As last seen, in `slot`: 1 for idle and 0 for busy."""
-    slot: int = 0
-    chain: Transitions = field(default_factory=Transitions)
-    trend: Trend = field(default_factory=Trend)
 
 
 @dataclass(slots=True)
@@ -68,11 +62,14 @@ class Markov(Policy):
 
     def __init__(self, problem: Problem, options: Section) -> None:
         super().__init__(problem, options)
-        self._channels = [_Channel() for _ in range(problem.channels)]
-        self._classes = RewardClasses(problem.channels, problem.rewards)
+        self._classes = RewardClasses(problem.rewards)
+        blank = Known(sums=[0.0] * 4 * self._classes.mixed)
+        busy, idle = self._classes.means(blank.sums)
+        self._channels = Records(blank, problem.channels)
+        self._forecasts = Records(Forecast(busy_reward=busy, idle_reward=idle), problem.channels)
         self._gain = Gain()
         self._silence = Silence()
-        self._chooser = Chooser(problem, [Forecast() for _ in range(problem.channels)])
+        self._chooser = Chooser(problem, self._forecasts)
         self._observations = self._restarts = self._slot = self._next_review = 0
         self._reviewed = _Review()
         self._review(0)
@@ -91,7 +88,7 @@ class Markov(Policy):
         known.state = idle
         known.slot = self._slot = slot
         if self._classes.mixed:
-            self._classes.add(channel, state)
+            self._classes.add(known.sums, state)
         if known.trend.evidence > RESTART_EVIDENCE:
             self._restart(slot, channel)
         if self._silence.channels:
@@ -100,27 +97,28 @@ class Markov(Policy):
         if self._observations >= self._next_review:
             self._review(slot)
         else:
-            self._forecast(slot, channel)
+            self._forecast(slot, known, self._forecasts[channel])
 
     def no_data(self, slot: int, channel: int) -> None:
         known, was_silent = self._channels[channel], channel in self._silence.channels
-        if self._silence.note(slot, channel, known.slot, known=known.state is not None):
+        if self._silence.note(slot, channel, known.slot, known=known.state != UNKNOWN):
             self._reviewed.resting = self._silence.resting(slot, self.problem.channels)
             self._rank()
             if not was_silent:
                 explain(self.problem, "setting aside a channel with no data", slot, channel=channel)
 
-    def _forecast(self, slot: int, channel: int) -> None:
+    def _forecast(self, slot: int, known: Known, forecast: Forecast, ops: Math = FLOATS) -> None:
         """Hand the chooser the channel's hoped-for chain, shifted by its trend."""
-        known, forecast = self._channels[channel], self._chooser.forecasts[channel]
         p01, p10 = known.chain.hoped_p01, known.chain.hoped_p10
         if gain := self._gain.value:
-            odds = math.exp(gain * known.trend.shift(max(slot - known.slot, 0), trend.OPTIMISM))
+            shift = known.trend.shift(ops.most(slot - known.slot, 0), trend.OPTIMISM, ops)
+            odds = ops.exp(gain * shift)
             p01, p10 = shifted(p01, odds), shifted(p10, 1 / odds)
         forecast.p01, forecast.p10, forecast.slot = p01, p10, known.slot
-        forecast.belief = p01 / (p01 + p10) if known.state is None else known.state
-        if self._classes.mixed or known.state is None:
-            forecast.busy_reward, forecast.idle_reward = self._classes.means(channel, hopeful=True)
+        forecast.belief = ops.where(known.state == UNKNOWN, p01 / (p01 + p10), known.state)
+        if self._classes.mixed:
+            rewards = self._classes.means(known.sums, ops, hopeful=True)
+            forecast.busy_reward, forecast.idle_reward = rewards
 
     def _review(self, slot: int) -> None:
         # By observations, not slots, so that an outage wipes nothing. Early counts fade fast,
@@ -128,16 +126,29 @@ class Markov(Policy):
         count, now = self.problem.channels, self._observations
         lifetime = min(MEMORY_PER_CHANNEL * max(count, 5), 3 * (now + 20 * count))
         factor = math.exp((self._reviewed.observations - now) / lifetime)
-        for channel, known in enumerate(self._channels):
-            known.chain.fade(factor, MOST_COUNTS)
-            self._classes.fade(channel, factor, MOST_COUNTS)
-            self._forecast(slot, channel)
-        best_mean = max(
-            self._mean(channel) for channel in range(count) if channel not in self._silence.channels
-        )
+        if count <= FEW:
+            means = [
+                self._fade(slot, factor, self._channels[each], self._forecasts[each], FLOATS)
+                for each in range(count)
+            ]
+        else:
+            known, forecast = self._channels.together(), self._forecasts.together()
+            means = np.asarray(self._fade(slot, factor, known, forecast, ARRAYS)).tolist()
+            self._channels.replace(known)
+            self._forecasts.replace(forecast)
+        for channel in self._silence.channels:
+            means[channel] = -math.inf
+        best_mean = max(means)
         trust = TRUST * (1 - self._gain.value)
         self._reviewed = _Review(now, slot, best_mean, trust, self._silence.resting(slot, count))
         self._rank()
+
+    def _fade(self, slot: int, factor: float, known: Known, forecast: Forecast, ops: Math) -> float:
+        """Returns the channel's mean."""
+        known.chain.fade(factor, MOST_COUNTS, ops)
+        self._classes.fade(known.sums, factor, MOST_COUNTS, ops)
+        self._forecast(slot, known, forecast, ops)
+        return self._mean(known, ops)
 
     def _rank(self) -> None:
         last = self._reviewed
@@ -161,26 +172,24 @@ class Markov(Policy):
         self._restarts += 1
         known.trend.excess = known.trend.evidence = 0.0
         known.chain.fade(1.0, COUNTS_AFTER_RESTART)
-        self._classes.fade(channel, 1.0, COUNTS_AFTER_RESTART)
+        self._classes.fade(known.sums, 1.0, COUNTS_AFTER_RESTART)
 
-    def _mean(self, channel: int) -> float:
-        chain, (busy, idle) = self._channels[channel].chain, self._classes.means(channel)
+    def _mean(self, known: Known, ops: Math) -> float:
+        chain, (busy, idle) = known.chain, self._classes.means(known.sums, ops)
         return busy + (idle - busy) * chain.p01 / (chain.p01 + chain.p10)
 
-    def _belief(self, known: _Channel) -> float:
+    def _belief(self, known: Known, ops: Math) -> float:
         """For the slot after the latest observation of any channel, without optimism."""
-        odds = math.exp(self._gain.value * known.trend.shift(max(self._slot - known.slot, 0)))
+        shift = known.trend.shift(ops.most(self._slot - known.slot, 0), 0.0, ops)
+        odds = ops.exp(self._gain.value * shift)
         p01, p10 = shifted(known.chain.p01, odds), shifted(known.chain.p10, 1 / odds)
-        return Forecast(p01, p10, known.state or 0, known.slot).belief_at(self._slot + 1)
+        return Forecast(p01, p10, known.state, known.slot).belief_at(self._slot + 1, ops)
 
     def stats(self) -> Sequence[Stat]:
-        rows = [
-            (math.nan,) * 4
-            if known.state is None
-            else (self._mean(channel), self._belief(known), known.chain.p01, known.chain.p10)
-            for channel, known in enumerate(self._channels)
-        ]
-        means, beliefs, p01, p10 = map(list, zip(*rows, strict=True))
+        known = self._channels.together()
+        chain = known.chain
+        rows = self._mean(known, ROUGH), self._belief(known, ROUGH), chain.p01, chain.p10
+        means, beliefs, p01, p10 = np.where(known.state == UNKNOWN, np.nan, rows).tolist()
         return (
             mean_stat(means),
             Stat("markov_belief", "The chance that a channel is idle in the next slot.", beliefs),
@@ -200,38 +209,42 @@ class Markov(Policy):
             "restarts": self._restarts,
             "slot": self._slot,
             "channel": self._chooser.channel,
-            "channels": [asdict(known) for known in self._channels],
-            "forecasts": [asdict(forecast) for forecast in self._chooser.forecasts],
-            "class_sums": deepcopy(self._classes.sums),
+            **self._stored_channels(),
             "gain": asdict(self._gain),
             "review": asdict(self._reviewed),
             "silence": self._silence.snapshot(),
         }
 
+    def _stored_channels(self) -> dict[str, Any]:
+        """A few channels are spelled out. Many are packed, or it would take several slots."""
+        if self.problem.channels > FEW:
+            return {"channels": self._channels.snapshot(), "forecasts": self._forecasts.snapshot()}
+        return {
+            "channels": [known.snapshot() for known in self._channels.each()],
+            "forecasts": [asdict(forecast) for forecast in self._forecasts.each()],
+            "class_sums": [list(known.sums) for known in self._channels.each() if known.sums],
+        }
+
     def restore(self, snapshot: Mapping[str, Any]) -> None:
-        stored = deepcopy(snapshot)
-        self._observations, self._restarts = stored["observations"], stored["restarts"]
-        self._slot, self._chooser.channel = stored["slot"], stored["channel"]
-        self._channels = [
-            _Channel(
-                each["state"], each["slot"], Transitions(**each["chain"]), Trend(**each["trend"])
-            )
-            for each in stored["channels"]
-        ]
-        self._chooser.forecasts = [Forecast(**each) for each in stored["forecasts"]]
-        self._classes.sums = stored["class_sums"]
-        self._gain = Gain(**stored["gain"])
-        self._reviewed = _Review(**stored["review"])
-        self._silence.restore(stored["silence"])
+        self._observations, self._restarts = snapshot["observations"], snapshot["restarts"]
+        self._slot, self._chooser.channel = snapshot["slot"], snapshot["channel"]
+        channels, forecasts = snapshot["channels"], snapshot["forecasts"]
+        if not isinstance(channels, str):
+            sums = snapshot["class_sums"] or [[]] * len(channels)
+            channels = [Known.restored(*each) for each in zip(channels, sums, strict=True)]
+            forecasts = [Forecast(**each) for each in forecasts]
+        self._channels.restore(channels)
+        self._forecasts.restore(forecasts)
+        self._gain = Gain(**snapshot["gain"])
+        self._reviewed = _Review(**snapshot["review"])
+        self._silence.restore(snapshot["silence"])
         self._rank()
 
     def adopt(self, former: Self, origins: Sequence[int | None]) -> None:
-        moves, old, fresh = Moves(origins), former.snapshot(), self.snapshot()
-        by_channel = [key for key in ("channels", "forecasts", "class_sums") if fresh[key]]
-        self.restore(
-            old
-            | {key: moves.rows(old[key], fresh[key]) for key in by_channel}
-            | {"channel": moves.index(old["channel"]), "silence": fresh["silence"]}
-        )
+        moves = Moves(origins)
+        self._observations, self._restarts = former._observations, former._restarts
+        self._slot, self._chooser.channel = former._slot, moves.index(former._chooser.channel)
+        self._channels.adopt(former._channels, origins)
+        self._gain, self._reviewed = replace(former._gain), former._reviewed
         self._review(self._slot)
         self._silence.adopt(former._silence, moves)

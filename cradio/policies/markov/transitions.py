@@ -5,9 +5,11 @@ with chance m^(k-1), and has otherwise been drawn afresh from its stationary law
 is shared out between those two accounts, so six counts hold all that is known (online EM).
 """
 
-import math
 from dataclasses import dataclass, field
 from typing import Final
+
+from cradio.policies.markov.records import FLOATS, Math
+from cradio.slot.channels import UNKNOWN
 
 PRIOR: Final = 0.4
 """Added to the count of each of the four transitions."""
@@ -27,16 +29,16 @@ class Transitions:
     """The best chain that the counts leave plausible. Acting on it is what explores."""
     until_fit: int = 0
 
-    def add(self, before: int | None, gap: int, state: int) -> float:
+    def add(self, before: int, gap: int, state: int) -> float:
         """Count `state`, seen `gap` slots after `before`. Returns the belief that it would be 1."""
         counts = self.counts
-        if gap == 1 and before is not None:
+        if gap == 1 and before != UNKNOWN:
             belief = 1 - self.p10 if before else self.p01
             counts[2 * before + state] += 1
         else:
             belief = share = self.p01 / (self.p01 + self.p10)
             fresh = 1.0
-            if before is not None:
+            if before != UNKNOWN:
                 memory = 1 - self.p01 - self.p10
                 kept = memory ** (gap - 1)
                 belief += (before - share) * memory * kept
@@ -52,44 +54,43 @@ class Transitions:
             self.fit()
         return belief
 
-    def fade(self, factor: float, most: float) -> None:
+    def fade(self, factor: float, most: float, ops: Math = FLOATS) -> None:
         """Scale the counts by `factor`, and further if they would still sum to over `most`."""
         total = sum(self.counts)
-        if total * factor > most:
-            factor = most / total
+        factor = ops.where(total * factor > most, most / ops.most(total, 1.0), factor)
         self.counts = [count * factor for count in self.counts]
-        self.fit()
+        self.fit(ops)
 
-    def fit(self) -> None:
+    def fit(self, ops: Math = FLOATS) -> None:
         """Step towards the most likely chain. The steps of later calls carry on from here."""
         n00, n01, n10, n11, fresh_busy, fresh_idle = self.counts
         fresh, p01, p10 = fresh_busy + fresh_idle, self.p01, self.p10
         for _ in range(2):
-            p01 = _likeliest(n01 + fresh_idle + PRIOR, n00 + PRIOR, fresh / (p01 + p10))
-            p10 = _likeliest(n10 + fresh_busy + PRIOR, n11 + PRIOR, fresh / (p01 + p10))
+            p01 = _likeliest(n01 + fresh_idle + PRIOR, n00 + PRIOR, fresh / (p01 + p10), ops)
+            p10 = _likeliest(n10 + fresh_busy + PRIOR, n11 + PRIOR, fresh / (p01 + p10), ops)
         self.p01, self.p10 = p01, p10
-        self.until_fit = min(int(sum(self.counts) / 8), 64)
+        self.until_fit = ops.least(ops.floor(sum(self.counts) / 8), 64)
 
         from_busy, from_idle = n00 + n01 + 2 * PRIOR, n10 + n11 + 2 * PRIOR
         share = p01 / (p01 + p10)
         # The steps tell as much of the idle share as this many independent samples would.
         log_odds_variance = (1 - p01) / (p01 * from_busy) + (1 - p10) / (p10 * from_idle)
         samples = fresh + 1 / (log_odds_variance * share * (1 - share))
-        share = _upper_bound(share, samples, SHARE_OPTIMISM)
+        share = _upper_bound(share, samples, SHARE_OPTIMISM, ops)
         odds = share / (1 - share)
-        p10 = 1 - _upper_bound(1 - p10, from_idle, RUN_OPTIMISM)
-        self.hoped_p01 = min(p10 * odds, _upper_bound(p01, from_busy, SHARE_OPTIMISM))
+        p10 = 1 - _upper_bound(1 - p10, from_idle, RUN_OPTIMISM, ops)
+        self.hoped_p01 = ops.least(p10 * odds, _upper_bound(p01, from_busy, SHARE_OPTIMISM, ops))
         self.hoped_p10 = self.hoped_p01 / odds
 
 
-def _likeliest(moves: float, stays: float, exposure: float) -> float:
+def _likeliest(moves: float, stays: float, exposure: float, ops: Math) -> float:
     """The p in (0, 1) at which moves ln p + stays ln(1 - p) - exposure p is highest."""
     total = moves + stays + exposure
-    return 2 * moves / (total + math.sqrt(total * total - 4 * exposure * moves))
+    return 2 * moves / (total + ops.sqrt(total * total - 4 * exposure * moves))
 
 
-def _upper_bound(chance: float, samples: float, errors: float) -> float:
+def _upper_bound(chance: float, samples: float, errors: float, ops: Math) -> float:
     """Wilson's, kept clear of 1."""
     weight = errors * errors / samples
-    spread = math.sqrt(weight * chance * (1 - chance) + weight * weight / 4)
-    return min((chance + weight / 2 + spread) / (1 + weight), 1 - 1e-9)
+    spread = ops.sqrt(weight * chance * (1 - chance) + weight * weight / 4)
+    return ops.least((chance + weight / 2 + spread) / (1 + weight), 1 - 1e-9)

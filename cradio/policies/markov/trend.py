@@ -8,6 +8,8 @@ import math
 from dataclasses import dataclass
 from typing import Final
 
+from cradio.policies.markov.records import FLOATS, Math
+
 KEPT_PER_OBSERVATION: Final = 1 - 1 / 20
 LIFETIME: Final = 500
 """Slots in which the trend of an unobserved channel fades by a factor of e."""
@@ -30,11 +32,11 @@ class Trend:
     evidence: float = 0.0
     """A CUSUM, in nats, of how much better the shifted chain has predicted than the plain one."""
 
-    def shift(self, slots_later: int, optimism: float = 0.0) -> float:
-        kept = math.exp(-slots_later / LIFETIME)
+    def shift(self, slots_later: int, optimism: float = 0.0, ops: Math = FLOATS) -> float:
+        kept = ops.exp(-slots_later / LIFETIME)
         doubt = 1 / (1 + self.variance * kept)
-        shift = self.excess * kept * doubt + optimism * math.sqrt(doubt)
-        return shift if abs(shift) < _LARGEST_SHIFT else math.copysign(_LARGEST_SHIFT, shift)
+        shift = self.excess * kept * doubt + optimism * ops.sqrt(doubt)
+        return ops.most(ops.least(shift, _LARGEST_SHIFT), -_LARGEST_SHIFT)
 
     def add(self, gap: int, belief: float, state: int) -> float:
         """Count a `state` to which the chain gave `belief`. Returns the shift from before it."""

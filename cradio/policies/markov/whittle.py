@@ -1,6 +1,14 @@
 """The Whittle index of a two-state channel under average reward (Liu and Zhao, 2010)."""
 
-import math
+from typing import Any
+
+import numpy as np
+
+from cradio.policies.markov.records import ARRAYS, FLOATS, Math
+from cradio.simulation.chains import Floats
+
+_NEARLY = 1 - 1e-9
+"""The count of steps in `_rising` has no bound as the belief nears the stationary share."""
 
 
 def whittle_index(belief: float, p01: float, p10: float) -> float:
@@ -11,21 +19,46 @@ def whittle_index(belief: float, p01: float, p10: float) -> float:
     >>> round(whittle_index(0.5, p01=0.1, p10=0.1), 4)
     0.8333
     """
-    p11 = 1 - p10
+    p11, share = 1 - p10, p01 / (p01 + p10)
     if p01 < belief < p11:
-        share = p01 / (p01 + p10)
-        # The count of steps below has no bound as the belief nears the stationary share.
-        if belief >= share * (1 - 1e-9):
+        if belief >= share * _NEARLY:
             return belief / (p10 + belief)
-        memory = p11 - p01
-        steps = int(math.log((share - belief) / (share - p01)) / math.log(memory)) + 1
-        reached = share + (p01 - share) * memory**steps
-        drift = (p01 + p10) * belief - p01
-        return (drift * (steps + 1) + reached) / (p10 + drift * steps + reached)
+        return _rising(belief, p01, p10, share, FLOATS)
     if p11 < belief < p01:
-        after_idle = p01 + (p11 - p01) * p11
-        if belief >= p01 / (p01 + p10):
-            return p01 / (1 + p01 - max(belief, after_idle))
-        following = p01 + (p11 - p01) * belief
-        return (belief + p01 - following) / (1 + p01 - after_idle + following - belief)
+        return _swinging(belief, p01, p10, share, FLOATS)
     return belief
+
+
+def whittle_indices(belief: Floats, p01: Floats, p10: Floats) -> Floats:
+    """The same for many channels."""
+    p11, share = 1 - p10, p01 / (p01 + p10)
+    between = (p01 < belief) & (belief < p11)
+    indices = np.where(between, belief / (p10 + belief), belief)
+    for case, chosen in (
+        (_rising, between & (belief < share * _NEARLY)),
+        (_swinging, (p11 < belief) & (belief < p01)),
+    ):
+        if len(at := chosen.nonzero()[0]):
+            indices[at] = case(belief[at], p01[at], p10[at], share[at], ARRAYS)
+    return indices
+
+
+def _rising(belief: Any, p01: Any, p10: Any, share: Any, ops: Math) -> float:
+    """With positive memory, below the stationary share."""
+    memory = 1 - p10 - p01
+    steps = ops.floor(ops.log((share - belief) / (share - p01)) / ops.log(memory)) + 1
+    reached = share + (p01 - share) * ops.power(memory, steps)
+    drift = (p01 + p10) * belief - p01
+    index: float = (drift * (steps + 1) + reached) / (p10 + drift * steps + reached)
+    return index
+
+
+def _swinging(belief: Any, p01: Any, p10: Any, share: Any, ops: Math) -> float:
+    """With negative memory."""
+    p11 = 1 - p10
+    after_idle, following = p01 + (p11 - p01) * p11, p01 + (p11 - p01) * belief
+    return ops.where(
+        belief >= share,
+        p01 / (1 + p01 - ops.most(belief, after_idle)),
+        (belief + p01 - following) / (1 + p01 - after_idle + following - belief),
+    )
