@@ -1,12 +1,16 @@
 """A sample's place in a stream: when it was captured, and which window it belongs to."""
 
 import math
+import statistics
+from collections import deque
 
 import numpy as np
 from numpy.typing import NDArray
 
 _CRYSTAL_ERROR = 3e-4
 _IDLE_CREDIT = 0.5
+_SPAN_SECONDS = 0.2
+_SPANS = 10
 
 
 class SampleClock:
@@ -32,6 +36,44 @@ class SampleClock:
         return self._newest
 
 
+class StrictClock:
+    """Dates samples by the quickest arrival of the last two seconds, and never later than that.
+
+    A `SampleClock` comes to trust a sender that is often late. This one does not, at the price of
+    taking samples for too old until two seconds after a loss.
+    """
+
+    def __init__(self, sample_rate: float) -> None:
+        self._rate = sample_rate
+        self._origins: deque[float] = deque(maxlen=_SPANS)  # the earliest that each span shows
+        self._delays: deque[float] = deque(maxlen=_SPANS)  # the longest of each span
+        self._span_began = -math.inf
+        self._streamed = 0.0
+
+    def restart(self) -> None:
+        """The next samples may not follow the last ones."""
+        self._origins.clear()
+
+    def arrived(self, samples: int, now: float) -> float:
+        self._streamed += samples / self._rate * (1 + _CRYSTAL_ERROR)
+        if now - self._span_began > _SPAN_SECONDS:
+            self._span_began = now
+            self._delays.append(0.0)
+            self._origins.append(math.inf)
+        elif not self._origins:
+            self._origins.append(math.inf)
+        self._origins[-1] = min(self._origins[-1], now - self._streamed)
+        captured = min(self._origins) + self._streamed
+        self._delays[-1] = max(self._delays[-1], now - captured + samples / self._rate)
+        return captured
+
+    @property
+    def delay_seconds(self) -> float | None:
+        """The longest that a sample usually takes to arrive; None until that has been seen."""
+        delays = list(self._delays.copy())[:-1]
+        return statistics.median_low(delays) if len(delays) > 1 else None
+
+
 class WindowCutter:
     """Cuts a window of `size` samples every `stride` samples, from chunks of any length."""
 
@@ -42,11 +84,17 @@ class WindowCutter:
     def restart(self) -> None:
         """The next chunk does not follow the last one."""
         self._kept: list[NDArray[np.complex64]] = []
+        self._latest: deque[NDArray[np.complex64]] = deque()
+        self._latest_count = 0
         self._count = 0
         """Samples from the next window's start to the end of the last chunk; negative before it."""
 
     def cut(self, chunk: NDArray[np.complex64]) -> tuple[NDArray[np.complex64], NDArray[np.intp]]:
         """The windows that end in this chunk, and how many samples before its end each does."""
+        self._latest.append(chunk)
+        self._latest_count += len(chunk)
+        while self._latest_count - len(self._latest[0]) >= self._size:
+            self._latest_count -= len(self._latest.popleft())
         self._count += len(chunk)
         if self._count > 0:
             self._kept.append(chunk[-self._count :])
@@ -59,3 +107,9 @@ class WindowCutter:
         self._count -= used
         self._kept = [samples[used:]] if self._count > 0 else []
         return windows, before_end
+
+    def newest(self) -> NDArray[np.complex64] | None:
+        """The window that ends with the last chunk, whatever the stride."""
+        if self._latest_count < self._size:
+            return None
+        return np.concatenate([each[-self._size :] for each in self._latest])[-self._size :]

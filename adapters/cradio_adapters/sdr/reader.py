@@ -23,9 +23,9 @@ from cradio.sensing.steps import Cause
 from cradio.sensing.timeline import WindowCutter
 from cradio.slot.channels import Channel
 from cradio_adapters.sdr.changes import Changes
-from cradio_adapters.sdr.receiver import RadioLostError, Receiver
+from cradio_adapters.sdr.receiver import RadioLostError, Receiver, Samples
 from cradio_adapters.sdr.settings import RadioSettings
-from cradio_adapters.sdr.stream import SLACK_SECONDS, Stream
+from cradio_adapters.sdr.stream import SLACK_SECONDS, Chunk, Stream
 
 log = structlog.get_logger()
 
@@ -84,7 +84,7 @@ def plan_timing(window: float, block: float, slot: float | None) -> Timing:
 
 
 class Reader:
-    """Other threads set `wanted`, call `take`, `recalibrate` and `stop`, and read its figures."""
+    """Other threads set `wanted` and `deaf_until`, call its methods, and read its figures."""
 
     def __init__(
         self,
@@ -106,11 +106,14 @@ class Reader:
         self._alive_at = time.monotonic()
         self._unreal = False
         self._calibrations_asked = 1
+        self._fresh_since = self._fresh_cut = -math.inf
 
         self.ready: Future[None] = Future()
         self.ready.set_running_or_notify_cancel()
         self.bands: list[Band] = []
         self.wanted: Band
+        self.deaf_until = -math.inf
+        """Windows that begin earlier may hold the node's own links, and are not even measured."""
         self.arrived: tuple[Band, float] | None = None
         """The band whose readings are coming, and since when."""
         self.timing: Timing
@@ -157,6 +160,19 @@ class Reader:
             if dated.band is band and dated.captured >= oldest:
                 return dated.reading
         return None
+
+    def want_fresh(self, band: Band, since: float) -> None:
+        """Have a window that begins at `since` or later measured as soon as there is one."""
+        self._fresh_since, self.wanted = since, band
+
+    def take_fresh(self, band: Band, since: float) -> Reading | None:
+        """The band's newest reading, if its window began at `since` or later."""
+        try:
+            dated = self._readings[-1]
+        except IndexError:
+            return None
+        fresh = dated.band is band and dated.captured - self.timing.window >= since
+        return dated.reading if fresh and self.up and not self.calibrating else None
 
     def _run(self) -> None:
         try:
@@ -326,10 +342,10 @@ class Reader:
                 raise RadioLostError(f"{stream.receiver.name} gives no usable samples: {problem}")
             if chunk is None:
                 continue
-            if chunk.after_gap:
-                self._cutter.restart()
-            windows, before_end = self._cutter.cut(chunk.samples)
-            windows, before_end = windows[-most:], before_end[-most:]
+            windows, captured = self._cut(chunk, most)
+            heard = captured - self.timing.window >= self.deaf_until
+            if not heard.all():
+                windows, captured, waited = windows[heard], captured[heard], 0.0
             if not len(windows):
                 continue
             levels = band.levels_db(windows)
@@ -349,8 +365,21 @@ class Reader:
                 self.arrived = (band, self._alive_at)
                 if retune:
                     self._note_retune(self._alive_at - began)
-            return levels[good], (chunk.captured - before_end[good] / self._rate).tolist()
+            return levels[good], captured[good].tolist()
         return np.empty((0, 0), np.float32), []
+
+    def _cut(self, chunk: Chunk, most: int) -> tuple[Samples, NDArray[np.float64]]:
+        """The last windows that end in the chunk, and when each does."""
+        if chunk.after_gap:
+            self._cutter.restart()
+        windows, before_end = self._cutter.cut(chunk.samples)
+        since = self._fresh_since
+        end = chunk.captured - (chunk.doubt if math.isfinite(since) else 0)
+        due = self._fresh_cut < since <= end - self.timing.window
+        if due and (newest := self._cutter.newest()) is not None:
+            self._fresh_cut = since
+            return newest[None], np.array([end])
+        return windows[-most:], end - before_end[-most:] / self._rate
 
     def _note_retune(self, seconds: float) -> None:
         known = not math.isnan(self.retune_seconds)

@@ -12,6 +12,7 @@ from cradio.sensing.tuning import flat_hz
 from cradio.settings.units import format_duration, format_si
 from cradio.slot.channels import Channel
 from cradio.slot.stats import Stat
+from cradio_adapters.sdr.link_timing import LinkTiming
 from cradio_adapters.sdr.reader import Reader
 from cradio_adapters.sdr.settings import RadioSettings
 
@@ -78,7 +79,9 @@ def stats(reader: Reader) -> list[Stat]:
     ]
 
 
-def facts(reader: Reader, settings: RadioSettings, slot_seconds: float) -> dict[str, str]:
+def facts(
+    reader: Reader, settings: RadioSettings, slot_seconds: float, links: LinkTiming | None
+) -> dict[str, str]:
     receiver, timing, bands = reader.stream.receiver, reader.timing, reader.bands
     found = {"radio": receiver.name, "sample rate": format_si(receiver.sample_rate, "S/s")}
     if receiver.filter_hz:
@@ -113,6 +116,10 @@ def facts(reader: Reader, settings: RadioSettings, slot_seconds: float) -> dict[
             found["retune"] += f": {math.ceil(reader.retune_seconds / slot_seconds)} slots missed"
         whole = 1.25 * (reader.retune_seconds + reader.stream.block_seconds)
         shortest += f"; {_rounded(whole)} to retune without missing a slot"
+    if links:
+        del found["age of a state"]
+        found["grants"] = links.fact()
+        shortest = links.shortest_slot()
     found["shortest workable slot"] = shortest
     return found
 

@@ -5,7 +5,7 @@ import contextlib
 import math
 import time
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from concurrent.futures import Future
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 import structlog
 
 from cradio.control.context import Context
-from cradio.control.source import Source, Sweep
+from cradio.control.source import Answer, Source, Sweep
 from cradio.errors import InputError
 from cradio.sensing.band import Band, Reading
 from cradio.sensing.detector import places
@@ -22,6 +22,7 @@ from cradio.slot.messages import RETUNING, SOURCE_DOWN, Decision, Missed, Observ
 from cradio.slot.spectrum import Spectrum
 from cradio.slot.stats import Stat
 from cradio_adapters.sdr import report
+from cradio_adapters.sdr.link_ear import LinkEar
 from cradio_adapters.sdr.reader import Reader
 from cradio_adapters.sdr.receiver import Receiver
 
@@ -68,6 +69,7 @@ class RadioSource(Source):
         self._slot = self.context.slot_seconds
         if self._slot is None:
             self._slot = reader.timing.own_slot
+        self._ear = LinkEar(reader, self.context, self._slot, self._wait)
         self._calibrations = 0
         self._refresh_notices()
         return Spectrum(
@@ -89,6 +91,7 @@ class RadioSource(Source):
         reader, channel, began = self._reader, decision.channel, time.monotonic()
         if began - self._noticed_at > _NOTICE_SECONDS:
             self._refresh_notices()
+        reader.deaf_until = min(reader.deaf_until, began)  # no link sends in a slot asked so
         if not reader.up:
             # The policy chooses afresh after each such slot. A radio that followed it would never
             # settle, and so never come up again.
@@ -115,6 +118,17 @@ class RadioSource(Source):
         return Observation(
             state, reading.states, overhead, level_db=reading.levels_db.item(channel)
         )
+
+    async def sense_links(self, decisions: Sequence[Decision], answer: Answer) -> None:
+        if time.monotonic() - self._noticed_at > _NOTICE_SECONDS:
+            self._refresh_notices()
+            self._ear.warn()
+        for place, outcome in enumerate(await self._ear.sense(decisions)):
+            answer(place, outcome)
+
+    def silences(self) -> Collection[Missed]:
+        """Samples that come too late for a grant are no channel's fault."""
+        return () if self.context.links else super().silences()
 
     def recalibrate(self) -> bool:
         """Forget the noise floor and learn it anew. Slots are missed until that is done."""
@@ -190,9 +204,11 @@ class RadioSource(Source):
             self._calibrations = reader.calibrations
             self._lasting_notices = report.lasting_notices(reader, self.context.channels)
         self.notices[:] = self._lasting_notices + report.running_notices(reader)
+        if timing := self._ear.timing():
+            self.notices += timing.notices().values()
 
     def facts(self) -> Mapping[str, str]:
-        return report.facts(self._reader, self.settings, self._slot or 0.0)
+        return report.facts(self._reader, self.settings, self._slot or 0.0, self._ear.timing())
 
     def stats(self) -> Sequence[Stat]:
         return report.stats(self._reader) if self._calibrated else ()

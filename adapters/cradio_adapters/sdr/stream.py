@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import structlog
 
-from cradio.sensing.timeline import SampleClock
+from cradio.sensing.timeline import SampleClock, StrictClock
 from cradio.settings.units import format_si
 from cradio_adapters.sdr.receiver import RadioLostError, Receiver, Samples, SamplesLostError
 
@@ -43,6 +43,8 @@ class Chunk(NamedTuple):
     captured: float
     """When its last sample was, by `time.monotonic`."""
     after_gap: bool
+    doubt: float = 0.0
+    """How much earlier it may have been captured, for where a date that is too late does harm."""
 
 
 class Stream:
@@ -51,6 +53,7 @@ class Stream:
         self._settle = settle
         self.center_hz: float | None = None
         self.overflows = 0
+        self._strict: StrictClock | None = None
         self._span_began: float | None = None
         self.healthy = False
         """False from a loss of samples until good ones come again."""
@@ -65,8 +68,14 @@ class Stream:
     def block_seconds(self) -> float:
         return self.receiver.block_samples / self.receiver.sample_rate
 
+    @property
+    def delay_seconds(self) -> float:
+        """The longest that a sample usually takes to arrive, beyond what the quickest take."""
+        return (self._strict and self._strict.delay_seconds) or self.block_seconds
+
     def open(self) -> None:
         self.receiver.open()
+        self._strict = StrictClock(self.receiver.sample_rate)
         self._silence_allowed = _START_SECONDS
         self._waited = 0.0
         self._tune_blocked = False
@@ -91,7 +100,7 @@ class Stream:
             if took > _SLOW_TUNE_SECONDS:
                 self._drain(took)
             self._unsettle(self.settle_seconds + _FIRST_SETTLE_SECONDS * first)
-            self._span_began = None  # some drivers stop their stream to tune
+            self._restart_spans()  # some drivers stop their stream to tune
 
     def read(self) -> Chunk | None:
         """The next good samples, or None after a short while without any."""
@@ -119,10 +128,13 @@ class Stream:
         idle = min(self._waited, self.block_seconds + _POLL_SECONDS) * at_rest
         self._waited, self._silence_allowed = 0.0, _SILENCE_SECONDS
         captured = self._clock.arrived(len(samples), now, idle)
+        assert self._strict
+        doubt = max(captured - self._strict.arrived(len(samples), now), 0.0)
         if self._is_late(captured, now):
             return None
         self._check_rate(len(samples), captured)
-        return self._settled_part(samples, captured, now)
+        chunk = self._settled_part(samples, captured, now)
+        return chunk._replace(doubt=doubt) if chunk else None
 
     def _drain(self, longest: float) -> None:
         self._restart_clock()
@@ -132,8 +144,13 @@ class Stream:
     def _restart_clock(self) -> None:
         self._clock = SampleClock(self.receiver.sample_rate)
         self._late_since: float | None = None
+        self._restart_spans()
+
+    def _restart_spans(self) -> None:
         self._span_began = None
         self._span_samples = 0
+        if self._strict:
+            self._strict.restart()
 
     def _unsettle(self, seconds: float) -> None:
         self._commanded, self._discard = time.monotonic(), seconds

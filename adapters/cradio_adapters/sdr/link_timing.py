@@ -1,0 +1,106 @@
+"""What a radio needs of a slot to serve links, and what it says where the slot is too short.
+
+|- quiet -|- guard -|- window -|- delay -|------- the links send -------|- quiet -|
+          ^ the slot begins              ^ the grants                             ^ it ends
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Final
+
+from cradio.settings.units import format_duration
+
+LEAST_QUIET_SECONDS: Final = 0.002
+"""For a transmitter's lag and the part of the stream's latency that is the same for all samples."""
+HOPPING_SHARE: Final = 0.5
+"""Of a slot: how much may go on further tunings, while the links that were heard wait."""
+_WORK_SECONDS = 0.001
+_LEAST_AIRTIME = 0.1
+
+
+def guard_seconds(quiet: float) -> float:
+    """What `slot.quiet` lacks is waited out at the start of the slot."""
+    return max(LEAST_QUIET_SECONDS - quiet, 0.0)
+
+
+@dataclass(frozen=True, slots=True)
+class LinkTiming:
+    """In seconds, but for the last two."""
+
+    slot: float
+    quiet: float | None
+    """None behind `cradio sensor`, which is not told it."""
+    window: float
+    delay: float
+    """The longest that a sample usually takes to arrive."""
+    retune: float
+    tunings: int
+    """The most that the links' channels can be spread over."""
+    echo_slots: int
+
+    @property
+    def _sensing(self) -> float:
+        return guard_seconds(self.quiet or 0) + self.window + self.delay + _WORK_SECONDS
+
+    @property
+    def _airtime(self) -> float:
+        return self.slot - (self.quiet or 0) - self._sensing
+
+    def _mend(self, quiet: float, sensing: float) -> str:
+        slot, pause = format_duration(_slot_for(quiet, sensing)), format_duration(quiet)
+        whose = "the controller's " if self.quiet is None else ""
+        return f'set {whose}slot.duration = "{slot}" and slot.quiet = "{pause}"'
+
+    def fact(self) -> str:
+        left = _rounded(self._airtime) if self._airtime > 0 else "no time"
+        return f"up to {_rounded(self._sensing)} into a slot, which leaves {left} to send in"
+
+    def shortest_slot(self) -> str:
+        quiet = max(self.quiet or 0, LEAST_QUIET_SECONDS)
+        return f"{format_duration(_slot_for(quiet, self._sensing))}, for links to have half of it"
+
+    def notices(self) -> dict[str, str]:
+        """By their cause."""
+        quiet, notices = max(self.quiet or 0, LEAST_QUIET_SECONDS), {}
+        if self._airtime < _LEAST_AIRTIME * self.slot:
+            notices["slot"] = (
+                f"a slot of {_rounded(self.slot)} is too short for links on this radio: a grant "
+                f"rests on samples of its own slot, which take up to {_rounded(self._sensing)} to "
+                f"come, so many slots or all get none; {self._mend(quiet, self._sensing)}"
+            )
+        elif self.quiet == 0:
+            notices["quiet"] = (
+                f"slot.quiet is not set, so the radio waits {format_duration(quiet)} in each slot "
+                "for the links to fall silent, and one that takes longer makes its own channel "
+                "look busy; set it to the transmitters' lag plus the radio's latency"
+            )
+        everything = self._sensing + (self.tunings - 1) * (self.retune + self.delay)
+        if self.tunings > 1 and everything > HOPPING_SHARE * self.slot:
+            notices["turns"] = (
+                "the radio cannot hear every link's channel in one slot, so links on different "
+                f"tunings take turns; to serve all in each slot, {self._mend(quiet, everything)}"
+            )
+        if self.echo_slots:
+            longer = _round_up(self.echo_slots * self.slot + guard_seconds(self.quiet or 0))
+            when = "the slot" if self.echo_slots == 1 else f"{self.echo_slots} slots"
+            notices["echo"] = (
+                f"the radio seems to hear the links themselves, as a channel reads busy {when} "
+                "after most grants; unless an incumbent keeps that rhythm, the "
+                "transmitters' lag and the radio's latency exceed slot.quiet: raise it, or to be "
+                f"sure {self._mend(longer, self._sensing)}"
+            )
+        return notices
+
+
+def _slot_for(quiet: float, sensing: float) -> float:
+    """One of which the links have at least half."""
+    return _round_up(2 * (quiet + sensing))
+
+
+def _round_up(seconds: float) -> float:
+    scale = 10.0 ** math.floor(math.log10(seconds))
+    return next(step * scale for step in (1, 2, 3, 5, 10) if step * scale >= seconds * 0.999999)
+
+
+def _rounded(seconds: float) -> str:
+    return format_duration(float(f"{seconds:.2g}"))
