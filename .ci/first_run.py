@@ -27,7 +27,7 @@ with tempfile.TemporaryDirectory() as folder:
     assert Path("flowgraph.py").exists()
 
     command = shlex.split(said["simulated"].partition("next: ")[2])
-    with subprocess.Popen(command, stderr=subprocess.PIPE) as daemon:
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as daemon:
         try:
             page = json.loads(daemon.stderr.readline())["page"]
             wanted, seen = {"", "page/frame"}, set()

@@ -7,7 +7,6 @@ most are passed over, so the work a second is bounded whatever the pace and the 
 import asyncio
 import contextlib
 import math
-import time
 from array import array
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -118,7 +117,7 @@ class Waterfall(Sink):
         self._controller = controller
         self._followed: AnyLoop | None = None
         self._history: History | None = None
-        self._due = 0.0
+        self._last = self._due = 0.0  # at full speed; both, since the wall clock may be set back
         self._row_added = asyncio.Event()
 
     def history(self, controller: AnyLoop) -> History:
@@ -136,17 +135,18 @@ class Waterfall(Sink):
                 await self._row_added.wait()
 
     def sensed(self, decision: Decision, outcome: Observation | Missed) -> None:
-        if time.monotonic() >= self._due:
+        if not self._last <= decision.time < self._due:
             self.links_sensed((decision,), (outcome,))
 
     def links_sensed(
         self, decisions: Sequence[Decision], outcomes: Sequence[Observation | Missed]
     ) -> None:
-        if (now := time.monotonic()) < self._due or not (controller := self._controller()):
+        slot, _, now, _ = decisions[0]
+        if self._last <= now < self._due or not (controller := self._controller()):
             return
-        history, slot = self.history(controller), decisions[0].slot
+        history = self.history(controller)
         if not history.stride:
-            self._due = now + history.row_seconds
+            self._last, self._due = now, now + history.row_seconds
         elif slot % history.stride:
             return
         history.add(slot, decisions, outcomes, controller.source)

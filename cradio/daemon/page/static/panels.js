@@ -97,7 +97,7 @@ export class Panels {
     const { layout, bars } = frame, names = layout.channels, words = BARS[bars.kind];
     const users = new Map(frame.links.map((link, n) => [link.channel, layout.links[n]]));
     if (!frame.links.length) users.set(names[frame.channel], "chosen");
-    const marks = [["blocked", frame.blocked], ["pinned", Object.values(frame.pinned)], ["not heard", frame.silent]]
+    const marks = [["blocked", frame.blocked], ["pinned", Object.values(frame.pinned)], ["set aside", frame.silent]]
       .map(([word, channels]) => [word, new Set(channels)]);
     const marksOf = (channel) => marks.filter(([, channels]) => channels.has(channel)).map(([word]) => word);
     let shown = [...names.keys()];
