@@ -50,7 +50,7 @@ class LinkEar:
         self._rota, self._echo = Rota(), Echo()
         self._links = len(context.links)
         self._asked = Decision(0, 0, 0.0)
-        self._heard: Reading | None = None
+        self.heard: Reading | None = None
         self._paces: deque[float] = deque(maxlen=_PACES_KEPT)
         self._warned: set[str] = set()
 
@@ -81,14 +81,14 @@ class LinkEar:
         misses: dict[int, Missed] = {}
         # A sensor may be asked twice about one slot, and its first answers have let links send.
         again = first.time and (first.slot, first.time) == (self._asked.slot, self._asked.time)
-        if not (again and self._heard):
+        if not (again and self.heard):
             self._note_pace(first, len(decisions))
-            self._heard = None
+            self.heard = None
             reader.deaf_until = min(reader.deaf_until, began + self._guard)
-            self._heard, misses = await self._listen(decisions, began)
-            if self._heard is not None:
-                self._fall_deaf(first.slot, self._heard, decisions)
-        spent, heard = time.monotonic() - began, self._heard
+            self.heard, misses = await self._listen(decisions, began)
+            if self.heard is not None:
+                self._fall_deaf(first.slot, self.heard, decisions)
+        spent, heard = time.monotonic() - began, self.heard
         return [
             misses.get(channel, UNHEARD)
             if heard is None or (state := heard.states.item(channel)) == UNKNOWN

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import structlog
+from numpy.typing import NDArray
 
 from cradio.control.context import Context
 from cradio.control.source import Answer, Source, Sweep
@@ -41,6 +42,7 @@ class RadioSource(Source):
         self._released: Future[None] | None = None
         self._news = asyncio.Event()
         self._calibrated = False
+        self._latest: Reading | None = None
 
     @abstractmethod
     def receiver(self) -> Receiver:
@@ -115,6 +117,7 @@ class RadioSource(Source):
             return (
                 SOURCE_DOWN  # the band has fallen below its floor, which is no fault of a channel
             )
+        self._latest = reading
         return Observation(
             state, reading.states, overhead, level_db=reading.levels_db.item(channel)
         )
@@ -125,6 +128,10 @@ class RadioSource(Source):
             self._ear.warn()
         for place, outcome in enumerate(await self._ear.sense(decisions)):
             answer(place, outcome)
+        self._latest = self._ear.heard
+
+    def levels_heard(self, slot: int) -> NDArray[np.float32] | None:
+        return self._latest.levels_db if self._latest else None
 
     def silences(self) -> Collection[Missed]:
         """Samples that come too late for a grant are no channel's fault."""

@@ -1,15 +1,19 @@
 """The settings that `cradio init` writes for radios, and what they need installed."""
 
+import asyncio
 import contextlib
 import tomllib
 
+import numpy as np
 import pytest
 
 from cradio.cli import examples
 from cradio.daemon import config
 from cradio.daemon import run as daemon
+from cradio.daemon.assembly import open_source
 from cradio.errors import InputError
 from cradio.sensing import tuning
+from cradio.slot.messages import Decision, Missed
 from cradio_adapters.sdr import libsoapy
 from cradio_adapters.sdr.soapy import SoapyReceiver
 from tests.support import ROOT
@@ -33,6 +37,23 @@ async def test_those_for_an_rtl_sdr_run(air):
         tables["source"]["port"] = air.port
     summary = await daemon.run(config.build(tables), slots=60)
     assert all(each.selected for each in summary.channels)
+
+
+@pytest.mark.parametrize("air", ["soapy"], indirect=True)
+async def test_a_radio_gives_the_page_the_level_of_every_channel_that_it_heard(air):
+    air.play([433.9e6], [0.5], [0.5])
+    tables = tomllib.loads((FOLDER / "rtl-sdr.toml").read_text())
+    async with open_source(config.build(tables)) as (source, _):
+        while isinstance(seen := await source.sense(Decision(1, 1, 0)), Missed):
+            await asyncio.sleep(0.01)
+        alone = seen, source.levels_heard(1)
+        outcomes = []
+        while not outcomes or isinstance(outcomes[-1], Missed):
+            await asyncio.sleep(0.01)
+            await source.sense_links([Decision(2, 1, 0)], lambda _, each: outcomes.append(each))
+        for seen, levels in (alone, (outcomes[-1], source.levels_heard(2))):
+            assert levels[1] == seen.level_db
+            assert np.isfinite(levels[1:]).all()
 
 
 @pytest.mark.parametrize("name", ["hackrf", "limesdr", "pluto", "usrp"])
