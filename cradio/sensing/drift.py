@@ -206,17 +206,21 @@ class Drift:
         if not len(starts):
             return []
         picked = levels_db.take(starts[:, None] + self._rows, axis=0).transpose(0, 2, 1)
-        picked = picked.take(self._columns, axis=1) - self._offsets[:, None]
+        picked = picked[:, self._columns] - self._offsets[:, None]
         picked[~(picked > SILENCE_DB + 1)] = np.inf
         levels = np.sort(picked.reshape(len(starts), -1))
         heard, every = np.isfinite(levels).sum(axis=1), np.arange(len(starts))
         low, margin = levels[every, heard // 50], np.float32(LEAST_MARGIN_DB)
+        count = np.zeros_like(heard)
         with np.errstate(invalid="ignore"):
             for _ in range(8):  # as `choose_threshold` finds its class
-                count = np.minimum((levels <= (low + margin)[:, None]).sum(axis=1), heard)
+                within = (levels <= (low + margin)[:, None]).sum(axis=1, dtype=np.int16)
+                before, count = count, np.minimum(within, heard)
                 low = levels[every, count // 2]
                 spread = low - levels[every, count * 4 // 25]
                 margin = (4 * spread).clip(LEAST_MARGIN_DB, MOST_MARGIN_DB)
+                if (count == before).all():
+                    break
             gap = levels[every, heard * 19 // 20] - low
         low[(heard < _FEWEST_SLOTS) | (count < np.minimum(8, heard // 16))] = np.nan
         channels = (picked.min(axis=2) <= (low + _NEAR_DB)[:, None]).sum(axis=1)

@@ -93,7 +93,11 @@ def rows_a_batch(width: int) -> int:
 
 
 def read_columns(
-    form: str, arrays: Sequence[Array], headings: Sequence[str] | None, request: Request
+    form: str,
+    arrays: Sequence[Array],
+    headings: Sequence[str] | None,
+    request: Request,
+    preamble: str = "",
 ) -> Reading:
     """Arrays of one length, side by side. With no `headings`, a first row may give them."""
     width = sum(math.prod(each.shape[1:]) * len(each.dtype.names or "x") for each in arrays)
@@ -102,7 +106,7 @@ def read_columns(
         [field for piece in pieces for field in _fields(piece)]
         for pieces in zip(*(each.pieces(step) for each in arrays), strict=False)
     )
-    return read_parts(form, batches, headings, arrays[0].shape[0], request)
+    return read_parts(form, batches, headings, arrays[0].shape[0], request, preamble)
 
 
 def _fields(piece: NDArray[Any]) -> list[NDArray[Any]]:
@@ -110,7 +114,12 @@ def _fields(piece: NDArray[Any]) -> list[NDArray[Any]]:
 
 
 def read_parts(
-    form: str, batches: Iterator[Parts], headings: Sequence[str] | None, rows: int, request: Request
+    form: str,
+    batches: Iterator[Parts],
+    headings: Sequence[str] | None,
+    rows: int,
+    request: Request,
+    preamble: str = "",
 ) -> Reading:
     first = next(batches, None)
     if first is None or not len(first[0]):
@@ -134,7 +143,9 @@ def read_parts(
             done += len(parts[0])
 
     headings = headings or [""] * len(sample.clocks)
-    return layouts.read(Grid(form, headings, sample, converted, rows=rows - skipped), request)
+    return layouts.read(
+        Grid(form, headings, sample, converted, preamble=preamble, rows=rows - skipped), request
+    )
 
 
 def _columns(parts: Parts) -> list[NDArray[Any]]:
@@ -161,12 +172,12 @@ def _parsed(part: NDArray[Any]) -> Parsed:
         values = (part - origin) / np.timedelta64(1, "s")
     elif part.dtype.kind in "biuf":
         with np.errstate(all="ignore"):
-            values = part.astype(np.float64)
+            values = part.astype(np.float64, copy=False)
     else:
         words, inverse = np.unique(texts(part.ravel()), return_inverse=True)
         both = np.array([parse_cell(word) for word in words.tolist()]).reshape(-1, 2)[inverse]
         return both[:, 0].astype(np.uint8).reshape(part.shape), both[:, 1].reshape(part.shape)
-    return np.isnan(values).astype(np.uint8) * np.uint8(NAN), values
+    return np.isnan(values).view(np.uint8) * np.uint8(NAN), values
 
 
 def _side_by_side(parts: Parts) -> Parsed:
@@ -198,7 +209,9 @@ def _batch(parts: Parts, wanted: Index, done: int) -> Batch:
 
     last = parts[-1]
     if last.ndim > 1 and wanted.min() >= edges[-2]:
-        kinds, values = _parsed(last[:, wanted - edges[-2]])
+        own = wanted - edges[-2]
+        in_a_row = (np.diff(own) == 1).all()
+        kinds, values = _parsed(last[:, own[0] : own[-1] + 1] if in_a_row else last[:, own])
     else:
         kinds, values = _side_by_side([column(at) for at in wanted.tolist()])
     return Batch(

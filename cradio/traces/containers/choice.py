@@ -39,13 +39,13 @@ def read(form: str, arrays: Sequence[Array], request: Request) -> Reading:
     chosen = _choose(arrays, request)
     main = chosen[0]
     if main.dtype.kind == "c":
-        reading = read_samples(form, main, arrays, request)
+        reading = _read_samples(form, main, arrays, request)
     elif main.dtype.names or len(main.shape) == 1:
         headings = [name for each in chosen for name in field_names(each)]
         reading = read_columns(form, chosen, headings, request)
     else:
         near = sorted(arrays, key=lambda each: _group(each) != _group(main))
-        reading = _read_matrix(form, main, [each for each in near if len(each.shape) == 1], request)
+        reading = _read_matrix(form, main, near, request)
     return replace(reading, options_used=(*reading.options_used, "array"))
 
 
@@ -68,6 +68,10 @@ def is_readable(array: Array) -> bool:
     return array.dtype.kind in "biufc" and 1 <= len(array.shape) <= 2 - (array.dtype.kind == "c")
 
 
+def _is_table(array: Array) -> bool:
+    return bool(array.shape[1:]) or array.dtype.kind in "cV"
+
+
 def _choose(arrays: Sequence[Array], request: Request) -> list[Array]:
     """One array, or vectors of one length that are the columns of a table."""
     shown = ", ".join(
@@ -86,7 +90,7 @@ def _choose(arrays: Sequence[Array], request: Request) -> list[Array]:
         found = list(filter(is_readable, named))
     else:
         asides = (Says.TIME, Says.PLACE, Says.COUNTER, Says.OTHER)
-        likely = [each for each in found if each.shape[1:] or _heading(each).says not in asides]
+        likely = [each for each in found if _is_table(each) or _heading(each).says not in asides]
         found = [each for each in likely if _heading(each).says not in asides] or likely
     if not found:
         raise InputError(
@@ -94,7 +98,7 @@ def _choose(arrays: Sequence[Array], request: Request) -> list[Array]:
             f"{' by that name' * bool(name)}; save one with slots down and channels across"
         )
     # Beside a table, a vector is an axis, and a far smaller array is a setting.
-    tables = [each for each in found if each.shape[1:] or each.dtype.kind in "cV"]
+    tables = [each for each in found if _is_table(each)]
     largest = max(each.size for each in found)
     found = [each for each in found if 10 * each.size >= largest]
     found = [each for each in found if each in tables] or found
@@ -116,10 +120,10 @@ def _choose(arrays: Sequence[Array], request: Request) -> list[Array]:
     return [main]
 
 
-def _read_matrix(form: str, main: Array, vectors: Sequence[Array], request: Request) -> Reading:
+def _read_matrix(form: str, main: Array, others: Sequence[Array], request: Request) -> Reading:
     def axis(length: int, says: Says) -> Array | None:
         fitting = [
-            each for each in vectors if each.shape == (length,) and each.dtype.kind not in "cV"
+            each for each in others if each.shape == (length,) and each.dtype.kind not in "cV"
         ]
         named = [each for each in fitting if _heading(each).says is says]
         unnamed = (each for each in fitting if _heading(each).says is Says.NOTHING)
@@ -133,12 +137,14 @@ def _read_matrix(form: str, main: Array, vectors: Sequence[Array], request: Requ
         if not request.options.transpose:
             request.notes.add(f"{main.name[:40]!r} has a row for each channel, as its axes show")
     times, places = axis(rows, Says.TIME), axis(width, Says.PLACE)
+    stated = "\n".join(f"{name}: {value:.12g}" for name, value in _numbers(others).items())
     if not (times or places):
-        return read_columns(form, [main], None, request)
+        pair = ["I", "Q"] if width == 2 and "iq" in _own_name(main).lower() else None
+        return read_columns(form, [main], pair, request, stated)
     headings = _names(places) if places and width <= MAX_COLUMNS else [""] * width
     if times:
         headings.insert(0, _own_name(times) if _heading(times).says is Says.TIME else "time")
-    return read_columns(form, [times, main] if times else [main], headings, request)
+    return read_columns(form, [times, main] if times else [main], headings, request, stated)
 
 
 def _is(vector: Array, says: Says) -> bool:
@@ -164,13 +170,17 @@ def _names(axis: Array) -> list[str]:
     return [f"{each:.12g}" for each in numbers.tolist()]
 
 
-def read_samples(form: str, main: Array, arrays: Sequence[Array], request: Request) -> Reading:
+def _numbers(arrays: Sequence[Array]) -> dict[str, float]:
+    """The settings that are stored beside the recording."""
+    single = [each for each in arrays if not each.shape and each.dtype.kind in "iuf"][:64]
+    return {_own_name(each): float(each.whole()[0]) for each in reversed(single)}
+
+
+def _read_samples(form: str, main: Array, arrays: Sequence[Array], request: Request) -> Reading:
+    numbers = {name: value for name, value in _numbers(arrays).items() if 1 <= value <= 1e12}
+
     def stated(pattern: re.Pattern[str]) -> float | None:
-        for each in arrays:
-            number = not each.shape and each.dtype.kind in "iuf"
-            if number and pattern.fullmatch(_own_name(each)) and 1 <= each.whole()[0] <= 1e12:
-                return float(each.whole()[0])
-        return None
+        return next((value for name, value in numbers.items() if pattern.fullmatch(name)), None)
 
     def chunks() -> Iterator[bytes]:
         for piece in main.pieces(BATCH_CELLS):

@@ -85,7 +85,9 @@ def _array(name: str, stream: Stream, data: Callable[[], Stream], notes: Notes) 
     rows, *others = shape or (1,)
     row_bytes = math.prod(others) * dtype.itemsize
 
-    def take(source: Stream, size: int) -> bytearray:
+    def take(source: Stream, size: int) -> bytes | bytearray:
+        if size <= 4 * CHUNK_BYTES:
+            return source.read(size)
         raw = bytearray()
         while len(raw) < size and (piece := source.read(min(size - len(raw), CHUNK_BYTES))):
             raw += piece

@@ -12,6 +12,7 @@ from cradio.errors import InputError, import_extra
 from cradio.traces.containers.arrays import Parts, read_parts, rows_a_batch
 from cradio.traces.reading import Reading, Request
 from cradio.traces.stream import Files, check_expansion, damage, guarded
+from cradio.traces.tables.grid import MAX_COLUMNS
 
 MAGIC: Final = b"PAR1"
 
@@ -26,12 +27,12 @@ def read(path: Path, files: Files, request: Request) -> Reading:
         file = files.stack.enter_context(
             parquet.ParquetFile(files.stack.enter_context(path.open("rb")))
         )
-        groups = [file.metadata.row_group(at) for at in range(file.num_row_groups)]
-        chunks = [group.column(at) for group in groups for at in range(group.num_columns)]
-        cells, rows = sum(each.num_values for each in chunks), file.metadata.num_rows
-        unpacked = sum(each.total_uncompressed_size for each in chunks)
-        check_expansion(max(cells // 8, unpacked), path.stat().st_size)
-        step, names = rows_a_batch(max(1, cells // max(1, rows))), file.schema_arrow.names
+        # The metadata of single columns are not asked for: where damaged, they abort the process.
+        metadata, names = file.metadata, file.schema_arrow.names
+        sizes = [metadata.row_group(at).total_byte_size for at in range(file.num_row_groups)]
+        rows = metadata.num_rows
+        check_expansion(max(rows * len(names) // 8, sum(sizes)), path.stat().st_size)
+        step = rows_a_batch(max(1, len(names), min(sum(sizes) // max(1, 8 * rows), MAX_COLUMNS)))
 
     def as_array(column: Any) -> NDArray[Any]:
         kind = column.type

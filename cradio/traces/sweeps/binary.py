@@ -66,7 +66,7 @@ def read_soapy(stream: Stream, request: Request) -> Reading:
     def hops(records: _Records) -> Hops:
         low, high, step = records["low"], records["high"], records["step"]
         counts = np.full(len(low), records["values"].shape[1])
-        return Hops(low, high, low, step, counts, records["values"].ravel(), records["time"].item)
+        return Hops(low, high, low, step, counts, records["values"].ravel(), records["time"].take)
 
     mend = "only version 2 of soapy_power's format is read"
     batches = map(hops, _records(stream, _SOAPY, _soapy_bins, request.notes, mend))

@@ -21,9 +21,10 @@ from cradio.traces.options import SWEEP_WRITERS
 from cradio.traces.reading import Notes, Reading, Request
 from cradio.traces.sweeps.hops import MAX_HZ, Hops, read_sweeps
 from cradio.traces.text.cells import Cells, find_separator, ranges
+from cradio.traces.text.clock import Clock
 from cradio.traces.text.lines import Chunk, Text, shown
 from cradio.traces.text.memo import Memo
-from cradio.traces.text.times import Floats, is_time, parse_time
+from cradio.traces.text.times import Floats, from_epoch, is_time
 from cradio.traces.text.values import FLAG, NAN, NUMBER, STATE, TEXT, Index, parse_cell
 
 # With 2>&1, a status line lands wherever the buffer of rows was last flushed, often in mid-row.
@@ -84,7 +85,7 @@ class _Parser:
     def __init__(self, layout: Layout, notes: Notes) -> None:
         self._layout = layout
         self._notes = notes
-        self._memo = Memo()
+        self._memo, self._clock = Memo(), Clock()
         self._torn_line = -9
         self._last_shape = np.zeros((3, 1))
 
@@ -125,15 +126,17 @@ class _Parser:
                 int(overflowed.sum()),
             )
 
-        def time(hop: int) -> float:
-            first = cells.first[rows[hop]] + column
-            return parse_time(b" ".join(map(cells.cell, range(first - min(2, column), first))))
+        def times(hops: Index) -> Floats:
+            stamps = [cells.first[rows[hops]] + at for at in range(max(0, column - 2), column)]
+            if np.isfinite(from_epoch(first := parse_cell(cells.cell(stamps[0][0]))[1])):
+                return cells.parse(stamps[0])[1] * (from_epoch(first) / first)  # as with -E
+            return self._clock.read([cells.texts(each) for each in stamps])
 
         low, high, step = fields
         first_center, step, counts, values = self._place(low, high, step, counts, values)
         with np.errstate(over="ignore"):
             levels = values.astype(np.float32)
-        yield Hops(low, high, first_center, step, counts, levels, time)
+        yield Hops(low, high, first_center, step, counts, levels, times)
 
     def _skip(self, cells: Cells, row: int, number: int) -> None:
         """Pass over a line that is not a row, unless it is a damaged one."""

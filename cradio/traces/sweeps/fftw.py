@@ -18,8 +18,9 @@ from cradio.traces.reading import Notes, Reading, Request
 from cradio.traces.stream import Stream
 from cradio.traces.sweeps.hops import MAX_BINS, MAX_HZ, Hops, read_sweeps
 from cradio.traces.text.cells import Cells, find_separator
+from cradio.traces.text.clock import Clock
 from cradio.traces.text.lines import Text, shown
-from cradio.traces.text.times import Floats, parse_time
+from cradio.traces.text.times import Floats
 from cradio.traces.text.values import NAN, NUMBER, Index, parse_cell
 
 FORMAT = "rtl_power_fftw"
@@ -42,7 +43,7 @@ def read_text(text: Text, request: Request) -> Reading:
 def _bins(text: Text, notes: Notes) -> Iterator[Floats]:
     """Rows of frequency, value and, for the first bin after a header, its time (else -inf)."""
     separator = find_separator(text.sample)
-    time = -math.inf
+    time, clock = -math.inf, Clock()
     for chunk in text:
         cells = Cells(chunk.data, separator)
         filled = cells.filled_counts()
@@ -52,11 +53,11 @@ def _bins(text: Text, notes: Notes) -> Iterator[Floats]:
         sound &= np.abs(pairs[0]) < MAX_HZ
         rows, pairs = rows[sound], pairs[:, sound]
         times = np.full(len(rows) + 1, -math.inf)
-        times[0] = time
+        times[0], stamps = time, {}
         for row in np.setdiff1d(np.flatnonzero(filled), rows, assume_unique=True).tolist():
             line = cells.line(row)
             if start := _START.search(line):
-                times[np.searchsorted(rows, row)] = parse_time(start[1].strip())
+                stamps[int(np.searchsorted(rows, row))] = start[1].strip()[:64]
             elif filled[row] <= 3 and parse_cell(cells.cell(cells.first[row]))[0] == NUMBER:
                 raise InputError(
                     f"line {chunk.line + row}, {shown(line)}, is not a frequency and a value; "
@@ -65,6 +66,8 @@ def _bins(text: Text, notes: Notes) -> Iterator[Floats]:
             elif not line.lstrip(b' "').startswith(b"#"):
                 place = f"line {chunk.line + row}, {shown(line)}"
                 notes.count("lines that are not bins of a sweep, skipped", 1, place)
+        if stamps:
+            times[list(stamps)] = clock.read([np.array(list(stamps.values()), "S64")])
         time = times[-1]
         yield np.vstack([pairs, times[:-1]])
 
@@ -100,7 +103,7 @@ def _as_hops(bins: Floats, starts: Index, usual_step: float) -> Hops:
     step = np.where(rise > 0, rise / (counts - 1).clip(1), usual_step)
     with np.errstate(over="ignore"):
         levels = values.astype(np.float32)
-    return Hops(low, low + counts * step, low, step, counts, levels, times[starts].item)
+    return Hops(low, low + counts * step, low, step, counts, levels, times[starts].take)
 
 
 def read_matrix(metadata: bytes, stream: Stream, request: Request) -> Reading:
@@ -124,11 +127,11 @@ def read_matrix(metadata: bytes, stream: Stream, request: Request) -> Reading:
     def sweeps() -> Iterator[Hops]:
         while len(data := stream.records(size)) >= size:
             count = len(data) // size
-            times = (np.arange(count) + stream.offset // size - count) * seconds
+            times: Floats = seconds * np.arange(-count, 0.0) + seconds * (stream.offset // size)
             low, steps = np.full(count, start), np.full(count, exact_step)
             values = np.frombuffer(data, "<f4")
             counts = np.full(count, int(bins))
-            yield Hops(low, low + bins * steps, low, steps, counts, values, times.item)
+            yield Hops(low, low + bins * steps, low, steps, counts, values, times.take)
         if data:
             request.notes.add(f"the last sweep is cut after {len(data)} bytes and was left out")
 

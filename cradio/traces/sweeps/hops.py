@@ -18,6 +18,7 @@ from cradio.traces.reading import Band, Levels, Notes, Reading, Request, listed
 from cradio.traces.text.cells import ranges
 from cradio.traces.text.times import Floats, Timing
 from cradio.traces.text.values import Index
+from cradio.traces.timeline import Gaps
 
 MAX_BINS: Final = 1 << 22
 """In one sweep."""
@@ -40,8 +41,8 @@ class Hops:
     counts: Index
     values: Levels
     """The bins of all the hops, end to end: NaN if not known, infinite if too strong to measure."""
-    time: Callable[[int], float] | None = None
-    """When a hop was taken, in seconds."""
+    times: Callable[[Index], Floats] | None = None
+    """When these hops were taken, in seconds."""
 
 
 def read_sweeps(
@@ -60,21 +61,28 @@ def read_sweeps(
         notes.add("the values are linear power, not dB, and were converted to dB")
     span = (bands[0][0], bands[-1][1])
     timing = Timing()
+    times: list[float] = []  # of the sweeps that have begun, and have not been handed on
     splitter = _Splitter(hops)
     binner = _Binner(channels, linear)
 
     def sums() -> Iterator[Floats]:
         for batch in chain((head.pop(0) for _ in range(len(head))), batches):
             starts = splitter.starts(batch)
-            if batch.time:
-                timing.add(map(batch.time, starts[: timing.wanted]))
+            if batch.times and starts:
+                times.extend(begun := batch.times(np.array(starts)).tolist())
+                timing.add(begun[: timing.wanted])
             outside = (batch.low >= span[1]) | (batch.high <= span[0])
             notes.count("hops outside the band of the first sweeps", int(outside.sum()))
             yield from binner.add(_without_dead_hops(batch, linear, notes), starts)
         yield binner.open_sweep
 
-    rows = _levels(sums(), notes)
-    return Reading(form, channels, rows, slot_seconds=timing.slot_seconds, span_hz=span)
+    def rows() -> Iterator[Levels | int]:
+        gaps = Gaps(notes, 1, sweeps=True)
+        for levels in _levels(sums(), notes):
+            own, times[: len(levels)] = np.array(times[: len(levels)]), []
+            yield from gaps.around(own, levels) if len(own) == len(levels) else [levels]
+
+    return Reading(form, channels, rows(), slot_seconds=timing.slot_seconds, span_hz=span)
 
 
 def _read_head(batches: Iterator[Hops]) -> tuple[list[Hops], list[Band]]:

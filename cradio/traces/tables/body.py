@@ -14,6 +14,7 @@ from cradio.traces.text.memo import Memo
 from cradio.traces.text.values import EMPTY, TEXT, Index
 
 _BLANK = "blank lines among the rows, skipped"
+_STARTS_ROW = np.isin(np.arange(256), list(b"\0+-.0123456789["))
 
 
 class Body:
@@ -53,7 +54,7 @@ class Body:
         initials = cells.initials(cells.first[rows])
         odd = initials == ord("#")
         if self._labelled:
-            odd |= (initials > ord("9")) & (initials != ord("["))
+            odd |= ~_STARTS_ROW[initials]
             if 2 * np.count_nonzero(odd) > len(odd) > 0:  # times that start with a name
                 chars = cells.texts(cells.first[rows]).view(np.uint8).reshape(len(rows), -1)
                 odd &= (chars - np.uint8(ord("0")) < 10).sum(axis=1) < 4

@@ -97,7 +97,7 @@ class Column:
     @property
     def is_epoch(self) -> bool:
         """Whether it is like Unix times, in any unit and order."""
-        if len(self.numbers) < 2 or self.middle < 6e8:
+        if len(self.numbers) < 2 or not self.middle >= 6e8:
             return False
         scale = 1e3 ** round(np.log10(self.middle / 2e9) / 3)
         low, high = self.numbers.min() / scale, self.numbers.max() / scale
@@ -109,7 +109,8 @@ class Column:
         if len(numbers) < 2 or (self.is_binary and numbers.max() <= 1) or not self.is_unsigned:
             return False
         steps = np.diff(numbers)
-        steps = steps if 2 * np.count_nonzero(steps < 0) <= np.count_nonzero(steps) else -steps
+        if 2 * np.count_nonzero(steps < 0) > np.count_nonzero(steps):
+            steps, beside_states = -steps, False
         if len(numbers) >= 4 * _SURELY_RISING:  # it may start again where files were joined
             rises = np.count_nonzero(steps > 0)
             return bool(rises >= MOSTLY * len(steps) or (rises >= 5 and steps.min() == 0))
@@ -120,5 +121,5 @@ class Column:
     def may_name_channels(self) -> bool:
         """Whether a few labels or whole numbers come again and again."""
         whole = self.is_text or (self.is_unsigned and not (self.numbers % 1).any())
-        open_heading = self.says in (Says.NOTHING, Says.PLACE)
+        open_heading = self.says in (Says.NOTHING, Says.PLACE) and not self.heading.family
         return whole and open_heading and 2 <= self.distinct <= len(self.keys) / 4

@@ -64,6 +64,7 @@ _LEVEL = _BUSY | _set(
     "potenza уровень мощность 功率 电平 spectrum spectra spectrogram waterfall"
 )
 _OTHER = _set(
+    "pos position location "
     "lat latitude lon lng long longitude alt altitude elevation height speed heading bearing "
     "azimuth distance gps gnss hdop sats satellites fix lock locked temp temperature temperatur "
     "temperatura humidity pressure battery batt vbat voltage gain agc lna attenuation noise floor "
@@ -113,7 +114,7 @@ def _read(text: str, unit: str) -> Heading:
     says, sure = Says.NOTHING, False
     if words in ({"unnamed"}, {"index", "level"}) or text.strip() == "#":  # as pandas heads it
         says = Says.COUNTER
-    elif numbered or not words:
+    elif numbered or words <= {"min"}:
         says = Says.OTHER if words & _OTHER else Says.NOTHING
     elif words <= _TIME | _OF_TIME | set(_SECONDS) and not words <= _OF_TIME:
         says = Says.TIME
@@ -125,7 +126,7 @@ def _read(text: str, unit: str) -> Heading:
     elif words & _OTHER:
         says = Says.OTHER
     elif words & _LEVEL or words & (_DECIBELS | _WATTS - {"w"}):
-        says = Says.LEVEL
+        says, sure = Says.LEVEL, words <= _LEVEL | _DECIBELS | _WATTS | {"hz", "rx", "in"}
     elif words & _TIME:
         says = Says.TIME
     return Heading(
@@ -143,7 +144,7 @@ def _read(text: str, unit: str) -> Heading:
 
 def number_in(name: str) -> tuple[float, float | None] | None:
     """The one number in a name like "ch11" or "rssi 2412 MHz", and its unit in hertz if given."""
-    name = re.sub(r"^(x\d+)_(\d+)$", r"\1.\2", name[:200].lower())  # as MATLAB renames 433.125
+    name = re.sub(r"^(x\d+)_(\d+)$", r"\1.\2", _folded(name[:200]))  # as MATLAB renames 433.125
     if len(found := _NUMBER.findall(name)) != 1:
         return None
     number, unit = found[0]

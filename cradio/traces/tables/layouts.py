@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cradio.errors import InputError
+from cradio.traces import timeline
 from cradio.traces.reading import Notes, Reading, Request, listed
-from cradio.traces.tables import long, preamble, timeline
+from cradio.traces.tables import long, settings
 from cradio.traces.tables.evidence import Column
 from cradio.traces.tables.grid import Grid
 from cradio.traces.tables.meaning import Meaning
@@ -33,13 +34,14 @@ def read(grid: Grid, request: Request) -> Reading:
 class _Table:
     def __init__(self, grid: Grid, roles: Roles, request: Request) -> None:
         self._grid, self._roles, self._request, self._notes = grid, roles, request, request.notes
-        self._stamps, self._keys = Stamps(roles.times, request.notes), long.Keys()
+        self._stamps, self._keys = Stamps(roles.times, request.notes), long.Keys(request.notes)
         self._seconds, self._timed = self._stamps.seconds, self._stamps.timed
         self._selection: Selection | None = None
         self._played = roles.values
+        self._watch: settings.Watch | None = None
         if roles.layout == "wide":
             names = [each.name or f"ch{order}" for order, each in enumerate(roles.values)]
-            axis = preamble.axis(grid.preamble, len(names))
+            axis, self._watch = settings.follow(grid, roles, request)
             headed = any(each.name for each in roles.values)
             source = Source(names, grid.recorded, axis, headed=headed)
             self._selection = select(source, request)
@@ -64,7 +66,7 @@ class _Table:
             selection, first = self._selection, self._wide(first, whole, self._selection)
             slots: Iterator[Rows] = chain(_pieces(first), batches)
         else:
-            names = self._keys.names(self._notes)
+            names = list(self._keys.names)
             if layout == "long":
                 first, names, slots = self._long(first, whole, names, batches)
             else:
@@ -82,7 +84,7 @@ class _Table:
         return Reading(
             grid.format,
             selection.channels,
-            self._slots(first.times, slots, selection),
+            self._slots(slots, selection),
             holds_states=meaning.holds_states,
             slot_seconds=timing.slot_seconds,
             span_hz=selection.span_hz,
@@ -96,6 +98,8 @@ class _Table:
             if not len(batch.values):
                 continue
             rows = Rows(self._meaning.convert(batch), self._stamps.of(batch))
+            if self._watch:
+                self._watch.check(batch, rows.times)
             if place:
                 keys = self._keys.number(
                     (batch.texts if place.is_text else batch.numbers)(place.at)
@@ -190,13 +194,11 @@ class _Table:
             slots = slots.take(timeline.in_order(times, self._notes))
         return slots
 
-    def _slots(
-        self, first: Floats | None, slots: Iterator[Rows], selection: Selection
-    ) -> Iterator[NDArray[Any] | int]:
+    def _slots(self, slots: Iterator[Rows], selection: Selection) -> Iterator[NDArray[Any] | int]:
         gaps, last = None, np.nan
-        if first is not None and self._timed:
+        if self._timed:
             fill = not self._grid.recorded
-            gaps = timeline.Gaps(first, self._notes, seconds=self._seconds, fill=fill)
+            gaps = timeline.Gaps(self._notes, self._seconds, fill=fill)
         counter = self._roles.times.counter
         counted = counter is not None and counter.jitter == 1 and self._roles.layout == "wide"
         for values, times, _ in slots:

@@ -1,6 +1,8 @@
 """One line of a table as text, looked at closely."""
 
-from typing import Final, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Final
 
 from cradio.errors import InputError
 from cradio.traces.tables.grid import MAX_COLUMNS
@@ -11,7 +13,8 @@ from cradio.traces.text.values import EMPTY, FLAG, NAN, NUMBER, STATE, TEXT, par
 SKIPPED: Final = "lines that are not rows of the table, skipped"
 
 
-class Line(NamedTuple):
+@dataclass(frozen=True)
+class Line:
     number: int
     raw: bytes
     cells: list[bytes]
@@ -35,7 +38,7 @@ class Line(NamedTuple):
     def is_comment(self) -> bool:
         return self.cells[0].startswith(b"#") and self.kinds[0] == TEXT
 
-    @property
+    @cached_property
     def is_data(self) -> bool:
         """Whether it has values, and no more words than values."""
         values = sum(kind <= NAN for kind in self.kinds)
@@ -57,9 +60,15 @@ class Line(NamedTuple):
             and self.cells[0] not in (b"0", b"1")
         )
 
+    @property
+    def spellings(self) -> set[str]:
+        """How it spells states, other than as numbers."""
+        pairs = zip(self.cells, self.kinds, strict=True)
+        return {"word" if cell[1:] else "letter" for cell, kind in pairs if kind in (FLAG, STATE)}
+
     def as_names(self) -> "Line":
         """With words such as "busy" and "n" taken for headings, not states."""
-        return self._replace(kinds=[TEXT if kind in (FLAG, STATE) else kind for kind in self.kinds])
+        return replace(self, kinds=[TEXT if kind in (FLAG, STATE) else kind for kind in self.kinds])
 
     @property
     def is_reading(self) -> bool:
@@ -68,7 +77,7 @@ class Line(NamedTuple):
         valued = any(kind == STATE or (kind == NUMBER and cell[:1] == b"-") for cell, kind in pairs)
         return valued and not self.is_comment and any(map(is_time, self.cells[:8]))
 
-    @property
+    @cached_property
     def is_footer(self) -> bool:
         """Whether it starts with a word, as totals and settings do in any language."""
         return self.kinds[0] == TEXT and not is_time(self.cells[0])

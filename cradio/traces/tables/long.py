@@ -1,6 +1,7 @@
 """The long layout, where a row is one reading: a slot ends when a channel comes again."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,8 +10,8 @@ from numpy.typing import NDArray
 
 from cradio.errors import InputError
 from cradio.slot.channels import UNKNOWN
-from cradio.traces.reading import Notes
-from cradio.traces.tables import timeline
+from cradio.traces import timeline
+from cradio.traces.reading import Notes, listed
 from cradio.traces.tables.grid import MAX_COLUMNS
 from cradio.traces.tables.rows import Rows
 from cradio.traces.text.lines import decode
@@ -26,28 +27,30 @@ _Rule = Callable[[Index, Floats | None], NDArray[np.bool_]]
 class Keys:
     """Numbers the channels as they first come. A row with none gets -1."""
 
-    def __init__(self) -> None:
-        self.seen: dict[float | bytes, int] = {}
+    def __init__(self, notes: Notes) -> None:
+        self._numbers: dict[float | str, int] = {}
+        self.names: list[str] = []
+        self._notes = notes
 
     def number(self, keys: NDArray[Any]) -> Index:
         found, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
         numbers = np.full(len(found), -1)
         for at in np.argsort(first).tolist():
             key = found[at].item()
-            if key != b"" and (isinstance(key, bytes) or abs(key) < np.inf):
-                numbers[at] = self.seen.setdefault(key, len(self.seen))
-        if len(self.seen) > MAX_COLUMNS:
+            if isinstance(key, bytes):
+                name = " ".join(decode(key, self._notes).split())
+                key = unicodedata.normalize("NFKC", name).casefold()
+            else:
+                name = f"{key:.12g}" if abs(key) < np.inf else ""
+            if name:
+                numbers[at] = self._numbers.setdefault(key, len(self._numbers))
+                self.names += [name] * (len(self._numbers) - len(self.names))
+        if len(self.names) > MAX_COLUMNS:
             raise InputError(
                 f"it names over {MAX_COLUMNS:,} channels or frequencies; check that "
                 "--channel-column is the right one, and that its values come again"
             )
         return numbers[inverse]
-
-    def names(self, notes: Notes) -> list[str]:
-        return [
-            " ".join(decode(key, notes).split()) if isinstance(key, bytes) else f"{key:.12g}"
-            for key in self.seen
-        ]
 
 
 def lacks_channels(rows: Rows) -> bool:
@@ -94,6 +97,9 @@ class Slots:
     def __init__(self, first: Rows, names: list[str], notes: Notes) -> None:
         keys, self._notes = first.channels, notes
         self._count = len(names)
+        readings = np.bincount(keys)
+        if len(rare := np.flatnonzero(20 * readings < np.median(readings))):
+            notes.add(f"there are hardly any readings of {listed([names[at] for at in rare])}")
         as_they_come = np.argsort(np.unique(keys, return_index=True)[1])
         order = as_they_come.tolist()
         if all(re.search(r"\d", name) for name in names):

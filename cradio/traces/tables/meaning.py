@@ -14,26 +14,9 @@ from cradio.traces.tables.headings import Heading
 from cradio.traces.text.times import Floats
 from cradio.traces.text.values import FLAG, NUMBER, STATE
 
-MARKS: Final = frozenset(
-    (
-        -127,
-        -128,
-        -255,
-        -999,
-        -999.9,
-        -999.99,
-        -1000,
-        -9999,
-        -32768,
-        -99999,
-        127,
-        255,
-        999,
-        9999,
-        65535,
-    )
-)
-"""What drivers and loggers write for no reading. Beside levels in dBm, so is 0."""
+_BELOW = (-127, -128, -255, -999, -999.9, -999.99, -1000, -9999, -32768, -99999, -9.9e37)
+MARKS: Final = frozenset((*_BELOW, 127, 255, 999, 9999, 65535, 9.91e37))
+"""What drivers and loggers write for no reading. Beside levels in dBm, so are 0 and -1."""
 
 _APART_DB = 6  # between a mark and the nearest level
 _MOSTLY = 0.9
@@ -130,27 +113,38 @@ class Meaning:
         if self.holds_states or self._as_written:
             return
         first = first.ravel()[: 1 << 18]
-        maybe = np.array([0, *MARKS] if self._guess else [], np.float32)
-        known = np.unique(first[np.isfinite(first)])
-        plain = known[~np.isin(known, [*maybe, *np.array(self._marks, np.float32)])]
+        known, counts = np.unique(first[np.isfinite(first)], return_counts=True)
+        maybe = [0, -1, *MARKS] if self._guess else []
+        # Any other round number, far under all noise, that does not make up the floor.
+        odd = self._guess and len(known) > 2 and known[0] <= min(-120, known[1] - 15)
+        if odd and known[0] % 1 == 0 and 5 * counts[0] < counts.sum():
+            maybe.append(float(known[0]))
+        plain = known[~np.isin(known, np.array([*maybe, *self._marks], np.float32))]
         if not len(plain):
-            self._marks += [each for each in maybe.tolist() if each < 0]
+            self._marks += [each for each in maybe if each < -1]
             return
         low, high = float(plain[0]), float(plain[-1])
         if low > 0:
             self._linear = self._seems_linear(first[(first >= low) & (first <= high)], low, high)
-        for mark in maybe.tolist():
-            # Made-up levels with no noise may well be -128 or 0.
-            made_up = len(plain) <= 2 and mark in (0, -127, -128) and not self._linear
-            below = mark < 0 and mark < low - _APART_DB
-            if not made_up and (
-                below
-                or (high < -_APART_DB and mark >= 0)
-                or (mark > 900 and high < 200 and not self._linear)
-            ):
-                self._marks.append(mark)
+        if self._linear and known[0] == 0 and 0.05 < high <= 1 and not self._headings[0].linear:
+            raise InputError(
+                "its values, from 0 to 1, may be shares of time or linear power; give the value "
+                "above which a channel is busy, as in --threshold 0.5"
+            )
         if self._linear:
             self._notes.add("the values are linear power, such as mW, and were converted to dB")
+            self._marks += [each for each in maybe if each < 0]
+            return
+        if len(plain) <= 2:  # levels that were made up, with no noise, may well be these
+            maybe = [each for each in maybe if abs(each) > 128]
+        in_dbm = high < -_APART_DB and low < -45
+        self._marks += [
+            mark
+            for mark in maybe
+            if mark < min(-1, low - _APART_DB)
+            or (in_dbm and mark > high + _APART_DB)
+            or (high < 200 and mark > 900)
+        ]
 
     def _seems_linear(self, values: Levels, low: float, high: float) -> bool:
         threshold = self._options.threshold_db

@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from cradio.errors import InputError
 from cradio.traces.tables.evidence import Column
 from cradio.traces.tables.headings import Says
 from cradio.traces.tables.pool import Pool
 from cradio.traces.tables.selection import in_known_band, unit_by_plan
+from cradio.traces.text.times import is_time
 
 
 def by_heading(pool: Pool) -> Column | None:
@@ -16,10 +19,10 @@ def by_heading(pool: Pool) -> Column | None:
         if each.is_clock or each.is_empty:
             return False
         if each.says is not Says.PLACE:  # as freq1
-            maybe = each.heading.of_frequency and each.middle >= 100 and has_level
+            maybe = each.heading.of_frequency and each.middle > 1 and has_level
             return maybe and (each.cycles or each.distinct * 8 < len(each.keys))
         if each.is_binary and not (each.numbers > 1).any():
-            return has_level
+            return has_level and each.heading.sure
         if each.heading.sure and (each.is_text or each.is_unsigned):
             return True
         return each.is_even or each.cycles
@@ -43,10 +46,14 @@ def by_axis(pool: Pool) -> Column | None:
         if each.is_epoch and 1.2e9 < low < 2.1e9 and (step < 1e3 or step % 900 == 0):
             continue
         full_span = low >= 9e3 and high >= 1e7 and len(pool.all) == 2  # as an analyser's
-        in_hertz = (low >= 1e6 or full_span) and high < 3e11 and step >= 100
+        # A clock's microseconds rise evenly too, but from lower down, and not so exactly.
+        exact = np.mean(np.abs(np.abs(np.diff(each.numbers)) - step) <= 2 + high * 2e-6) > 0.8
+        lowest = 1e6 if len(pool.all) > len(each.values) else 2.4e7
+        in_hertz = (low >= lowest or full_span) and high < 3e11 and step >= 100 and exact
         unit = unit_by_plan(each.numbers, pool.request) if low > 4 * step else None
         in_band = in_known_band(each.numbers * 1e6) and (step != 1 or low >= 2400)
-        if in_hertz or unit or (in_band and each.cycles):
+        timed = any(c.is_clock or c.is_epoch or c.counts(False) for c in pool.all[: each.at])
+        if in_hertz or unit or (in_band and (each.cycles or timed)):
             pool.request.notes.add(
                 f"column {each.label} was taken for frequencies; if it holds times, give "
                 f"--time-column {each.flag_value}"
@@ -66,6 +73,9 @@ def by_values(pool: Pool, times: Sequence[Column]) -> Column | None:
     """Among the columns that were sifted out: one whose few values come again and again."""
     first, values = pool.all[0], pool.left
     labelled = first.is_text and not first.is_clock and first.distinct == len(first.values) > 1
+    if labelled and len(values) > 1 and all(is_time(each.name.encode()) for each in values[:3]):
+        pool.take(first)
+        return first
     if labelled and not first.name and len(pool.all) > first.distinct and len(values) > 1:
         raise InputError(
             "its column 1 seems to name channels. If each row is one channel, add --transpose; "
@@ -74,27 +84,32 @@ def by_values(pool: Pool, times: Sequence[Column]) -> Column | None:
     # Beside levels that are all positive, a channel's number is not sifted out.
     others = pool.suspects([*pool.out, *(values if len(values) == 2 else ())])
     others = [each for each in others if not (each.is_dbm or each.is_binary)]
+    others = [each for each in others if each in pool.out or not each.heading.family]
     for each in sorted(others, key=lambda each: (each.says is Says.OTHER, not each.cycles)):
         rest = [other for other in values if other is not each]
         if not rest or not (each.cycles or each.may_name_channels):
             continue
         named = [other for other in rest if other.says is Says.LEVEL]
-        shares_times, is_out = _shares_times(each, times), each in pool.out
+        shares_times, is_out = tells_apart(each, times), each in pool.out
         if 1 in (len(rest), len(named)) and (shares_times or (each.cycles and is_out)):
             pool.take(each)
             return each
         may_be = not each.is_text and each.says is not Says.OTHER and len(rest) <= 2
         if shares_times or (may_be and (each.cycles or (len(rest) == 1 and (is_out or named)))):
-            raise InputError(
-                f"its column {each.label} may name each row's channel. If a row is one reading, "
-                f"give --channel-column {each.flag_value} --level-column {rest[0].flag_value}; "
-                "if it is a slot, give --channel-column none"
-            )
+            raise in_doubt(each, rest[0])
     return None
 
 
-def _shares_times(column: Column, times: Sequence[Column]) -> bool:
-    """Whether times come again, but never with the same value of this column."""
+def in_doubt(place: Column, level: Column) -> InputError:
+    return InputError(
+        f"its column {place.label} may name each row's channel. If a row is one reading, give "
+        f"--channel-column {place.flag_value} --level-column {level.flag_value}; if it is a "
+        "slot, give --channel-column none"
+    )
+
+
+def tells_apart(column: Column, times: Sequence[Column]) -> bool:
+    """Whether `times` come again, but never with the same value of this column."""
     rows = len(column.keys)
     if not times or any(len(each.keys) != rows for each in times):
         return False

@@ -36,6 +36,8 @@ def axis(preamble: str, count: int) -> Floats | None:
         start, stop, step = (_hertz(swept[at], swept[at + 1]) for at in (1, 3, 5))
     elif start is None and (center := stated("cent(?:er|re)")) and (span := stated("span")):
         start, stop = center - span / 2, center + span / 2
+    elif start is None and center and (rate := stated("sampl(?:e|ing)[ _]?rate")):
+        start, step = center - rate / 2, rate / count  # the bins of an FFT
     if start is None or start < 1e3 or count < 2:
         return None
     if step and stop and abs(start + count * step - stop) > 2 * step + (stop - start) / 50:

@@ -9,6 +9,7 @@ holds states or levels only if neither its heading nor its values speak against 
 is left out gets a notice, and where two readings are plausible the table is refused.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
@@ -31,6 +32,8 @@ class Roles:
     values: list[Column]
     times: TimeColumns
     place: Column | None = None
+    settings: Sequence[Column] = ()
+    """In a wide table, those that were left out and are constant in the first rows."""
 
 
 def find_roles(grid: Grid, request: Request) -> Roles:
@@ -64,16 +67,28 @@ def find_roles(grid: Grid, request: Request) -> Roles:
             f"the table has no column of states or levels{causes}. Check its separator, or name "
             "one with --level-column"
         )
+    parts = {
+        each.name.lower() for each in pool.left if (each.numbers < 0).any() and not each.is_dbm
+    }
+    if parts in ({"i", "q"}, {"re", "im"}, {"real", "imag"}):
+        raise InputError("it holds IQ samples, not levels; save them as one complex array, or raw")
     layout = _layout(pool, place, times) if place else "wide"
     if layout == "wide" or not place:
         sift_strangers(pool)
         pool.say_left_out("" if level else "; to play it, name it in --channels")
-        return Roles("wide", pool.left, times)
+        return Roles("wide", pool.left, times, None, [c for c in pool.out if c.is_constant][:8])
     if layout == "long":
         request.notes.add(
             f"a row was taken for one reading, with its channel in column {place.label} and its "
             f"value in column {pool.left[0].label}; if not, give --channel-column, --level-column"
         )
+        keys = [*times.clocks, *times.numbers, place]
+        for each in pool.out if len(keys) > 1 else ():
+            if 1 < each.distinct <= 16 and places.tells_apart(each, keys):
+                request.notes.add(
+                    f"a time and a channel come again for each value of column {each.label}, and "
+                    "all were read as one sensor's; to keep them apart, split the file"
+                )
     else:
         request.notes.add(
             f"a row was taken for the channel in column {place.label}, and each of "
@@ -88,6 +103,16 @@ def _layout(pool: Pool, place: Column, times: TimeColumns) -> Layout:
     pool.drop("it is empty", lambda each: each.is_empty and not each.name)
     values = pool.left
     named = [each for each in values if each.says is Says.LEVEL]
+    named = [each for each in named if each.heading.sure] or named
+    guessed = pool.request.options.channel_column is None
+    if (
+        guessed
+        and place.is_constant
+        and len(values) > 1
+        and (not named or sum(c.is_dbm for c in values) > 4)
+    ):
+        pool.out[place] = "it never changes"
+        return "wide"
     if len(values) == 1 or (len(named) == 1 and not any(map(pool.has_kin, values))):
         pool.drop("another column gives the level", lambda each: each not in named)
         return "long"
@@ -95,9 +120,6 @@ def _layout(pool: Pool, place: Column, times: TimeColumns) -> Layout:
     summaries = all(each.says is Says.OTHER and not each.heading.family for each in values)
     if place.distinct == len(place.keys) and not (timed or summaries):
         return "by frequency"
-    if place.is_constant and not named and pool.request.options.channel_column is None:
-        pool.out[place] = "it never changes"
-        return "wide"
     raise InputError(
         f"its column {place.label} names channels, but several could hold their levels: "
         f"{labels(named or values)}. If a row is one reading, choose, as in --level-column "

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cradio.traces.reading import Notes
-from cradio.traces.tables.timeline import filled
 from cradio.traces.text.times import TIMES_USED, Floats
 from cradio.traces.text.values import Index
+from cradio.traces.timeline import filled
 
 MAX_HELD_BYTES: Final = 128 << 20
 """Of the values and times of a table that has to be sorted or turned."""

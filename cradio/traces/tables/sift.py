@@ -13,13 +13,16 @@ _ENOUGH_ROWS = 24
 
 def sift(pool: Pool) -> None:
     pool.drop(IS_TEXT, lambda each: each.is_text, even_all=True)
+    if any(each.name for each in pool.left):
+        pool.drop("it is empty", lambda each: each.is_empty and not each.name)
     # One family is the channels whatever its word, as node1, node2 or max_ch11, max_ch15.
     families = {each.heading.family for each in pool.left if pool.has_kin(each)}
     pool.drop(
         "its heading names something else",
         lambda each: each.says is Says.OTHER and families != {each.heading.family},
     )
-    states = [each for each in pool.left if each.is_binary]
+    # A column of nothing but 0 may be either.
+    states = [each for each in pool.left if each.is_binary and (each.words or 1 in each.readings)]
     levels = [each for each in pool.left if not (each.is_binary or each.is_empty)]
     if _are_levels(pool, states, levels):
         _among_levels(pool, levels)
@@ -28,7 +31,7 @@ def sift(pool: Pool) -> None:
 
 
 def _are_levels(pool: Pool, states: list[Column], levels: list[Column]) -> bool:
-    if not levels or pool.request.options.threshold_db is not None:
+    if not (levels and states) or pool.request.options.threshold_db is not None:
         return bool(levels)
     dbm = [each for each in levels if each.is_dbm]
     if any(map(pool.has_kin, dbm)) and not any(map(pool.has_kin, states)):
@@ -45,7 +48,8 @@ def _among_levels(pool: Pool, levels: list[Column]) -> None:
     def is_flag(each: Column) -> bool:
         if not each.is_binary or each.heading.family in kin or min(each.readings, default=0) < -10:
             return False
-        return bool(each.name or each.words or (dbm and each.distinct > 1))
+        apart = dbm or all(other.readings[0] > 3 for other in levels if other.readings)
+        return bool(each.words or (1 in each.readings and (apart or each.says is Says.LEVEL)))
 
     pool.drop("it holds states among levels", is_flag)
     if dbm:
@@ -101,19 +105,21 @@ def sift_strangers(pool: Pool) -> None:
     if len(pool.left) / 2 < len(kin) < len(pool.left):
         numbers = np.array([found[0] for each in kin if (found := number_in(each.name))])
         planned = len(numbers) and numbers.min() > 233 and unit_by_plan(numbers, pool.request)
+        smooth = min(each.jitter for each in kin[:16]) / 3  # as an estimate of the noise floor is
 
         def is_stranger(each: Column) -> bool:
             long_enough = len(each.readings) >= _ENOUGH_ROWS and not each.is_binary
             quiet = long_enough and each.readings[-1] - each.readings[0] < _QUIET_DB and each.is_dbm
-            return not each.heading.family and bool(planned or quiet)
+            return not each.heading.family and bool(planned or (quiet and each.jitter < smooth))
 
         pool.drop("it is headed unlike the channels", is_stranger)
+    last = pool.left[-1] if len(pool.left[-1].keys) >= _ENOUGH_ROWS else None
     doubtful = [
         each
         for each in pool.suspects()
         if each.name
         and not each.heading.family
-        and (2 * len(kin) > len(pool.left) or (len(each.keys) >= _ENOUGH_ROWS and each.is_constant))
+        and (2 * len(kin) > len(pool.left) or (each is last and each.is_constant))
     ]
     if 0 < len(doubtful) < len(pool.left):
         pool.request.notes.add(

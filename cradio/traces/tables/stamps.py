@@ -57,6 +57,8 @@ def _by_kind(pool: Pool) -> tuple[list[Column], list[Column], list[Column]]:
     """Those that are headed as times, as row numbers, and the others that run one way."""
     times, counters, rising = [], [], []
     beside_states = sum(not each.is_binary for each in pool.all) <= 1
+    # "second" may be a channel, but not beside "minute".
+    units = [c for c in pool.suspects() if c.says is Says.TIME and c.heading.seconds and c.name[1:]]
     headed = any(each.name for each in pool.all)
     for each in pool.suspects() if len(pool.all) > 1 else ():
         if each.is_clock or each.is_text:
@@ -65,7 +67,11 @@ def _by_kind(pool: Pool) -> tuple[list[Column], list[Column], list[Column]]:
         # A scanner's channel rises too, and starts again. Files that were joined start from 0.
         runs = runs and (not each.cycles or (not each.at and each.numbers[0] <= 1))
         unique = each.is_unsigned and each.distinct == len(each.keys) > 1
-        part = each.heading.seconds is not None and each.is_unsigned and not each.is_binary
+        part = (
+            each in units
+            and each.is_unsigned
+            and (len(units) > 1 or (each.heading.seconds or 1) < 1)
+        )
         index = headed and not (each.name or each.at or each.is_epoch or (each.numbers % 1).any())
         if each.says is Says.TIME and (each.heading.sure or runs or part):
             times.append(each)
@@ -73,7 +79,7 @@ def _by_kind(pool: Pool) -> tuple[list[Column], list[Column], list[Column]]:
             index and unique
         ):
             counters.append(each)
-        elif runs and not (pool.has_kin(each) and each.at > 1) and each.says is not Says.LEVEL:
+        elif runs and not (each.heading.family and each.at) and each.says is not Says.LEVEL:
             rising.append(each)
     return times, counters, rising
 

@@ -26,7 +26,7 @@ from cradio.traces.tables.transpose import transposed
 from cradio.traces.text.cells import SPACES, find_separator
 from cradio.traces.text.lines import Chunk, Text, decode, shown
 from cradio.traces.text.times import is_time
-from cradio.traces.text.values import FLAG, NUMBER, STATE, TEXT, parse_cell
+from cradio.traces.text.values import NUMBER, TEXT, parse_cell
 
 _SAMPLE_CELLS = 1 << 16
 _FEWEST_SAMPLE_ROWS = 12
@@ -48,9 +48,10 @@ def read(text: Text, request: Request, form: str = "table") -> Reading:
     width = Counter(len(line.cells) for line in body).most_common(1)[0][0]
     rows = [line for line in body if len(line.cells) == width]
     labelled = _is_labelled(rows)
-    rows = [line for line in rows if not (labelled and line.is_footer)]
+    rows[1:] = [line for line in rows[1:] if not (labelled and line.is_footer)]
     width = max(line.filled for line in rows)
-    if len(rows) > 1 and heads_columns(_sample(rows, width), not rows[0].cells[0]):
+    titled = labelled and rows[0].is_footer and rows[0].could_be_header
+    if len(rows) > 1 and (titled or heads_columns(_sample(rows, width), not rows[0].cells[0])):
         notes.add(f"{text.unit} {rows[0].number} was taken for the header")
         above.append(rows.pop(0))
     numbered = len(rows) > 1 and rows[0].cells[0] == b"1" and rows[1].cells[0] == b"2"
@@ -58,6 +59,11 @@ def read(text: Text, request: Request, form: str = "table") -> Reading:
     headings = preamble.headings(stated, width)
     header, units = (None, None) if headings else _header(above, width, separator, numbered)
     if header:
+        below_another = len(above) > 1 and above[-2].filled == header.filled == width
+        if below_another and all(is_time(line.cells[0]) for line in (header, rows[0])):
+            raise InputError(
+                f"{text.unit} {header.number}, {shown(header.raw)}, is a damaged row; mend it"
+            )
         if header.filled > len(rows[0].cells):
             raise InputError(
                 f"{text.unit} {header.number} names {header.filled} columns, but the rows have "
@@ -137,11 +143,12 @@ def _sample_lines(sample: Sequence[bytes], separator: bytes) -> list[Line]:
             rows += line.is_data
             if cells > _SAMPLE_CELLS * (1 if rows >= _FEWEST_SAMPLE_ROWS else _FEWEST_SAMPLE_ROWS):
                 break
-    # Words for states are headings where no row has any.
-    data = [line for line in lines if line.is_data]
-    wordy = {line.raw for line in data if FLAG in line.kinds or STATE in line.kinds}
-    if len(data) > 1 and wordy == {data[0].raw} and data[1].raw not in wordy:
-        lines = [line.as_names() if line.raw in wordy else line for line in lines]
+    # Words for states, and letters such as t and y, are headings where no row has their like.
+    data = [line for line in lines if line.is_data][:_FEWEST_SAMPLE_ROWS]
+    if data and (spelling := data[0].spellings):
+        others = [line.spellings for line in data if line.raw != data[0].raw]
+        if others and data[1].raw != data[0].raw and not spelling <= set().union(*others):
+            lines = [line.as_names() if line.raw == data[0].raw else line for line in lines]
     return lines
 
 
@@ -196,7 +203,7 @@ def _header(
     fitting = [line for line in plain if min(width, 2) <= line.filled <= most]
     if above and above[-1].is_comment and not fitting:
         # NumPy writes "# a,b", and a spreadsheet may head its row numbers "#".
-        number, raw = above[-1][:2]
+        number, raw = above[-1].number, above[-1].raw
         for text in (raw.lstrip(b"# \t"), raw):
             line = Line.of(number, text, separator)
             if line.filled == width > 1 and not re.search(rb"[:=]", text):
@@ -204,19 +211,22 @@ def _header(
     if not fitting:
         return None, None
     last = fitting[-1]
-    if len(fitting) > 1 and last.number == fitting[-2].number + 1:
-        cells, names = last.cells[width > 1 : width], fitting[-2].cells[width > 1 : width]
-        same = 1 == len(set(cells)) < len(set(names)) == len(cells)
-        if (same or all(map(_UNIT.fullmatch, cells))) and (
-            width > 2 or len(fitting) == 2 or _UNIT.fullmatch(last.cells[0])
-        ):
-            return fitting[-2], last
+    follows = len(fitting) > 1 and last.number == fitting[-2].number + 1
+    if follows and _are_units(last, fitting[-2], width):
+        return fitting[-2], last
     # Under a list of settings, one to a line, the last of them is no header.
     if len(fitting) > 2 and width <= 3 and last.filled <= 3:
         counted = last.kinds[1:2] == [NUMBER] and NUMBER not in last.kinds[2:]
         if counted or any(line.filled == 1 and line.number > last.number for line in above):
             return None, None
     return last, None
+
+
+def _are_units(line: Line, names: Line, width: int) -> bool:
+    """Units are known by their words or, in any language, since they repeat where names do not."""
+    cells, above = ([cell for cell in each.cells[:width] if cell] for each in (line, names))
+    repeats = len(set(cells)) < len(cells) and len(set(above)) == len(above) >= width - 1
+    return repeats or all(map(_UNIT.fullmatch, line.cells[width > 1 : width]))
 
 
 def _sample(rows: Sequence[Line], width: int) -> Sample:

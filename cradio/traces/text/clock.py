@@ -5,6 +5,7 @@ Cells that differ only in their digits share a shape, so one of them shows where
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -95,11 +96,13 @@ def _read_shape(text: str, digits: _Chars) -> tuple[Floats | float, Floats | flo
     """Days by either order of day and month, seconds of the day, and when an undated one wraps."""
 
     def number(found: re.Match[str], group: int | str, skip: int = 0) -> Floats:
-        value = np.zeros(len(digits))
+        value: NDArray[Any] = np.zeros(
+            len(digits), np.int32 if len(found[group] or "") < 10 else np.int64
+        )
         for at in range(found.start(group) + skip, found.end(group)):
             value *= 10
             value += digits[:, at]
-        return value
+        return value.astype(np.float64)
 
     seconds: Floats | float = 0.0
     period = _DAY

@@ -6,14 +6,12 @@ Only the differences matter, so time zones and the order of day and month do not
 import math
 import re
 from collections.abc import Iterable
-from datetime import date
 from typing import Final, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cradio.traces.text.lines import decode
-from cradio.traces.text.values import NUMBER, parse_cell
 
 Floats: TypeAlias = NDArray[np.float64]
 
@@ -22,7 +20,6 @@ TIMES_USED: Final = 256
 CLOCK: Final = re.compile(
     r"(?<![\d:+])(\d{1,3}):(\d\d)(?::(\d\d))?([.,]\d+)?(?:\s*([ap])\.?m\b)?", re.I
 )
-_ISO_DATE = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?!\d)")
 _DATE = re.compile(
     r"\d{1,4}([-/.])\d\d?\1\d{1,4}(?![\d.])|\d\d?[- .]+[a-z]{3,9}[- .,]+\d{2,4}"
     r"|[a-z]{3,9}\.? \d\d?,? \d{4}|\d{8}[T_-]\d{6}",
@@ -43,28 +40,6 @@ def from_epoch(number: float) -> float:
         if 6e8 < number / scale < 5e9:
             return number / scale
     return math.nan
-
-
-def parse_time(cell: bytes) -> float:
-    """Seconds from some fixed moment, or from midnight; NaN if it is not a time."""
-    text = decode(cell[:80])
-    seconds = math.nan
-    if day := _ISO_DATE.search(text):
-        try:
-            seconds = 86400.0 * (date(*map(int, day.groups())).toordinal() - 719163)
-        except ValueError:
-            return math.nan
-    if clock := CLOCK.search(text):
-        fraction = float("0." + clock[4][1:]) if clock[4] else 0.0
-        if clock[4] and not clock[3]:  # a spreadsheet's "10:28.7" is minutes and seconds
-            return 60 * int(clock[1]) + int(clock[2]) + fraction
-        hour = int(clock[1])
-        if clock[5]:
-            hour = hour % 12 + 12 * (clock[5].lower() == "p")
-        of_day = 3600 * hour + 60 * int(clock[2]) + int(clock[3] or 0) + fraction
-        return of_day + (seconds if day else 0)
-    kind, number = parse_cell(cell.split(b" ")[0])
-    return from_epoch(number) if kind == NUMBER else seconds
 
 
 class Timing:

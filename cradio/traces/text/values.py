@@ -42,6 +42,8 @@ _NAN = re.compile(r"[-+]?(nan(\(\w*\))?|1\.#(j|r|io|ind|qnan|snan|qo)0*)")
 _INFINITY = re.compile(r"([-+]?)(inf|infinity|1\.#inf0*|\N{INFINITY})")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[-+]?\d{1,3}([., '])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?", re.ASCII)
+# As a spreadsheet's formats for accounts write negative numbers.
+_ACCOUNTED = re.compile(r"\((\d[\d.,]+)\)|(\d[\d.,]+)-", re.ASCII)
 _LONGEST = 80
 
 
@@ -54,17 +56,20 @@ def unquoted(raw: bytes) -> bytes:
 
 def parse_cell(raw: bytes) -> tuple[int, float]:
     """Its kind and its value, which is NaN where it has none."""
-    raw = unquoted(raw)
-    return _parse(raw) if len(raw) <= _LONGEST else (TEXT, math.nan)
+    if len(raw) > _LONGEST and len(raw := unquoted(raw)) > _LONGEST:
+        return TEXT, math.nan
+    return _parse(raw)
 
 
 @lru_cache(maxsize=4096)
 def _parse(raw: bytes) -> tuple[int, float]:
-    text = unicodedata.normalize("NFKC", decode(raw)).strip().lower()
+    text = unicodedata.normalize("NFKC", decode(unquoted(raw))).strip().lower()
     text = text.replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-").strip("'")
     if text in _WORDS:
         return _WORDS[text]
     text = re.sub(r" ?db(m|fs)?$", "", text)
+    if accounted := _ACCOUNTED.fullmatch(text):
+        text = f"-{accounted[1] or accounted[2]}"
     if _NUMBER.fullmatch(text):
         return NUMBER, float(text.replace(",", "."))
     if grouped := _GROUPED.fullmatch(text):

@@ -81,6 +81,7 @@ READINGS = {
         ({"x": np.block([[np.nan, BINS_HZ], [UNIX[:, None], BINS]]), "n": 1}, PLAN, 2),
         ({"time": UNIX} | {f"ch{n}": LEVELS[:, n] for n in range(4)}, {}, 2),
         (READINGS, {}, 2),
+        ({"p": BINS, "start_freq": BINS_HZ[0], "stop_freq": BINS_HZ[-1]}, PLAN, None),
         ({"a": LEVELS[::-1], "b": LEVELS}, {"array": "b"}, None),
     ],
 )

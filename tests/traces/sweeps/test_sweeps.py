@@ -165,3 +165,11 @@ def test_a_hop_of_no_power_is_unknown_but_a_lone_bin_is_not(load):
     trace = load(text + "-inf, -inf, -inf, -inf\n", channels="100M:102M:1M", threshold_db=-50)
     assert trace.states == [[1, -1]]
     assert "hops of no power (-inf)" in trace.notices
+
+
+def test_a_pause_between_sweeps_is_missed_slots(load):
+    states = writers.occupancy(9, 60)
+    rows = writers.rtl_power(states).splitlines(True)
+    states[20:45] = -1
+    trace = load(b"".join(rows[: 4 * 20] + rows[4 * 45 :]), **writers.SWEPT)
+    assert (trace.states, trace.slot) == (states.tolist(), 2)

@@ -126,7 +126,9 @@ WIDE = {
     "joined in the wrong order": wide(HEAD, timed, order=np.roll(np.arange(SLOTS), 30)),
     "joined, each from 0": wide(HEAD, lambda n, v: [n % 40 / 2, *v]),
     "a clock that was restarted": wide("ms,a,b,c,d", lambda n, v: [(9000 + 50 * n) % 11_000, *v]),
-    "a floor in Dutch": wide("tijd,k12,k16,k21,k25,ruis", lambda n, v: [*timed(n, v), -99 + n % 3]),
+    "a floor in Dutch": wide(
+        "tijd,k12,k16,k21,k25,ruis", lambda n, v: [*timed(n, v), -99 + n % 3 / 8]
+    ),
     "every row twice": wide(HEAD, timed, order=np.repeat(np.arange(SLOTS), 2)),
     "stamps of whole minutes": wide(HEAD, stamped("%d.%m.%Y %H:%M")),
     "stamps that skip a second": wide(HEAD, lambda n, v: [int(UNIX[0] + 1.1 * n), *v]),
@@ -170,6 +172,11 @@ SWEPT = {
         separator=" ",
     ),
     "a span in comments": wide("# center_hz=868400000\n# span_hz=760000", lambda n, v: v, BINS),
+    "a tuning in every row": wide(
+        "Date and Time,Centre Frequency (Hz),Sample Rate (Hz),Power" + "," * 19,
+        lambda n, v: [TIMES[n], 868_420_000, 800_000, *v],
+        BINS,
+    ),
     "by frequency": text("", bins(lambda f, v: [f, *v])),
     "by frequency, in MHz": text("", bins(lambda f, v: [f / 1e6, *v]), " "),
     "by frequency, falling": text("", bins(lambda f, v: [f, *v], range(20)[::-1])),

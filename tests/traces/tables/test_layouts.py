@@ -61,8 +61,12 @@ def test_what_was_left_out_is_named_and_can_be_asked_for(load):
         (long("", lambda n, c, v: [NUMBERS[labs.SHUFFLED[(n + 9 * c) % 70] % 4], v]), [4, 1]),
         (labs.ANALYSERS["MHz with no header"], [20, 1]),
         (wide("time,where,x,y", lambda n, v: [n // 2, labs.NAMES[n % 2], *v[:2]]), [2, 2]),
+        (
+            labs.text("t,site,x", [[n % 300, "ab"[n // 300], -90 + n % 7] for n in range(600)]),
+            [2, 1],
+        ),
     ],
-    ids=["two levels", "channels at random", "MHz or seconds", "two sensors"],
+    ids=["two levels", "channels at random", "MHz or seconds", "two sensors", "sorted by channel"],
 )
 def test_a_refusal_gives_flags_for_each_reading_that_work(load, data, shapes):
     with pytest.raises(InputError) as refusal:
@@ -96,7 +100,7 @@ def test_a_lost_reading_is_unknown_and_shifts_nothing(load, case):
     assert load(data).states == truth.tolist()
 
 
-@pytest.mark.parametrize("mark", [-128, -127, -999, -9999, 0, 127, -np.inf])
+@pytest.mark.parametrize("mark", [-128, -127, -999, -9999, -150, 0, -1, 127, 9.91e37, -np.inf])
 @pytest.mark.parametrize("write", [lambda v: wide(HEAD, timed, v), lambda v: long("", reading, v)])
 def test_a_mark_for_no_reading_is_unknown(load, mark, write):
     levels, truth = LEVELS.copy(), STATES.copy()
@@ -104,6 +108,11 @@ def test_a_mark_for_no_reading_is_unknown(load, mark, write):
     trace = load(write(levels))
     assert trace.states == truth.tolist()
     assert f"cells of {mark:g}, taken to mean unknown" in trace.notices
+
+
+def test_a_channel_of_nothing_but_marks_has_no_data(load):
+    trace = load(wide(HEAD, timed, np.where(np.arange(4) == 2, -999, LEVELS)))
+    assert trace.states == np.where(np.arange(4) == 2, -1, STATES).tolist()
 
 
 def test_a_mark_among_the_levels_is_a_level_unless_told(load):
@@ -125,5 +134,7 @@ def test_what_only_looks_like_a_table_is_refused(load):
     survey = "Survey of wlan1\n\tfrequency:\t5180 MHz\n\tnoise:\t-99 dBm\n\tbusy time:\t7 ms\n"
     with pytest.raises(InputError, match="report with a value a line"):
         load(survey * 20)
+    with pytest.raises(InputError, match="IQ samples"):
+        load(labs.text("I,Q", labs.NOISE[:, :2]))
     with pytest.raises(InputError, match="decimal commas"):
         load(wide(HEAD, timed, LEVELS + 120).replace(b".", b","))

@@ -1,4 +1,4 @@
-"""Puts a table's rows in the order of their times, with missed slots where time has gaps."""
+"""Puts rows in the order of their times, with missed slots where time has gaps."""
 
 from collections.abc import Iterator
 from typing import Any, Final
@@ -17,6 +17,8 @@ MAX_GAP_SLOTS: Final = 1 << 20
 
 _SPARE_CELLS = 1 << 26  # in all gaps together, beyond 16 for each cell that was read
 _SHORT_GAP = 8
+_LEARNED = 4096
+_SWEEP_PAUSE_SECONDS = 2.0
 _DATED = 6e8  # Unix seconds
 
 
@@ -85,38 +87,51 @@ def without_copies(times: Floats, rows: NDArray[Any], notes: Notes) -> NDArray[n
 class Gaps:
     """Learns the pace from the first times. Jitter and rounded stamps are no gaps."""
 
-    def __init__(self, first: Floats, notes: Notes, *, seconds: float | None, fill: bool) -> None:
-        """`seconds` is the unit of the times, if known. Without `fill`, gaps are only reported."""
-        self._notes, self._seconds, self._fill = notes, seconds, fill
+    def __init__(
+        self, notes: Notes, seconds: float | None, *, fill: bool = True, sweeps: bool = False
+    ) -> None:
+        """`seconds` is the unit of the times, if known. Without `fill`, gaps are only reported.
+
+        Those of `sweeps` are coarse, and come in bursts, so only a clear pause counts.
+        """
+        self._notes, self._seconds, self._fill, self._sweeps = notes, seconds, fill, sweeps
+        self._first: Floats = np.zeros(0)
         self._last, self._slots, self._spare = np.nan, 0, _SPARE_CELLS
         self._tick = self._slot = self._least = np.inf
-        steps = np.diff(first[: 1 << 16])
+
+    def _learn(self, times: Floats) -> None:
+        self._first = np.concatenate([self._first, times[: _LEARNED - len(self._first)]])
+        steps = np.diff(self._first)
         ticks = steps[steps > 0]
         if len(ticks) < 3:
             return
         self._tick = tick = float(np.quantile(ticks, 0.5, method="lower"))
         self._slot = tick * len(ticks) / (len(ticks) + np.count_nonzero(steps == 0))
         sizes = ticks / tick
-        if np.mean((np.abs(sizes - sizes.round()) < 0.2) & (sizes > 0.5)) < 0.9:
-            self._least = max(5 * tick, 4 * float(np.quantile(ticks, 0.9, method="lower")))
+        if self._sweeps or np.mean((np.abs(sizes - sizes.round()) < 0.2) & (sizes > 0.5)) < 0.9:
+            usual = float(np.quantile(ticks, 0.9, method="lower"))
+            self._least = max(5 * tick, 4 * usual, _SWEEP_PAUSE_SECONDS * self._sweeps)
             return
         # Stamps of whole seconds skip one at even spaces, where a row takes a little over one.
         spaces = np.diff(np.flatnonzero(sizes.round() == 2))
         rounded = len(spaces) > 1 and np.ptp(spaces) <= 1 + spaces.mean() / 3
-        rounded &= abs(tick * (seconds or 1) - 1) < 1e-3
+        rounded &= abs(tick * (self._seconds or 1) - 1) < 1e-3
         self._least = tick * (2.5 if rounded else 1.8)
 
     def around(self, times: Floats, rows: NDArray[Any]) -> Iterator[NDArray[Any] | int]:
         """The rows, with those that are missing: as rows, or as a count where they are many."""
+        times = np.where(np.abs(times) < 1e30, times, np.nan)
+        if len(self._first) < _LEARNED:
+            self._learn(times)
         steps = np.diff(times, prepend=self._last)
         self._last = times[-1]
         for what, found in (
             ("times that run backward; the rows were played in the file's order", steps < 0),
             ("rows that repeat the time before them, each still a slot", steps == 0),
         ):
-            if found.any():
+            if found.any() and not self._sweeps:
                 self._notes.count(what, np.count_nonzero(found), self._place(found.argmax()))
-        at = np.flatnonzero((steps >= self._least) & (steps < np.inf))
+        at = np.flatnonzero(steps >= self._least)
         if len(at):
             length = f" of {format_duration(steps[at[0]] * self._seconds)}" if self._seconds else ""
             how = "filled with missed slots" if self._fill else "across which the rows were played"
