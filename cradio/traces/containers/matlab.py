@@ -5,6 +5,8 @@ such a variable again, compressed with zlib.
 """
 
 import struct
+import subprocess
+import sys
 import warnings
 import zlib
 from collections.abc import Iterator
@@ -27,6 +29,7 @@ def read(path: Path, request: Request) -> Reading:
     scipy_io = import_extra("scipy.io", "mat")
     with damage("a MATLAB file"), warnings.catch_warnings(action="ignore"):
         check_held("a .mat file before version 7.3", _unpacked_size(path))
+        _try_elsewhere(path)
         variables = scipy_io.loadmat(path, appendmat=False)
         arrays = [
             array
@@ -39,6 +42,14 @@ def read(path: Path, request: Request) -> Reading:
                 "MATLAB's tables, strings and datetimes cannot be read, and were left out"
             )
     return choice.read("mat", arrays, request)
+
+
+def _try_elsewhere(path: Path) -> None:
+    """A damaged type code crashes SciPy's reader, so another process goes first."""
+    code = "import sys, scipy.io; scipy.io.loadmat(sys.argv[1], appendmat=False)"
+    trial = subprocess.run([sys.executable, "-P", "-c", code, path], capture_output=True)
+    if trial.returncode < 0:
+        raise ValueError("its reader crashed")
 
 
 def _unpacked_size(path: Path) -> int:

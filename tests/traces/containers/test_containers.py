@@ -69,7 +69,7 @@ READINGS = {
 }
 
 
-@pytest.mark.parametrize("store", STORES)
+@pytest.mark.parametrize("store", [npz, hdf5, mat73])
 @pytest.mark.parametrize(
     ("named", "options", "slot"),
     [
@@ -178,6 +178,13 @@ def test_nothing_is_unpickled_or_read_from_other_files(load, tmp_path):
 
     with pytest.raises(InputError, match="no array"):
         load(saved(save))
+
+
+def test_a_mat_file_that_would_crash_its_reader_is_refused(load):
+    data = bytearray(saved(lambda file: scipy.io.savemat(file, {"x": LEVELS})))
+    data[176] = 8  # the type of its numbers, which no type has
+    with pytest.raises(InputError, match="damaged"):
+        load(bytes(data))
 
 
 def test_limits_hold_for_the_unpacked_size(load, monkeypatch):
