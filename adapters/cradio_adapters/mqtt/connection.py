@@ -24,6 +24,7 @@ START_SECONDS = 3.0
 CONNECT_SECONDS = 10.0
 DRAIN_SECONDS = 1.0
 LONGEST_DELAY_SECONDS = 2.0
+_MOST_READS = 64
 
 
 class Connection:
@@ -115,11 +116,15 @@ class Connection:
             self.dropped[topic] += 1
 
     async def drain(self) -> None:
-        """Wait, for a bounded time, until the broker has what was sent."""
+        """Wait, for a bounded time, until the broker has what was sent and its own is read."""
         if self._client and self._client.responsive and self._client.unsent:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(DRAIN_SECONDS):
                     await self._client.drain()
+        for _ in range(_MOST_READS):
+            if not (self._client and self._client.behind):
+                break
+            await asyncio.sleep(0)
 
     async def close(self) -> None:
         task, self._task = self._task, None
@@ -215,7 +220,7 @@ class Connection:
             await client.watch(self._responsiveness_changed)
         finally:
             self._client = None
-            self.dropped.update(client.unsent.values())
+            self.dropped.update(client.unsent)
             self._tell_watchers()
         if self._task is None:
             return
