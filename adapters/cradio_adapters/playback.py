@@ -42,6 +42,9 @@ class Playback(Source):
         They may start earlier than the bookmark. The iterator runs in a thread of its own.
         """
 
+    async def prepare(self, first_slot: int) -> None:
+        await self._find(first_slot)
+
     async def sense(self, decision: Decision) -> Observation | Missed:
         slot, channel = decision.slot, decision.channel
         block = self._block

@@ -1,6 +1,7 @@
 """Turns SIGINT and SIGTERM into the cancellation of one coroutine, and passes SIGHUP on."""
 
 import asyncio
+import gc
 import os
 import signal
 import sys
@@ -18,8 +19,9 @@ def run_until_stopped(
     Later signals are ignored, so that an impatient Ctrl-C cannot cost the last checkpoint. Every
     step of closing down has a time limit.
     """
-    # A thread that formats metrics or draws would else keep the slot loop waiting for 5 ms.
+    # A thread that reads ahead or draws would else keep the slot loop waiting for 5 ms.
     sys.setswitchinterval(0.0002)
+    gc.freeze()  # or each full collection would spend several slots on what was imported
     return asyncio.run(_until_stopped(work, reload))
 
 

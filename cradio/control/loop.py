@@ -10,6 +10,7 @@ its two kinds, `controller` and `link_controller`. Invariants:
 """
 
 import asyncio
+import contextlib
 import math
 import time
 from abc import ABC, abstractmethod
@@ -56,6 +57,7 @@ DEFAULT_SLOT_SECONDS = 0.01
 _SLOTS_BETWEEN_YIELDS = 256
 _MISSES_BEFORE_WARNING = 100
 _SLOTS_BETWEEN_PROBES = 4
+_LULL_SECONDS = 0.05  # in a longer slot, a few milliseconds are no matter
 _AT_ONCE = (SOURCE_DOWN, ERROR, BLOCKED)  # without a pause after these, the loop would spin
 
 _Choice = TypeVar("_Choice")
@@ -116,6 +118,7 @@ class SlotLoop(ABC, Generic[_Choice, _Outcome]):
         self.ends_at = 0.0
         """Of the latest paced slot, on the monotonic clock."""
         self._last: float = 0
+        self._slot_over: asyncio.Event | None = None  # only while short slots are paced
 
         longest = deafness.DEFAULT_SLOTS * self.period or 2 * pace.timeout
         after = pace.deaf_after or max(deafness.DEFAULT_SECONDS, longest)
@@ -191,6 +194,13 @@ class SlotLoop(ABC, Generic[_Choice, _Outcome]):
         """No slot is due before this monotonic time, so the loop has not stalled."""
         self._alive_at = until
 
+    async def lull(self) -> None:
+        """Return as a slot has been played, when holding the loop for a while does least harm."""
+        if slot_over := self._slot_over:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(2 * _LULL_SECONDS):
+                    await slot_over.wait()
+
     async def run(self, slots: int | None = None) -> None:
         """Play that many more slots, or until the source ends or the task is cancelled."""
         self._last = math.inf if slots is None else self.scoreboard.slots + slots
@@ -209,10 +219,15 @@ class SlotLoop(ABC, Generic[_Choice, _Outcome]):
             log.info("the source has ended", slots=self.scoreboard.slots)
         finally:
             watch.cancel()
+            self._slot_over = None
 
     async def _run_paced(self) -> None:
         board = self.scoreboard
         first = board.slots
+        if first < self._last:
+            await hook(self.source, Source.prepare)(first + 1)
+        slot_over = asyncio.Event()
+        self._slot_over = slot_over if self.period <= _LULL_SECONDS else None
         with SlotClock(self.period) as clock:
             while board.slots < self._last:
                 tick = board.slots - first
@@ -233,6 +248,8 @@ class SlotLoop(ABC, Generic[_Choice, _Outcome]):
                 else:
                     outcome = await self._sense(decision)
                 self._learn(decision, outcome, self.period)
+                slot_over.set()
+                slot_over.clear()
 
     async def _run_as_answered(self) -> None:
         """A live source at full speed: a slot lasts as long as its answer takes."""
@@ -326,7 +343,7 @@ class SlotLoop(ABC, Generic[_Choice, _Outcome]):
     def _deafness_changed(self) -> None:
         slot, deaf = self.scoreboard.slots, self.deafness.deaf
         if deaf:
-            self.earshot.lose_all(slot)
+            self.earshot.lose_all(slot + 1)
             log.warning(
                 "the node is deaf, and holds its channels",
                 slot=slot,
@@ -415,7 +432,7 @@ class SlotLoop(ABC, Generic[_Choice, _Outcome]):
         self.lateness, self.sink_errors = former.lateness, former.sink_errors
         self.deafness.deaf, self.deafness.spells = former.deafness.deaf, former.deafness.spells
         if former.deafness.deaf:
-            self.earshot.lose_all(self.scoreboard.slots)
+            self.earshot.lose_all(self.scoreboard.slots + 1)
         if self.planner and former.planner:
             self.planner.ledger.adopt(former.planner.ledger, channels, links)
 

@@ -62,6 +62,9 @@ class Source(ABC):
     async def open(self) -> Spectrum:
         """Get ready, or raise an InputError. `close` is called even if this fails."""
 
+    async def prepare(self, first_slot: int) -> None:  # noqa: B027 (optional hook)
+        """Do what would make the first slot late. The clock starts afterwards."""
+
     @abstractmethod
     async def sense(self, decision: Decision) -> Observation | Missed:
         """The chosen channel's state in this slot.

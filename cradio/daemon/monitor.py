@@ -1,10 +1,14 @@
 """A consistent look at a running controller, for the threads that serve and draw it."""
 
 import asyncio
-from collections.abc import Callable, Sequence
-from copy import deepcopy
-from typing import Protocol, TypeVar
+from collections.abc import Sequence
+from concurrent.futures import CancelledError
+from dataclasses import replace
+from typing import Protocol
 
+import numpy as np
+
+from cradio.background.slices import in_slices
 from cradio.control.link_controller import LinkController
 from cradio.control.loop import AnyLoop
 from cradio.daemon.config import Config
@@ -16,7 +20,6 @@ from cradio.slot.messages import BLOCKED, NO_CHANNEL
 from cradio.slot.stats import Stat
 from cradio.storage.terminal import some
 
-_T = TypeVar("_T")
 _PATIENCE_SECONDS = 5
 
 
@@ -32,6 +35,7 @@ class Monitor:
 
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
+        self._scraping = asyncio.Lock()
         self.controller: AnyLoop | None = None
         self.metrics_url: str | None = None
         self.parts: list[Reporter] = []
@@ -53,14 +57,16 @@ class Monitor:
         missed = sum(board.missed.values())
         parts: list[Reporter] = [*self.parts, source, *self.controller.sinks]
         notices = [*self.config.notices, *(notice for part in parts for notice in part.notices)]
-        if unseen := [each.name for each in channels if each.missed and not each.selected]:
+        names, columns = channels.names, channels.columns
+        never = np.flatnonzero((columns["missed"] > 0) & (columns["selected"] == 0))
+        if unseen := [names[each] for each in never.tolist()]:
             notices.append(f"chosen but never observed: {some(unseen)}")
         if spells := self.controller.deafness.spells:
             times = "once" if spells == 1 else f"{spells:,} times"
             after = format_duration(self.controller.deafness.after)
             notices.append(f"the node went deaf {times}: no slot was observed for {after}")
         earshot = self.controller.earshot
-        silent = [] if earshot.lost else [channels[each].name for each in sorted(earshot.silent)]
+        silent = [] if earshot.lost else [names[each] for each in sorted(earshot.silent)]
         if silent:
             notices.append(f"set aside, as they are not heard: {some(silent)}")
         in_use = board.in_use()
@@ -81,7 +87,7 @@ class Monitor:
             regret_basis=board.spectrum.basis,
             throughput_bytes=board.bits / 8,
             throughput_bps=share(board.bits, board.seconds),
-            channel=None if board.channel is None or not in_use else channels[board.channel].name,
+            channel=None if board.channel is None or not in_use else names[board.channel],
             phase=self.controller.phase,
             source_up=self.controller.source_up,
             channels=channels,
@@ -106,22 +112,24 @@ class Monitor:
         parts: list[Reporter] = [controller.source, *self.parts, *controller.sinks]
         for part in parts:
             stats += part.stats()
-        lateness = deepcopy(controller.lateness)
+        lateness = replace(controller.lateness, counts=list(controller.lateness.counts))
         delivery = controller.planner.delivery.measured() if controller.planner else None
         return Scrape(self.summary(), self.config.source.name, lateness, stats, delivery)
 
-    def _on_loop(self, look: Callable[[], _T]) -> _T:
-        async def between_slots() -> _T:
-            return look()
+    async def _exposition(self) -> list[bytes]:
+        async with self._scraping:  # or each of many clients would have a slice of every turn
+            if self.controller:
+                await self.controller.lull()
+            return await in_slices(scrape.pieces()) if (scrape := self._scrape()) else []
 
-        future = asyncio.run_coroutine_threadsafe(between_slots(), self._loop)
+    def scrape(self) -> bytes:
+        future = asyncio.run_coroutine_threadsafe(self._exposition(), self._loop)
         try:
-            return future.result(_PATIENCE_SECONDS)
+            return b"".join(future.result(_PATIENCE_SECONDS))
+        except CancelledError:  # the loop is ending
+            raise TimeoutError from None
         finally:
             future.cancel()
-
-    def scrape(self) -> Scrape | None:
-        return self._on_loop(self._scrape)
 
     def why_unhealthy(self) -> str | None:
         return "the slots have stalled" if self.controller and self.controller.stalled else None

@@ -17,13 +17,14 @@ from typing import Any
 import structlog
 
 from cradio.background.readahead import in_thread
+from cradio.background.slices import in_slices
 from cradio.control.loop import AnyLoop
 from cradio.daemon.carry import Carry, describe_run
 from cradio.daemon.config import Config
 from cradio.errors import InputError
 from cradio.policies.spec import PolicySpec
 from cradio.slot.stats import Stat
-from cradio.storage.checkpoint import Checkpoint, CheckpointFile
+from cradio.storage.checkpoint import Checkpoint, CheckpointFile, Encoded
 
 log = structlog.get_logger()
 
@@ -67,6 +68,7 @@ class Keeper:
         self.resumes = False
         self._saved: Checkpoint | None = None
         self._writing: Future[None] | None = None
+        self._saving = asyncio.Lock()
         self._replanned = asyncio.Event()
         self._failures = 0
         self._failing = False
@@ -145,12 +147,14 @@ class Keeper:
         if (file := self.file) is None:
             return True
         try:
-            async with asyncio.timeout(_SAVE_SECONDS):
+            async with asyncio.timeout(_SAVE_SECONDS), self._saving:
                 # An abandoned save's thread goes on, and two must not share the draft file.
                 while self._writing is not None and not self._writing.done():  # noqa: ASYNC110
                     await asyncio.sleep(0.005)
-                checkpoint = Checkpoint(self._run, self._state())
-                self._writing = in_thread(lambda: file.write(checkpoint))
+                await self._controller.lull()
+                encoded = Encoded(Checkpoint(self._run, self._state()))
+                await in_slices(encoded.steps)
+                self._writing = in_thread(lambda: file.write(encoded))
                 await asyncio.wrap_future(self._writing)
         except Exception as error:  # a full disk, or a plug-in whose snapshot is not JSON
             self._failures += 1

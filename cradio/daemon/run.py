@@ -75,7 +75,8 @@ async def run(
         _announce(config, node.controller, monitor)
         await _play(node, slots, chores, keeper)
         source_up = node.controller.source_up
-    return replace(monitor.summary(), source_up=source_up)
+    summary = monitor.summary()
+    return replace(summary, source_up=source_up, channels=list(summary.channels))
 
 
 def _announce(config: Config, controller: AnyLoop, monitor: Monitor) -> None:

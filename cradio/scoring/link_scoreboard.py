@@ -70,13 +70,13 @@ class LinkScoreboard(Scoreboard):
                     self._miss(link, 1)
                 continue
             state = outcome.scored_state
-            self._counts[channel][state] += 1
+            self._counts[channel * self._states + state] += 1
             idle = self._idle[state]
             if airtime is not None:
                 link.granted += 1
                 self.bits += idle * self._capacity[channel] * airtime
             if link.was_idle is not None:
-                self._transitions[channel][2 * link.was_idle + idle] += 1
+                self._transitions[4 * channel + 2 * link.was_idle + idle] += 1
             link.was_idle = idle
             if self._best_mean is not None:
                 outcome = Observation(state, best_mean=self._best_mean)

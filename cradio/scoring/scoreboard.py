@@ -1,16 +1,16 @@
 """Counts what happened in each slot. It never asks the policy, so it scores all policies alike."""
 
+from array import array
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from itertools import chain
 from operator import sub
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from cradio.scoring import regret
-from cradio.scoring.summary import ChannelScore
+from cradio.scoring.summary import ChannelScores
 from cradio.slot.messages import (
     ERROR,
     LATE,
@@ -29,17 +29,32 @@ def share(part: float, whole: float) -> float | None:
     return part / whole if whole else None
 
 
+def _shares(part: NDArray[np.int64], whole: NDArray[np.int64]) -> NDArray[np.float64]:
+    with np.errstate(invalid="ignore"):
+        return part / whole
+
+
+def _flat(rows: ArrayLike, like: "array[int]") -> "array[int]":
+    return array("q", np.asarray(rows, np.int64).reshape(len(like)).tobytes())
+
+
 @dataclass(slots=True)
 class _Earlier:
     """The slots before the channels or links last changed. Each period has its own best channel."""
 
     regret: float
-    counts: list[list[int]]
+    counts: NDArray[np.int64]
     """What the present channels had then."""
     gone: list[int]
     """By state: the observations of channels that were removed."""
     waited: int
     """By links that were removed."""
+
+    def __post_init__(self) -> None:
+        self.counts = np.asarray(self.counts, np.int64)
+
+    def snapshot(self) -> dict[str, Any]:
+        return asdict(self) | {"counts": self.counts.tolist()}
 
 
 class Scoreboard:
@@ -55,9 +70,13 @@ class Scoreboard:
         }
         self.seconds = 0.0
         self.bits = 0.0
-        self._counts = [[0] * len(spectrum.rewards) for _ in channels]
-        self._missed_on = [0 for _ in channels]
-        self._transitions = [[0, 0, 0, 0] for _ in channels]  # at 2 x was idle + is idle
+        # Flat arrays, a row a channel: quick to add to in a slot, and quick to copy whole.
+        self._states = len(spectrum.rewards)
+        self._counts = array("q", [0]) * (len(channels) * self._states)
+        self._missed_on = array("q", [0]) * len(channels)
+        self._transitions = array("q", [0]) * (len(channels) * 4)  # at 2 x was idle + is idle
+        self._names = [channel.name for channel in spectrum.channels]
+        self._centers = np.array([channel.center_hz for channel in spectrum.channels], float)
         self._was_idle: bool | None = None  # None unless this channel was observed a slot ago
         self._off_air_until = -1  # the latest slot that had no channel
         self._idle = spectrum.idle
@@ -73,12 +92,12 @@ class Scoreboard:
         self.slots += 1
         self.seconds += seconds
         state = observation.scored_state
-        self._counts[channel][state] += 1
+        self._counts[channel * self._states + state] += 1
         idle = self._idle[state]
         if idle and seconds > observation.overhead_seconds:
             self.bits += self._capacity[channel] * (seconds - observation.overhead_seconds)
         if self._was_idle is not None:
-            self._transitions[channel][2 * self._was_idle + idle] += 1
+            self._transitions[4 * channel + 2 * self._was_idle + idle] += 1
         self._was_idle = idle
         self._regret.add(observation)
 
@@ -121,8 +140,10 @@ class Scoreboard:
 
     def counts(self) -> NDArray[np.int64]:
         """Observations, by channel and then by state."""
-        flat = np.fromiter(chain.from_iterable(self._counts), np.int64)
-        return flat.reshape(len(self._counts), -1)
+        return self._table(self._counts)
+
+    def _table(self, flat: "array[int]") -> NDArray[np.int64]:
+        return np.array(flat, np.int64).reshape(len(self._names), -1)
 
     def reward(self) -> float:
         return regret.earned(self._by_state(), self.spectrum.rewards)
@@ -130,30 +151,24 @@ class Scoreboard:
     def regret(self) -> float:
         counts, before = self.counts(), 0.0
         if self._earlier:
-            counts, before = counts - np.array(self._earlier.counts), self._earlier.regret
+            counts, before = counts - self._earlier.counts, self._earlier.regret
         reward = regret.earned(counts.sum(axis=0).tolist(), self.spectrum.rewards)
         return before + self._regret.value(counts, reward)
 
-    def channel_scores(self) -> list[ChannelScore]:
-        scores = []
-        for index, channel in enumerate(self.spectrum.channels):
-            counts = self._counts[index]
-            selected = sum(counts)
-            idle = sum(count for count, is_idle in zip(counts, self._idle, strict=True) if is_idle)
-            stayed_busy, freed, taken, stayed_idle = self._transitions[index]
-            scores.append(
-                ChannelScore(
-                    channel.name,
-                    channel.center_hz,
-                    selected,
-                    idle,
-                    self._missed_on[index],
-                    idle_share=share(idle, selected),
-                    p01=share(freed, freed + stayed_busy),
-                    p10=share(taken, taken + stayed_idle),
-                )
-            )
-        return scores
+    def channel_scores(self) -> ChannelScores:
+        counts = self.counts()
+        selected, idle = counts.sum(axis=1), counts @ np.array(self._idle, np.int64)
+        stayed_busy, freed, taken, stayed_idle = self._table(self._transitions).T
+        columns: dict[str, NDArray[Any]] = {
+            "center_hz": self._centers,
+            "selected": selected,
+            "idle": idle,
+            "missed": np.array(self._missed_on),
+            "idle_share": _shares(idle, selected),
+            "p01": _shares(freed, freed + stayed_busy),
+            "p10": _shares(taken, taken + stayed_idle),
+        }
+        return ChannelScores(self._names, columns)
 
     def snapshot(self) -> dict[str, Any]:
         return {
@@ -163,12 +178,12 @@ class Scoreboard:
             "missed": dict(self.missed),
             "seconds": self.seconds,
             "bits": self.bits,
-            "counts": [list(row) for row in self._counts],
-            "missed_on": list(self._missed_on),
-            "transitions": [list(row) for row in self._transitions],
+            "counts": self.counts().tolist(),
+            "missed_on": self._missed_on.tolist(),
+            "transitions": self._table(self._transitions).tolist(),
             "was_idle": self._was_idle,
             "regret": self._regret.snapshot(),
-            **({"earlier": asdict(self._earlier)} if self._earlier else {}),
+            **({"earlier": self._earlier.snapshot()} if self._earlier else {}),
         }
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
@@ -178,9 +193,9 @@ class Scoreboard:
         self.missed.update(snapshot["missed"])
         self.seconds = snapshot["seconds"]
         self.bits = snapshot["bits"]
-        self._counts = [list(row) for row in snapshot["counts"]]
-        self._missed_on = list(snapshot["missed_on"])
-        self._transitions = [list(row) for row in snapshot["transitions"]]
+        self._counts = _flat(snapshot["counts"], self._counts)
+        self._missed_on = _flat(snapshot["missed_on"], self._missed_on)
+        self._transitions = _flat(snapshot["transitions"], self._transitions)
         self._was_idle = snapshot["was_idle"]
         self._regret.restore(snapshot["regret"])
         self._earlier = _Earlier(**snapshot["earlier"]) if "earlier" in snapshot else None
@@ -203,10 +218,10 @@ class Scoreboard:
         if against and channels.keeps(len(old["counts"])):  # the period goes on
             self._regret.restore(old["regret"])
             self._regret.reorder(channels)
-            earlier.regret, earlier.counts = 0.0, fresh["counts"]
+            earlier.regret, earlier.counts = 0.0, np.zeros_like(earlier.counts)
             if former._earlier:
                 earlier.regret = former._earlier.regret
-                earlier.counts = channels.rows(former._earlier.counts, fresh["counts"])
+                earlier.counts = former._earlier.counts[np.array(channels.origins)]
         self._earlier = earlier
 
     def _adopt_links(self, former: "Scoreboard", channels: Moves, links: Moves) -> None:

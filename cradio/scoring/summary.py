@@ -1,8 +1,13 @@
 """A run at one moment. The metrics, the terminal view and the final report all show this."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields, replace
+from functools import cached_property
+from operator import attrgetter
 from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
 
 from cradio.slot.spectrum import Basis
 
@@ -19,6 +24,32 @@ class ChannelScore:
     p01: float | None
     """Busy to idle, over consecutive observed slots on it."""
     p10: float | None
+
+
+class ChannelScores(Sequence[ChannelScore]):
+    """Kept as columns, since an object for each of thousands of channels would take a slot."""
+
+    def __init__(self, names: Sequence[str], columns: Mapping[str, NDArray[Any]]) -> None:
+        self.names = names
+        self.columns = columns
+        """By the other fields of a ChannelScore, in their order, with NaN for None."""
+
+    def rows(self) -> Iterator[tuple[Any, ...]]:
+        known = (np.where(np.isnan(x), None, x).tolist() for x in self.columns.values())  # type: ignore[call-overload]
+        return zip(self.names, *known, strict=True)
+
+    @cached_property
+    def _scores(self) -> list[ChannelScore]:
+        return [ChannelScore(*row) for row in self.rows()]
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __iter__(self) -> Iterator[ChannelScore]:
+        return iter(self._scores)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._scores[index]
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,7 +91,7 @@ class Summary:
     """The last one chosen."""
     phase: str
     source_up: bool
-    channels: list[ChannelScore]
+    channels: Sequence[ChannelScore]
     notices: list[str]
     links: list[LinkScore] = field(default_factory=list)
     deaf: bool = False
@@ -88,4 +119,10 @@ class Summary:
         return set(filter(None, [self.channel, *(link.channel for link in self.links)]))
 
     def as_json(self) -> dict[str, Any]:
-        return asdict(self)
+        keys = [each.name for each in fields(ChannelScore)]
+        scores = self.channels
+        rows = (
+            scores.rows() if isinstance(scores, ChannelScores) else map(attrgetter(*keys), scores)
+        )
+        channels = [dict(zip(keys, row, strict=True)) for row in rows]
+        return asdict(replace(self, channels=[])) | {"channels": channels}

@@ -13,13 +13,16 @@ import hashlib
 import json
 import os
 import time
-from collections.abc import Mapping
+from collections import deque
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any, Self
 
 from cradio.errors import InputError, file_error
 from cradio.storage.lock import FileLock
+from cradio.storage.pieces import JsonText
 
 FORMAT = "cradio-checkpoint"
 VERSION = 2
@@ -34,6 +37,26 @@ class Checkpoint:
     def digest(self) -> str:
         canonical = json.dumps([self.run, self.state], sort_keys=True, separators=(",", ":"))
         return hashlib.sha256(canonical.encode()).hexdigest()
+
+
+class Encoded:
+    """A checkpoint as text. `write` takes those of its `steps` that are left."""
+
+    def __init__(self, checkpoint: Checkpoint) -> None:
+        self._run, self._state = JsonText(), JsonText()
+        self.steps: Iterator[None] = chain(
+            self._run.add(checkpoint.run), self._state.add(checkpoint.state)
+        )
+
+    def whole(self) -> bytes:
+        """Joining and hashing let go of the interpreter, so this may run beside the slots."""
+        run, state = self._run, self._state
+        canonical = b"".join([b"[", *run.canonical, b",", *state.canonical, b"]"])
+        start = f'{{"format": "{FORMAT}", "version": {VERSION}, "saved_at": {time.time():.3f}, '
+        end = f', "sha256": "{hashlib.sha256(canonical).hexdigest()}"}}\n'
+        return b"".join(
+            [start.encode(), b'"run": ', *run.plain, b', "state": ', *state.plain, end.encode()]
+        )
 
 
 class CheckpointFile:
@@ -116,26 +139,16 @@ class CheckpointFile:
             raise self.damaged("its checksum or version is wrong")
         return checkpoint
 
-    def write(self, checkpoint: Checkpoint) -> None:
+    def write(self, checkpoint: Checkpoint | Encoded) -> None:
         """Blocks. After a crash or an OSError, the file is the old checkpoint or the new one."""
-        # Digest what a reader will get: JSON turns number keys into text, which sorts otherwise.
-        stored = Checkpoint(*json.loads(json.dumps([checkpoint.run, checkpoint.state])))
-        text = json.dumps(
-            {
-                "format": FORMAT,
-                "version": VERSION,
-                "saved_at": round(time.time(), 3),
-                "run": stored.run,
-                "state": stored.state,
-                "sha256": stored.digest(),
-            },
-            allow_nan=False,
-        )
+        encoded = checkpoint if isinstance(checkpoint, Encoded) else Encoded(checkpoint)
+        deque(encoded.steps, 0)
+        text = encoded.whole()
         self._claim()
         draft = self._beside(".tmp")
         try:
-            with draft.open("w") as file:
-                file.write(text + "\n")
+            with draft.open("wb") as file:
+                file.write(text)
                 file.flush()
                 os.fsync(file.fileno())
             self._saved.replace_with(draft)

@@ -16,7 +16,7 @@ from cradio.plugin import (
     Sink,
     SourceEnded,
 )
-from tests.daemon.parts import controller
+from tests.daemon.parts import Scripted, controller
 
 
 @pytest.mark.parametrize("timerfd", [True, False])
@@ -28,6 +28,32 @@ async def test_the_clock_is_never_early(timerfd, monkeypatch):
             await ticks.wait(tick)
             assert time.monotonic() >= ticks.time_of(tick)
         assert ticks.time_of(10**9) - ticks.time_of(0) == pytest.approx(1e6, abs=1e-6)
+
+
+async def test_the_clock_starts_once_the_source_is_prepared():
+    prepared = []
+
+    class Slow(Scripted):
+        async def prepare(self, first_slot):
+            await asyncio.sleep(0.03)
+            prepared.append((first_slot, time.monotonic()))
+
+    made = controller(lambda _: Observation(1), period=0.01)
+    made.source = Slow(lambda _: Observation(1))
+    await made.run(1)
+    assert prepared[0][0] == 1
+    assert made.ends_at >= prepared[0][1] + 0.01
+
+
+async def test_a_lull_begins_as_a_slot_ends():
+    made = controller(lambda _: Observation(1), period=0.04)
+    await made.lull()  # at once, while no slots are played
+    playing = asyncio.create_task(made.run())
+    await asyncio.sleep(0.01)
+    before = made.scoreboard.slots
+    await made.lull()
+    playing.cancel()
+    assert made.scoreboard.slots > before
 
 
 async def test_a_blocked_loop_misses_slots_and_does_not_catch_up():

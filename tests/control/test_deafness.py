@@ -55,6 +55,19 @@ async def test_a_node_goes_on_past_a_dead_sensor_and_finds_it_again(name, links,
     assert not made.earshot.silent
 
 
+async def test_a_source_that_hangs_before_its_first_slot_costs_no_channel():
+    class Slow(Sensors):
+        async def sense(self, decision):
+            while decision.slot == 1 and not made.deafness.deaf:
+                await asyncio.sleep(0.005)
+            return self.answer(decision)
+
+    made = node("asr", Slow([]), deaf_after=0.01)
+    made.source.timed = False
+    await made.run(2)
+    assert (made.deafness.spells, made.earshot.silent) == (1, {})
+
+
 @pytest.mark.parametrize("name", ["asr", "thompson", "markov", "fixed", "plug-in"])
 async def test_a_channel_that_is_heard_again_is_used_again(name):
     made = node(name, source := Sensors([]))

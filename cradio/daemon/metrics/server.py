@@ -13,7 +13,6 @@ from typing import Any, NamedTuple, Protocol
 import structlog
 from prometheus_client import PROCESS_COLLECTOR, generate_latest
 
-from cradio.daemon.metrics.families import Scrape
 from cradio.errors import InputError
 
 log = structlog.get_logger()
@@ -50,8 +49,8 @@ class Page(Protocol):
 class Watched(Protocol):
     """Called from the server's threads. A TimeoutError means that the event loop is stuck."""
 
-    def scrape(self) -> Scrape | None:
-        """None before the first slot."""
+    def scrape(self) -> bytes:
+        """The node's own metrics; none before the first slot."""
 
     def why_unhealthy(self) -> str | None: ...
 
@@ -121,9 +120,7 @@ class _Handler(BaseHTTPRequestHandler):
     def _answer(self, path: str) -> Answer:
         watched = self.server.watched
         if path == "/metrics":
-            scrape = watched.scrape()
-            own = generate_latest(scrape) if scrape else b""
-            return Answer(200, own + generate_latest(PROCESS_COLLECTOR), _EXPOSITION)
+            return Answer(200, watched.scrape() + generate_latest(PROCESS_COLLECTOR), _EXPOSITION)
         if path == "/healthz":
             return _verdict(watched.why_unhealthy())
         if path == "/readyz":
