@@ -4,7 +4,17 @@ import argparse
 import importlib
 import os
 
-SECTIONS = ("decisions", "reading", "detector", "clock", "startup", "mqtt", "growth", "page")
+SECTIONS = (
+    "decisions",
+    "reading",
+    "detector",
+    "clock",
+    "startup",
+    "mqtt",
+    "slots",
+    "growth",
+    "page",
+)
 
 
 def _figure(value: float) -> str:

@@ -1,47 +1,36 @@
-"""A slot's round trip over MQTT, beside a bare aiomqtt echo.
+"""MQTT beside a bare aiomqtt echo, with one mosquitto and TCP_NODELAY on every socket.
 
-Ours is the time from one slot's end to the next in the real controller, with ASR, answered by
-`cradio sensor` in another process. The peer publishes a message of the same size and waits for
-another process to send it back. Both use one mosquitto, and TCP_NODELAY on every socket. Their
-rounds alternate, and each figure is the median of all its round trips.
+A round trip is from one slot's end to the next at full speed, in the real controller with ASR,
+answered by `cradio sensor`. The peer waits for another process to send back a message of that size.
+
+From answer to grant is timed by a bare aiomqtt client that is both the sensor and the transmitter
+of a daemon with one link and 10 ms slots. In each slot it also times an echo, after a like pause.
 """
 
 import asyncio
 import contextlib
-import os
-import shutil
+import json
 import socket
 import statistics
-import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Iterator
 from itertools import pairwise
-from pathlib import Path
 
 import aiomqtt
+import numpy as np
 
-from benchmarks.harness import ROOT, Row
+from benchmarks.harness import Row
+from benchmarks.rig import HOST, NODE, Rig, named
 from cradio.daemon import config, logs
 from cradio.daemon import run as daemon
 from cradio.plugin import Context, Decision, Missed, Observation, Sink
-from tests.support import free_port, listening, running, wait_for
 
 ROUNDS = 10
 TRIPS = 500
-HOST = "127.0.0.1"
-QUIET = {"cwd": ROOT, "stderr": subprocess.DEVNULL}
+GRANTS = 3000
 PAYLOAD = b'{"slot": 4100, "channel": "a", "center_hz": null, "time": 1797850000.250000}'
-SETTINGS = """
-node = "qos{qos}"
-seed = 1
-channels = [{{name = "a"}}, {{name = "b"}}, {{name = "c"}}, {{name = "d"}}, {{name = "e"}}]
-slot = {{duration = 0, timeout = "0.5s"}}
-source = {{kind = "{kind}"}}
-mqtt = {{host = "{host}", port = {port}, qos = {qos}}}
-metrics = {{listen = "off"}}
-"""
+ECHO = "bare aiomqtt echo"
 
 
 class Stopwatch(Sink):
@@ -96,43 +85,75 @@ async def measure(settings: config.Config, port: int, qos: int) -> Row:
         slots += await ours(settings, TRIPS)
         echoes += await peer(port, qos, TRIPS)
     slot, echoed = (1e6 * statistics.median(each) for each in (slots, echoes))
-    return Row(f"MQTT slot round trip, QoS {qos}", slot, "us", echoed, "bare aiomqtt echo")
+    return Row(f"MQTT slot round trip, QoS {qos}", slot, "us", echoed, ECHO)
 
 
-@contextlib.contextmanager
-def broker(folder: Path) -> Iterator[int]:
-    program = shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin")
-    if program is None:
-        sys.exit("this benchmark needs the Debian package mosquitto")
-    port = free_port()
-    path = folder / "mosquitto.conf"
-    path.write_text(f"listener {port} {HOST}\nallow_anonymous true\nset_tcp_nodelay true\n")
-    with running(program, "-c", path, **QUIET):
-        try:
-            wait_for(lambda: listening(port), 10)
-        except AssertionError:
-            sys.exit("mosquitto did not start")
-        yield port
+async def grants_and_echoes(port: int, count: int) -> tuple[list[float], list[float]]:
+    """An answer that comes too late has no grant, and counts as the whole of its slot."""
+    root, slot_seconds = f"cradio/{NODE}", 0.01
+    async with bare_client(port) as client:
+        for topic in (f"{root}/decision", f"{root}/grant/link0", "pong/0"):
+            await client.subscribe(topic)
+        latest: list[aiomqtt.Message] = []
+
+        async def receive(topic: str) -> bytes:
+            while (message := await anext(client.messages)).topic.value != topic:
+                if message.topic.value.endswith("decision"):
+                    latest[:] = [message]
+            return message.payload
+
+        async def timed(topic: str, payload: bytes, reply: str) -> tuple[float, bytes]:
+            await asyncio.sleep(0.001)
+            began = time.perf_counter()
+            await client.publish(topic, payload)
+            payload = await receive(reply)
+            return time.perf_counter() - began, payload
+
+        await asyncio.sleep(1)  # for the echo to start
+        grants, echoes = [], []
+        while len(grants) < count:
+            async with asyncio.timeout(10):
+                asked = json.loads(
+                    latest.pop().payload if latest else await receive(f"{root}/decision")
+                )
+                if time.time() - asked["time"] > slot_seconds / 2:
+                    continue  # this client is behind
+                answer = {"slot": asked["slot"], "channel": asked["channel"], "state": "idle"}
+                payload = json.dumps(answer).encode()
+                took, grant = await timed(f"{root}/sense", payload, f"{root}/grant/link0")
+                grants.append(took if json.loads(grant)["send"] else max(took, slot_seconds))
+                echoes.append((await timed("ping/0", payload, "pong/0"))[0])
+    return grants, echoes
+
+
+def grant_rows(count: int = GRANTS) -> list[Row]:
+    with Rig() as rig:
+        port = rig.broker()
+        rig.module("mqtt", port, 0)
+        settings = {"source": {"kind": "mqtt"}, "mqtt": {"host": HOST, "port": port}}
+        settings |= {"channels": named("ch", 5), "links": named("link", 1)}
+        rig.daemon({**settings, "slot": {"duration": "10ms"}})
+        grants, echoes = 1e6 * np.array(asyncio.run(grants_and_echoes(port, count)))
+    return [
+        Row(f"Answer to grant, {name}", np.quantile(grants, q), "us", np.quantile(echoes, q), ECHO)
+        for name, q in (("median", 0.5), ("99th percentile", 0.99))
+    ]
 
 
 def rows() -> Iterator[Row]:
-    for name in [name for name in os.environ if name.startswith("CRADIO_")]:
-        del os.environ[name]  # they could point the run at a real broker
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        broker(Path(folder)) as port,
-        logs.configured(config.LogSettings(level="error")),
-    ):
-        for qos in (0, 1):
-            controller, sensor = Path(folder, "mqtt.toml"), Path(folder, "simulated.toml")
-            for path in (controller, sensor):
-                path.write_text(SETTINGS.format(kind=path.stem, host=HOST, port=port, qos=qos))
-            with (
-                running(sys.executable, "-m", "cradio", "sensor", sensor, **QUIET),
-                running(sys.executable, "-m", "benchmarks.mqtt", port, qos, **QUIET),
-            ):
-                row = asyncio.run(measure(config.load(controller), port, qos))
-            yield row
+    for qos in (0, 1):
+        with Rig() as rig, logs.configured(config.LogSettings(level="error")):
+            port = rig.broker()
+            shared = {"node": NODE, "seed": 1, "channels": named("ch", 5)}
+            shared |= {"mqtt": {"host": HOST, "port": port, "qos": qos}}
+            shared |= {"slot": {"duration": 0, "timeout": "0.5s"}, "metrics": {"listen": "off"}}
+            rig.sensor({"source": {"kind": "simulated"}, **shared})
+            rig.module("mqtt", port, qos)
+            row = asyncio.run(
+                measure(config.build({"source": {"kind": "mqtt"}, **shared}), port, qos)
+            )
+        yield row
+    yield from grant_rows()
 
 
 if __name__ == "__main__":  # the far end of the echo
