@@ -6,6 +6,9 @@ and take the highest. Rewards are scaled to [0, 1], and one in between counts as
 A posterior moves only when its channel is played. So draws are made for many slots at once, and
 only the channels played since then are drawn again in each slot. The law of a choice is the same.
 
+In a long stay, bulk play draws many such rounds in one call, as if the stay went on. Where the
+draws say that it ends, the generator is wound back to that round, so no decision changes.
+
 >>> from cradio import policies
 >>> thompson = policies.create("thompson", channels=2, seed=1)
 >>> for slot in range(1, 101):
@@ -23,14 +26,18 @@ import numpy as np
 from cradio.policies.base import Problem
 from cradio.policies.baselines.baseline import Baseline
 from cradio.simulation.chains import Floats
+from cradio.slot.channels import States
 from cradio.slot.moves import Moves
 
 _MAX_SLOTS_AHEAD = 64
 _MAX_DRAWS_AHEAD = 4096
 _STALE = -1.0
+_MAX_DRAWS_AT_ONCE = 2**13
 
 
 class Thompson(Baseline):
+    bulk = True
+
     def __init__(self, problem: Problem, options: Any) -> None:
         super().__init__(problem, options)
         low, high = min(problem.rewards), max(problem.rewards)
@@ -41,28 +48,33 @@ class Thompson(Baseline):
         self._draws = np.empty((0, problem.channels))  # a row a slot, used from the last up
         self._highest: list[float] = []  # of each row that is left
         self._played: list[int] = []  # since the rows were drawn
+        self._steps = np.array([self._success, [1 - success for success in self._success]])
+        self._next: int | None = None  # the choice that ended `update_many`
+        self._stays = [0.0] * problem.channels  # how long each has lasted; it bears on speed alone
 
     def select(self, slot: int) -> int:
+        if (choice := self._next) is not None:
+            self._next = None
+            return choice
         if not self._highest:
             shape = (self._slots_ahead, self.problem.channels)
             self._draws = self._random.beta(self._alpha, self._beta, shape)
             self._played = []
             self._rank(self._slots_ahead)
-        highest, best = self._highest.pop(), None
-        row, played = len(self._highest), self._played
+        highest, played = self._highest.pop(), self._played
         if self._silence.channels:
-            resting = self._resting(slot)
-            self._draws[row, resting] = _STALE
-            highest = self._draws[row].max()
+            resting, row = self._resting(slot), self._draws[len(self._highest)]
+            row[resting] = _STALE
+            highest = row.max()
             played = [channel for channel in played if channel not in resting]
         for channel in played:
             draw = self._random.beta(self._alpha[channel], self._beta[channel])
             if draw > highest:
-                highest, best = draw, channel
-        return int(self._draws[row].argmax()) if best is None else best
+                highest, choice = draw, channel
+        return int(self._draws[len(self._highest)].argmax()) if choice is None else choice
 
     def values(self, slot: int) -> Floats:
-        self._highest = []
+        self._highest, self._next = [], None
         low, high = min(self.problem.rewards), max(self.problem.rewards)
         return low + (high - low) * self._random.beta(self._alpha, self._beta)
 
@@ -76,6 +88,67 @@ class Thompson(Baseline):
             self._draws[:, channel] = _STALE
             self._rank(len(self._highest))
 
+    def update_many(self, slot: int, channel: int, states: States) -> int:
+        taken = 0
+        while self._next is None and taken < len(states):
+            if taken and (choice := self.select(slot + taken)) != channel:
+                self._next = choice
+                break
+            self.update(slot + taken, channel, states.item(taken))
+            taken += 1
+            rest = states[taken : taken + len(self._highest)]
+            taken += self._stay_in_round(slot + taken, channel, rest)
+            won = not self._highest and self._next is None and not self._silence.channels
+            while won and (slots := self._worth_trying(channel, taken, len(states) - taken)):
+                count = self._stay_for_rounds(channel, states[taken : taken + slots])
+                taken, won = taken + count, count == slots
+        self._stays[channel] += (taken - self._stays[channel]) / 4
+        return taken
+
+    def _worth_trying(self, channel: int, stayed: int, offered: int) -> int:
+        """How many slots to draw at once: whole rounds, and half of what the stay may last."""
+        hope = int(max(self._stays[channel], stayed)) // 2
+        slots = min(offered, hope, _MAX_DRAWS_AT_ONCE // (self.problem.channels + 1))
+        return slots - slots % self._slots_ahead
+
+    def _stay_in_round(self, slot: int, channel: int, states: States) -> int:
+        """Play on a channel that the rows already leave out, for as long as it is selected."""
+        alpha, beta, taken = self._alpha, self._beta, 0
+        for state in states.data:
+            if (choice := self.select(slot + taken)) != channel:
+                self._next = choice
+                break
+            success = self._success[state]
+            alpha[channel] += success
+            beta[channel] += 1.0 - success
+            taken += 1
+        return taken and self._update_all(channel, states[:taken])
+
+    def _stay_for_rounds(self, channel: int, states: States) -> int:
+        """Play the whole rounds in `states` before the first in which another channel wins."""
+        ahead, channels = self._slots_ahead, self.problem.channels
+        now, cells = [[self._alpha[channel]], [self._beta[channel]]], ahead * channels
+        posteriors = np.concatenate([now, self._steps.take(states, 1)], axis=1).cumsum(axis=1)
+        # A round draws its rows, and then this channel again for each slot but the first.
+        by_round = posteriors[:, :-1].reshape(2, -1, ahead)
+        laws = np.empty((2, by_round.shape[1], cells + ahead - 1))
+        laws[:, :, :cells] = np.tile([self._alpha, self._beta], ahead)[:, None]
+        laws[:, :, channel:cells:channels] = by_round[:, :, :1]
+        laws[:, :, cells:] = by_round[:, :, 1:]
+        before = self._random.bit_generator.state
+        draws = self._random.beta(*laws)
+        rows = draws[:, :cells].reshape(-1, ahead, channels)[:, ::-1]
+        own = np.hstack([rows[:, :1, channel], draws[:, cells:]])
+        rows[:, :, channel] = _STALE
+        lost = np.flatnonzero(own[:, :, None] <= rows)
+        rounds = int(lost[0]) // cells if len(lost) else len(rows)
+        if rounds < len(rows):
+            self._random.bit_generator.state = before
+            self._random.beta(*laws[:, :rounds])
+        self._played = [channel] if rounds else self._played
+        self._alpha[channel], self._beta[channel] = posteriors[:, rounds * ahead].tolist()
+        return self._update_all(channel, states[: rounds * ahead])
+
     def _rank(self, rows: int) -> None:
         self._highest = self._draws[:rows].max(axis=1).tolist()
 
@@ -86,6 +159,7 @@ class Thompson(Baseline):
             "beta": list(self._beta),
             "draws": self._draws[: len(self._highest)].tolist(),
             "played": list(self._played),
+            "next": self._next,
             # As text, since many readers of JSON would round numbers of 128 bits.
             "random": {key: hex(number) for key, number in generator.items()},
         }
@@ -94,7 +168,7 @@ class Thompson(Baseline):
         super().restore(snapshot)
         self._alpha, self._beta = list(snapshot["alpha"]), list(snapshot["beta"])
         self._draws = np.array(snapshot["draws"], np.float64).reshape(-1, self.problem.channels)
-        self._played = list(snapshot["played"])
+        self._played, self._next = list(snapshot["played"]), snapshot.get("next")
         self._rank(len(self._draws))
         generator = {key: int(text, 16) for key, text in snapshot["random"].items()}
         bits = self._random.bit_generator

@@ -1,5 +1,6 @@
 """Picks among two-state channels by their beliefs, for a model that is learned or given."""
 
+import math
 from bisect import insort
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -44,14 +45,15 @@ class Forecast:
     def belief_at(self, slot: int, ops: Math = FLOATS) -> float:
         moves = self.p01 + self.p10
         share = self.p01 / moves
-        return share + (self.belief - share) * ops.power(1 - moves, ops.most(slot - self.slot, 0))
+        return share + (self.belief - share) * ops.power(1.0 - moves, ops.most(slot - self.slot, 0))
 
     def highest_belief_after(self, slot: int, ops: Math = FLOATS) -> float:
         """While the channel is not observed, its belief only closes in on the stationary share."""
-        share = self.p01 / (self.p01 + self.p10)
-        slot = ops.most(slot, self.slot)
-        soon = ops.most(self.belief_at(slot + 1, ops), self.belief_at(slot + 2, ops))
-        return ops.most(share, soon)
+        moves = self.p01 + self.p10
+        share, memory, age = self.p01 / moves, 1.0 - moves, ops.most(slot - self.slot, 0)
+        over = self.belief - share
+        soon = ops.most(over * ops.power(memory, age + 1), over * ops.power(memory, age + 2))
+        return ops.most(share, share + soon)
 
     @property
     def mean(self) -> float:
@@ -125,7 +127,7 @@ class Chooser:
             self.rank(self._ranked_at, self._best_mean, self._trust, self._resting)
         current, index = self.channel, self._index
         if current is None or current in self._resting:
-            highest = -float("inf")
+            highest = -math.inf
         else:
             forecast = self.forecasts[current]
             highest = index(forecast, forecast.belief_at(slot), 0.0)
@@ -143,6 +145,22 @@ class Chooser:
                 insort(self._others, self._entry(current))
         return self.channel or 0
 
+    def holds(self) -> tuple[bool, bool]:
+        """Whether the channel in use is sure to be chosen after a busy slot, and after an idle one.
+
+        That is so for as long as its chain and the ranking stay as they are.
+        """
+        if self.channel is None or self.channel in self._resting or self._unsorted:
+            return False, False
+        forecast, rival = self.forecasts[self.channel], self._others[:1]
+        highest = -rival[0][0] if rival else -math.inf
+        moves = forecast.p01 + forecast.p10
+        share, memory = forecast.p01 / moves, 1.0 - moves
+        return (
+            self._index(forecast, share - share * memory, 0.0) >= highest,
+            self._index(forecast, share + (1.0 - share) * memory, 0.0) >= highest,
+        )
+
     def _entry(self, channel: int) -> tuple[float, int]:
         forecast = self.forecasts[channel]
         belief = forecast.highest_belief_after(self._ranked_at)
@@ -157,11 +175,11 @@ class Chooser:
         p01, p10, low = forecast.p01, forecast.p10, forecast.busy_reward
         span = forecast.idle_reward - low
         myopic = low + span * belief
-        edge = low + span * max(p01, 1 - p10) - self._best_mean
-        if edge <= 0:
+        edge = low + span * (p01 if p01 > 1.0 - p10 else 1.0 - p10) - self._best_mean
+        if edge <= 0.0:
             return myopic
         premium = span * (whittle_index(belief, p01, p10) - belief)
-        if p01 + p10 < 1 and premium * p10 > belief * edge:
+        if p01 + p10 < 1.0 and premium * p10 > belief * edge:
             premium = belief * edge / p10
         return myopic + self._trust * premium
 

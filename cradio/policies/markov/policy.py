@@ -28,19 +28,18 @@ from cradio.policies.markov.channel import Known
 from cradio.policies.markov.chooser import Chooser, Forecast
 from cradio.policies.markov.records import ARRAYS, FEW, FLOATS, ROUGH, Math, Records
 from cradio.policies.markov.reward_classes import RewardClasses
-from cradio.policies.markov.trend import Gain, shifted
+from cradio.policies.markov.trend import RESTART_EVIDENCE, Gain, follow, shifted
 from cradio.policies.reporting import explain, mean_stat, restarts_stat
 from cradio.policies.silence import Silence
 from cradio.settings.section import Section
 from cradio.simulation.chains import Floats
-from cradio.slot.channels import UNKNOWN
+from cradio.slot.channels import UNKNOWN, States
 from cradio.slot.moves import Moves
 from cradio.slot.stats import Stat
 
 MEMORY_PER_CHANNEL: Final = 2500
 """Counts fade by a factor of e in this many observations, times the channels (5 at least)."""
 MOST_COUNTS: Final = 8000
-RESTART_EVIDENCE: Final = 12.0
 COUNTS_AFTER_RESTART: Final = 16
 TRUST: Final = 0.7
 """The share of the Whittle premium that counts while the chains predict well."""
@@ -58,6 +57,7 @@ class _Review:
 
 
 class Markov(Policy):
+    bulk = True
     phase = "belief"
 
     def __init__(self, problem: Problem, options: Section) -> None:
@@ -67,6 +67,7 @@ class Markov(Policy):
         busy, idle = self._classes.means(blank.sums)
         self._channels = Records(blank, problem.channels)
         self._forecasts = Records(Forecast(busy_reward=busy, idle_reward=idle), problem.channels)
+        self._idle_of_state = bytes(self._classes.of_state).ljust(256)
         self._gain = Gain()
         self._silence = Silence()
         self._chooser = Chooser(problem, self._forecasts)
@@ -82,18 +83,43 @@ class Markov(Policy):
 
     def update(self, slot: int, channel: int, state: int) -> None:
         known, idle = self._channels[channel], self._classes.of_state[state]
-        gap = max(slot - known.slot, 1)
+        gap = slot - known.slot if slot > known.slot else 1
         belief = known.chain.add(known.state, gap, idle)
-        self._gain.add(known.trend.add(gap, belief, idle), belief, idle)
-        known.state = idle
-        known.slot = self._slot = slot
+        follow(known.trend, self._gain, gap, belief, (belief, belief), (idle,))
         if self._classes.mixed:
             self._classes.add(known.sums, state)
-        if known.trend.evidence > RESTART_EVIDENCE:
-            self._restart(slot, channel)
         if self._silence.channels:
             self._silence.channels.pop(channel, None)
-        self._observations += 1
+        self._settle(slot, channel, known, idle, 1)
+
+    def update_many(self, slot: int, channel: int, states: States) -> int:
+        """Between fits and reviews, while trends count for nothing, the forecast stands still."""
+        self.update(slot, channel, states.item(0))
+        taken = 1
+        while taken < len(states) and not (self._gain.value or self._classes.mixed):
+            known, holds = self._channels[channel], self._chooser.holds()
+            if not holds[known.state]:
+                break
+            chain = known.chain
+            most = min(max(chain.until_fit, 1), self._next_review - self._observations)
+            run = states[taken - 1 : taken + most].astype(np.int8, copy=False).tobytes()
+            run = run.translate(self._idle_of_state)
+            if not all(holds):
+                run = run[: run.find(1 - known.state) + 1 or None]
+            after = chain.p01, 1.0 - chain.p10
+            count = follow(known.trend, self._gain, 1, after[known.state], after, run[1:])
+            chain.add_run(run[: count + 1])
+            taken += count
+            self._settle(slot + taken - 1, channel, known, run[count], count)
+        return taken
+
+    def _settle(self, slot: int, channel: int, known: Known, idle: int, count: int) -> None:
+        """After `count` observations, of which the last was `idle` in `slot`."""
+        known.state = idle
+        known.slot = self._slot = slot
+        if known.trend.evidence > RESTART_EVIDENCE:
+            self._restart(slot, channel)
+        self._observations += count
         if self._observations >= self._next_review:
             self._review(slot)
         else:

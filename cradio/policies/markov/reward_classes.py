@@ -37,8 +37,10 @@ class RewardClasses:
         """The channel's reward when busy and when idle."""
         if not self.mixed:
             return self._ranges[0][0], self._ranges[1][0]
-        means = []
-        for (low, high), count, total in zip(self._ranges, sums[::2], sums[1::2], strict=True):
-            mean = (total + (low + high) / 20) / (count + 0.1)
-            means.append(ops.least(mean + hopeful * (high - low) / ops.sqrt(2 * count + 1), high))
-        return means[0], means[1]
+        (busy_low, busy_high), (low, high) = self._ranges
+        busy = (sums[1] + (busy_low + busy_high) / 20.0) / (sums[0] + 0.1)
+        idle = (sums[3] + (low + high) / 20.0) / (sums[2] + 0.1)
+        if hopeful:
+            busy = busy + (busy_high - busy_low) / ops.sqrt(2.0 * sums[0] + 1.0)
+            idle = idle + (high - low) / ops.sqrt(2.0 * sums[2] + 1.0)
+        return ops.least(busy, busy_high), ops.least(idle, high)

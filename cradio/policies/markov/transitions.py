@@ -54,6 +54,20 @@ class Transitions:
             self.fit()
         return belief
 
+    def add_run(self, run: bytes) -> None:
+        """Count the steps between states of successive slots: no more than are due before a fit."""
+        counts, rises, falls = self.counts, run.count(b"\0\1"), run.count(b"\1\0")
+        stays = run.count(1, 1) - rises
+        for cell, steps in enumerate((len(run) - 1 - rises - falls - stays, rises, falls, stays)):
+            # Rounds as adding one at a time does, since no sum passes two powers of 2.
+            while steps > counts[cell]:
+                counts[cell] += 1.0
+                steps -= 1
+            counts[cell] += steps
+        self.until_fit -= len(run) - 1
+        if self.until_fit <= 0:
+            self.fit()
+
     def fade(self, factor: float, most: float, ops: Math = FLOATS) -> None:
         """Scale the counts by `factor`, and further if they would still sum to over `most`."""
         total = sum(self.counts)
@@ -65,32 +79,33 @@ class Transitions:
         """Step towards the most likely chain. The steps of later calls carry on from here."""
         n00, n01, n10, n11, fresh_busy, fresh_idle = self.counts
         fresh, p01, p10 = fresh_busy + fresh_idle, self.p01, self.p10
-        for _ in range(2):
-            p01 = _likeliest(n01 + fresh_idle + PRIOR, n00 + PRIOR, fresh / (p01 + p10), ops)
-            p10 = _likeliest(n10 + fresh_busy + PRIOR, n11 + PRIOR, fresh / (p01 + p10), ops)
+        rises, falls = n01 + fresh_idle + PRIOR, n10 + fresh_busy + PRIOR
+        from_busy, from_idle, sqrt = rises + (n00 + PRIOR), falls + (n11 + PRIOR), ops.sqrt
+        for _ in (1, 2):
+            # Each is the p at which moves ln p + stays ln(1 - p) - exposure p is highest.
+            exposure = fresh / (p01 + p10)
+            total = from_busy + exposure
+            p01 = 2.0 * rises / (total + sqrt(total * total - 4.0 * exposure * rises))
+            exposure = fresh / (p01 + p10)
+            total = from_idle + exposure
+            p10 = 2.0 * falls / (total + sqrt(total * total - 4.0 * exposure * falls))
         self.p01, self.p10 = p01, p10
-        self.until_fit = ops.least(ops.floor(sum(self.counts) / 8), 64)
+        self.until_fit = ops.least(ops.floor(sum(self.counts) / 8.0), 64)
 
-        from_busy, from_idle = n00 + n01 + 2 * PRIOR, n10 + n11 + 2 * PRIOR
+        from_busy, from_idle = n00 + n01 + 2.0 * PRIOR, n10 + n11 + 2.0 * PRIOR
         share = p01 / (p01 + p10)
         # The steps tell as much of the idle share as this many independent samples would.
-        log_odds_variance = (1 - p01) / (p01 * from_busy) + (1 - p10) / (p10 * from_idle)
-        samples = fresh + 1 / (log_odds_variance * share * (1 - share))
+        log_odds_variance = (1.0 - p01) / (p01 * from_busy) + (1.0 - p10) / (p10 * from_idle)
+        samples = fresh + 1.0 / (log_odds_variance * share * (1.0 - share))
         share = _upper_bound(share, samples, SHARE_OPTIMISM, ops)
-        odds = share / (1 - share)
-        p10 = 1 - _upper_bound(1 - p10, from_idle, RUN_OPTIMISM, ops)
+        odds = share / (1.0 - share)
+        p10 = 1.0 - _upper_bound(1.0 - p10, from_idle, RUN_OPTIMISM, ops)
         self.hoped_p01 = ops.least(p10 * odds, _upper_bound(p01, from_busy, SHARE_OPTIMISM, ops))
         self.hoped_p10 = self.hoped_p01 / odds
-
-
-def _likeliest(moves: float, stays: float, exposure: float, ops: Math) -> float:
-    """The p in (0, 1) at which moves ln p + stays ln(1 - p) - exposure p is highest."""
-    total = moves + stays + exposure
-    return 2 * moves / (total + ops.sqrt(total * total - 4 * exposure * moves))
 
 
 def _upper_bound(chance: float, samples: float, errors: float, ops: Math) -> float:
     """Wilson's, kept clear of 1."""
     weight = errors * errors / samples
-    spread = ops.sqrt(weight * chance * (1 - chance) + weight * weight / 4)
-    return ops.least((chance + weight / 2 + spread) / (1 + weight), 1 - 1e-9)
+    spread = ops.sqrt(weight * chance * (1.0 - chance) + weight * weight * 0.25)
+    return ops.least((chance + weight * 0.5 + spread) / (1.0 + weight), 1 - 1e-9)

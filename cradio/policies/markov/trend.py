@@ -4,8 +4,9 @@ Real traffic has quiet and loud spells that last far longer than its bursts, whi
 express. A trend is a shift of the log-odds of being idle. It also shows when a chain is wrong.
 """
 
-import math
+from collections.abc import Iterable
 from dataclasses import dataclass
+from math import copysign, exp, expm1, log1p, sqrt
 from typing import Final
 
 from cradio.policies.markov.records import FLOATS, Math
@@ -15,13 +16,14 @@ LIFETIME: Final = 500
 """Slots in which the trend of an unobserved channel fades by a factor of e."""
 OPTIMISM: Final = 0.5
 """Standard errors by which a trend is taken as better than measured."""
-_LARGEST_SHIFT: Final = 6.0
+RESTART_EVIDENCE: Final = 12.0
+_SMALLEST_SHIFT, _LARGEST_SHIFT = -6.0, 6.0
 _GAIN_KEPT: Final = 1 - 1 / 5000
 _GAIN_PRIOR: Final = 5.0
 
 
 def shifted(chance: float, odds_factor: float) -> float:
-    return chance * odds_factor / (1 - chance + chance * odds_factor)
+    return chance * odds_factor / (1.0 - chance + chance * odds_factor)
 
 
 @dataclass(slots=True)
@@ -34,19 +36,9 @@ class Trend:
 
     def shift(self, slots_later: int, optimism: float = 0.0, ops: Math = FLOATS) -> float:
         kept = ops.exp(-slots_later / LIFETIME)
-        doubt = 1 / (1 + self.variance * kept)
+        doubt = 1.0 / (1.0 + self.variance * kept)
         shift = self.excess * kept * doubt + optimism * ops.sqrt(doubt)
-        return ops.most(ops.least(shift, _LARGEST_SHIFT), -_LARGEST_SHIFT)
-
-    def add(self, gap: int, belief: float, state: int) -> float:
-        """Count a `state` to which the chain gave `belief`. Returns the shift from before it."""
-        shift = self.shift(gap)
-        evidence = self.evidence + shift * state - math.log1p(belief * math.expm1(shift))
-        self.evidence = evidence if evidence > 0 else 0.0
-        kept = math.exp(-gap / LIFETIME) * KEPT_PER_OBSERVATION
-        self.excess = self.excess * kept + state - belief
-        self.variance = self.variance * kept + belief * (1 - belief)
-        return shift
+        return ops.most(ops.least(shift, _LARGEST_SHIFT), _SMALLEST_SHIFT)
 
 
 @dataclass(slots=True)
@@ -57,9 +49,46 @@ class Gain:
     weight: float = 0.0
     value: float = 0.0
 
-    def add(self, shift: float, belief: float, state: int) -> None:
-        """Regress the chain's error on the shift, and take off one standard error."""
-        self.agreement = agreement = self.agreement * _GAIN_KEPT + shift * (state - belief)
-        self.weight = weight = self.weight * _GAIN_KEPT + shift * shift * belief * (1 - belief)
-        slope = (agreement - math.sqrt(weight)) / (weight + _GAIN_PRIOR)
-        self.value = min(slope, 1.0) if slope > 0 else 0.0
+
+def follow(
+    trend: Trend,
+    gain: Gain,
+    gap: int,
+    belief: float,
+    after: tuple[float, float],
+    run: Iterable[int],
+) -> int:
+    """Count a `run` of states, `gap` slots apart, and return how many were taken.
+
+    The chain gave the first one `belief`, and each other what it gives `after` the one before.
+    It stops once the trend matters: the gain is above 0, or the evidence asks for a restart.
+    Most of a simulation is spent in this loop, so it calls little and keeps to floats.
+    """
+    excess, variance, evidence = trend.excess, trend.variance, trend.evidence
+    agreement, weight = gain.agreement, gain.weight
+    faded = exp(-gap / LIFETIME)
+    kept, taken, gain.value = faded * KEPT_PER_OBSERVATION, 0, 0.0
+    for state in run:
+        taken += 1
+        idle, doubt = 1.0 if state else 0.0, 1.0 - belief
+        shift = excess * faded * (1.0 / (1.0 + variance * faded))
+        if shift > _LARGEST_SHIFT or shift < _SMALLEST_SHIFT:
+            shift = copysign(_LARGEST_SHIFT, shift)
+        evidence = evidence + shift * idle - log1p(belief * expm1(shift))
+        if evidence < 0.0:
+            evidence = 0.0
+        excess = excess * kept + idle - belief
+        variance = variance * kept + belief * doubt
+        # Regress the chain's error on the shift, and take off one standard error.
+        agreement = agreement * _GAIN_KEPT + shift * (idle - belief)
+        weight = weight * _GAIN_KEPT + shift * shift * belief * doubt
+        if agreement > 0.0 and agreement > sqrt(weight):
+            slope = (agreement - sqrt(weight)) / (weight + _GAIN_PRIOR)
+            gain.value = slope if slope < 1.0 else 1.0
+            break
+        if evidence > RESTART_EVIDENCE:
+            break
+        belief = after[state]
+    trend.excess, trend.variance, trend.evidence = excess, variance, evidence
+    gain.agreement, gain.weight = agreement, weight
+    return taken

@@ -19,7 +19,7 @@ def whittle_index(belief: float, p01: float, p10: float) -> float:
     >>> round(whittle_index(0.5, p01=0.1, p10=0.1), 4)
     0.8333
     """
-    p11, share = 1 - p10, p01 / (p01 + p10)
+    p11, share = 1.0 - p10, p01 / (p01 + p10)
     if p01 < belief < p11:
         if belief >= share * _NEARLY:
             return belief / (p10 + belief)

@@ -1,13 +1,16 @@
-"""`markov` works on a few channels as objects and on many as arrays. Both must decide alike."""
+"""Arrays in place of objects, and long stays in bulk, change no bit of what a policy learns."""
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 
 from cradio import policies
+from cradio.experiments.player import Player
 from cradio.policies.markov import chooser, policy, records
 from cradio.policies.markov.whittle import whittle_index, whittle_indices
-from tests.policies.test_contract import cases, drive, make, through_json
+from cradio.simulation import scenarios
+from cradio.slot.blocks import Block
+from tests.policies.test_contract import cases, drive, make, path, through_json
 
 
 def as_if_many(patch):
@@ -46,3 +49,27 @@ def test_a_packed_snapshot_of_other_channels_is_refused():
         policies.create("markov", channels=50).restore(
             policies.create("markov", channels=51).snapshot()
         )
+
+
+@pytest.mark.parametrize("spec", ["markov", "thompson"])
+@pytest.mark.parametrize(("name", "cost"), [("five", 0), ("five", 2), ("close", 0), ("twenty", 0)])
+def test_bulk_play_learns_what_slot_by_slot_does(spec, name, cost):
+    scenario = scenarios.load(name)
+    states = path(scenario, 8000, seed=cost)
+    states[6000:, states.mean(axis=0).argmax()] = 0
+    single, bulk = make(spec, scenario, 1, cost), make(spec, scenario, 1, cost)
+    assert Player(bulk, cost).play(Block(1, states)).channels.tolist() == drive(
+        single, states, cost
+    )
+    assert bulk.snapshot() == single.snapshot()
+
+
+def test_thompson_restored_between_stays_goes_where_it_had_drawn():
+    close = scenarios.load("close")
+    states, chosen, policy = path(close, 1000), [], make("thompson", close)
+    while (row := len(chosen)) < len(states):
+        channel = policy.select(row + 1)
+        chosen += [channel] * policy.update_many(row + 1, channel, states[row:, channel])
+        snapshot, policy = through_json(policy.snapshot()), make("thompson", close)
+        policy.restore(snapshot)
+    assert chosen == drive(make("thompson", close), states)
