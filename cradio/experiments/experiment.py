@@ -119,24 +119,30 @@ class Experiment:
             for first in range(0, count, together):
                 yield Task(range(run, min(run + step, self.runs)), range(first, first + together))
 
-    def play(self, task: Task, played: Callable[[int], None] | None = None) -> list[list[Outcome]]:
-        """Outcomes by run and policy. `played` hears of each block, in slots x policies."""
+    def play(
+        self, task: Task, played: Callable[[int], None] = lambda slots: None
+    ) -> list[list[Outcome]]:
+        """Outcomes by run and policy. `played` hears of the slots that each policy plays."""
         outcomes = []
         for run in task.runs:
             problem = self.problem(run)
             specs = [self.specs[index] for index in task.policies]
             blocks = self._blocks(problem.seed)
-            if played:
-                blocks = _reported(blocks, played, len(specs))
             if self.links:
-                outcomes.append(self._play_links(specs, problem, blocks))
+                outcomes.append(self._play_links(specs, problem, blocks, played))
             else:
                 policies = [spec.build(problem) for spec in specs]
-                outcomes.append(play_together(policies, blocks, self.switch_cost, self.marks))
+                outcomes.append(
+                    play_together(policies, blocks, self.switch_cost, self.marks, played)
+                )
         return outcomes
 
     def _play_links(
-        self, specs: Sequence[PolicySpec], problem: Problem, blocks: Iterable[Block]
+        self,
+        specs: Sequence[PolicySpec],
+        problem: Problem,
+        blocks: Iterable[Block],
+        played: Callable[[int], None],
     ) -> list[Outcome]:
         """Nodes apart all have the same seed, which is the hardest case."""
         spectrum, nodes = self.spectrum, self.links if self.apart else 1
@@ -154,17 +160,10 @@ class Experiment:
         for block in blocks:
             for player, score in seats:
                 score.add(block, player.play(block))
+                played(len(block.states))
         return [score.outcome() for _, score in seats]
 
     def _blocks(self, seed: int) -> Iterable[Block]:
         if isinstance(self.spectrum, Recording):
             return self.spectrum.blocks
         return self.spectrum.blocks(seed, last_slot=self.slots)
-
-
-def _reported(
-    blocks: Iterable[Block], played: Callable[[int], None], policies: int
-) -> Iterator[Block]:
-    for block in blocks:
-        yield block
-        played(len(block.states) * policies)

@@ -1,6 +1,6 @@
 """One run: policies side by side on one sample path."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from cradio.experiments.player import Player
 from cradio.experiments.scoring import ExactScore, HindsightScore, Outcome, Score
@@ -20,12 +20,14 @@ def play_together(
     blocks: Iterable[Block],
     switch_cost: int = 0,
     marks: Sequence[int] = (),
+    played: Callable[[int], None] = lambda slots: None,
 ) -> list[Outcome]:
-    """Regret is also noted at the rising slots `marks`."""
+    """Regret is also noted at the rising slots `marks`. `played` hears of each policy's blocks."""
     seats = [(Player(policy, switch_cost), _score(policy.problem, marks)) for policy in policies]
     for block in blocks:
         for player, score in seats:
             score.add(block, player.play(block))
+            played(len(block.states))
     return [score.outcome() for _, score in seats]
 
 

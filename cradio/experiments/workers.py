@@ -10,10 +10,11 @@ import signal
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import AbstractContextManager, contextmanager
 from itertools import islice
+from multiprocessing.sharedctypes import Synchronized
 from typing import NamedTuple, Protocol, TypeAlias
 
 from cradio.errors import CradioError
@@ -24,9 +25,12 @@ from cradio.experiments.statistics import Result
 Outcomes: TypeAlias = list[list[Outcome]]
 
 _PENDING_A_WORKER = 4
-_WORTH_A_POOL = 3e7
-"""Slots of a bulk policy, about two seconds of them. Starting workers costs half a second."""
-_SLOWER_THAN_BULK = 25
+_WORTH_A_POOL = 2.0
+"""Seconds of work. Starting workers costs half a second."""
+_MICROSECONDS = {"asr": 0.07, "dsee": 0.07, "fixed": 0.07, "survey": 0.07, "forecast": 15.0}
+"""Roughly what a slot takes, of the policies that are far from the usual."""
+_USUAL_MICROSECONDS, _LINK_MICROSECONDS = 1.5, 15.0
+_PROGRESS_SECONDS = 0.1
 
 
 class Pending(Protocol):
@@ -36,6 +40,8 @@ class Pending(Protocol):
 class Pool(NamedTuple):
     submit: Callable[[Task], Pending]
     workers: int
+    progress: Callable[[], int] | None = None
+    """The slots x policies that its workers have played, where it can tell before a task ends."""
 
 
 def run(
@@ -49,22 +55,34 @@ def run(
         for policy, sees in zip(experiment.policies, experiment.sights, strict=True)
     ]
 
+    told = 0
+
     def gather(task: Task, outcomes: Outcomes) -> None:
         for of_run in outcomes:
             for index, outcome in zip(task.policies, of_run, strict=True):
                 results[index].add(outcome)
+
+    def tell(total: int) -> None:
+        nonlocal told
+        if total > told:
+            played(total - told)
+            told = total
 
     tasks = experiment.tasks()
     if pool is None:
         for task in tasks:
             gather(task, experiment.play(task, played))
         return results
-    with pool as (submit, workers):
+    with pool as (submit, workers, progress):
+        finished = 0
         pending = deque((task, submit(task)) for task in islice(tasks, _PENDING_A_WORKER * workers))
         while pending:
             task, future = pending.popleft()
+            while progress and isinstance(future, Future) and wait([future], _PROGRESS_SECONDS)[1]:
+                tell(progress())
             gather(task, future.result())
-            played(experiment.slots * len(task.runs) * len(task.policies))
+            finished += experiment.slots * len(task.runs) * len(task.policies)
+            tell(finished)
             pending.extend((task, submit(task)) for task in islice(tasks, 1))
     return results
 
@@ -74,10 +92,9 @@ def local_pool(
 ) -> AbstractContextManager[Pool] | None:
     """None where this process alone is the right choice. By default, a worker a core."""
     if workers is None:
-        cost = sum(1 if spec.kind.bulk else _SLOWER_THAN_BULK for spec in experiment.specs)
-        if experiment.links:
-            cost = 8 * _SLOWER_THAN_BULK * experiment.links * len(experiment.specs)
-        workers = _cores() if experiment.slots * experiment.runs * cost > _WORTH_A_POOL else 1
+        cost = sum(_MICROSECONDS.get(spec.name, _USUAL_MICROSECONDS) for spec in experiment.specs)
+        cost += _LINK_MICROSECONDS * experiment.links * len(experiment.specs)
+        workers = _cores() if experiment.slots * experiment.runs * cost > _WORTH_A_POOL * 1e6 else 1
     workers = len(list(islice(experiment.tasks(), workers)))
     return _processes(experiment, workers) if workers > 1 else None
 
@@ -91,7 +108,8 @@ def _processes(experiment: Experiment, workers: int) -> Iterator[Pool]:
     others = multiprocessing.active_children()
     # Forking would copy locks that the progress bar's thread may hold.
     context = multiprocessing.get_context("spawn")
-    executor = ProcessPoolExecutor(workers, context, _start_worker, (experiment,))
+    count = context.Value("q")
+    executor = ProcessPoolExecutor(workers, context, _start_worker, (experiment, count))
 
     def submit(task: Task) -> Pending:
         # A worker inherits the mask, so Ctrl-C reaches this process alone, which then ends it.
@@ -102,7 +120,9 @@ def _processes(experiment: Experiment, workers: int) -> Iterator[Pool]:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
     try:
-        yield Pool(submit, workers)
+        yield Pool(
+            submit, workers, lambda: count.get_obj().value
+        )  # a dead worker may hold its lock
     except BrokenProcessPool:
         raise CradioError(
             "a worker process died, perhaps for lack of memory; try fewer with --workers"
@@ -115,11 +135,12 @@ def _processes(experiment: Experiment, workers: int) -> Iterator[Pool]:
 
 
 _experiment: Experiment  # in a worker
+_count: "Synchronized[int]"
 
 
-def _start_worker(experiment: Experiment) -> None:
-    global _experiment
-    _experiment = experiment
+def _start_worker(experiment: Experiment, count: "Synchronized[int]") -> None:
+    global _experiment, _count
+    _experiment, _count = experiment, count
     threading.Thread(target=_end_with_parent, daemon=True).start()
 
 
@@ -130,4 +151,9 @@ def _end_with_parent() -> None:
 
 
 def _play(task: Task) -> Outcomes:
-    return _experiment.play(task)
+    return _experiment.play(task, _add_to_count)
+
+
+def _add_to_count(slots: int) -> None:
+    with _count.get_lock():
+        _count.value += slots

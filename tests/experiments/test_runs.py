@@ -90,3 +90,12 @@ def test_asr_has_less_regret_than_dsee_and_rca_at_their_published_constants(name
 @pytest.mark.parametrize(("freedom", "t"), [(1, 12.706), (4, 2.776), (19, 2.093), (199, 1.972)])
 def test_students_t(freedom, t):
     assert t_95(freedom) == pytest.approx(t, rel=1e-3)
+
+
+@pytest.mark.parametrize("processes", [1, 2])
+def test_progress_moves_within_a_task_and_adds_up(monkeypatch, processes):
+    monkeypatch.setattr(workers, "_PROGRESS_SECONDS", 0.002)
+    experiment, steps = Experiment(FIVE, ("ucb1",), slots=200_000, runs=2), []
+    workers.run(experiment, workers.local_pool(experiment, processes), steps.append)
+    assert sum(steps) == 400_000
+    assert len(steps) > len(list(experiment.tasks()))

@@ -136,7 +136,7 @@ class Thompson(Baseline):
         laws[:, :, channel:cells:channels] = by_round[:, :, :1]
         laws[:, :, cells:] = by_round[:, :, 1:]
         before = self._random.bit_generator.state
-        draws = self._random.beta(*laws)
+        draws = self._random.beta(laws[0], laws[1])
         rows = draws[:, :cells].reshape(-1, ahead, channels)[:, ::-1]
         own = np.hstack([rows[:, :1, channel], draws[:, cells:]])
         rows[:, :, channel] = _STALE
