@@ -24,9 +24,9 @@ SHARE_HOPE: Final = 1.5
 RUN_HOPE: Final = 1.05
 TREND_HOPE: Final = 0.5
 """Standard errors by which the idle share, a run of idle slots and a trend are taken as better."""
+MATURE: Final = 100
+GAIN_PRIOR: Final = 15
 STALE: Final = 0.1
-TRUST: Final = 1.0
-"""The share of the Whittle premium that counts while the chains predict well."""
 _TREND_A_SLOT: Final = 1 - 1 / 500
 _TREND_A_LOOK: Final = 1 - 1 / 20
 _RESTART_EVIDENCE: Final = 12.0
@@ -61,7 +61,7 @@ class Chains(Stored):
         """The hoped-for chain under its trend: its idle share, its memory, what the slot after
         `seen` has over the share, p10, and two terms of the premium."""
         self.stale = np.zeros(channels, np.float32)
-        self.trend_sums = [0.0, 0.0]
+        self.trend_sums = [0.0] * 4
         self.best_share = 0.5
         self._fit()
         self.aim(slice(None), 0)
@@ -69,7 +69,17 @@ class Chains(Stored):
     @property
     def gain(self) -> float:
         """How far trends have come true: 0 on Markov traffic, and at most 1."""
-        return min(max(self.trend_sums[0] / (self.trend_sums[1] + 5), 0.0), 1.0)
+        return min(max(self.trend_sums[0] / (self.trend_sums[1] + GAIN_PRIOR), 0.0), 1.0)
+
+    @property
+    def means(self) -> Floats:
+        means: Floats = self.moves[:, 0] / (self.moves[:, 0] + self.moves[:, 1])
+        return means
+
+    @property
+    def noise(self) -> float:
+        """The variance of outcomes over that of a coin: 1 with two rewards, less with more."""
+        return max(1 - self.trend_sums[2] / (self.trend_sums[3] + 1), 0.05)
 
     def values(self, slot: int) -> Floats:
         """The hoped-for chance, plus Whittle's premium for what a look would tell.
@@ -83,7 +93,7 @@ class Chains(Stored):
         belief, rise = share + ahead * left, rise * left
         gained = belief - rise * age
         premium = np.minimum(abs(gained / (gained + rise + p10) - belief), most * belief)
-        values: Floats = belief + TRUST * (1 - self.gain) * premium
+        values: Floats = belief + self.noise * (1 - self.gain) * premium
         return values
 
     def outlook(self, slots: Integers) -> Floats:
@@ -155,7 +165,15 @@ class Chains(Stored):
         self.counts += np.bincount(cells.ravel(), added.ravel(), 6 * count).reshape(count, 3, 2)
 
         shift = shift.clip(-6, 6)
-        sums = shift * (outcomes - belief) @ weights, shift**2 * belief * (1 - belief) @ weights
+        # Where a chain is young, a trend only makes up for the looks that it has yet to learn from.
+        known = self.counts.sum(axis=(1, 2))
+        mature = weights * (known / (known + MATURE))[channels] ** 2
+        sums = (
+            shift * (outcomes - belief) @ mature,
+            shift**2 * belief * (1 - belief) @ mature,
+            outcomes @ (1 - outcomes),
+            belief @ (1 - belief),
+        )
         kept = math.exp(-len(channels) / max(5000, len(channels)))
         self.trend_sums = [
             kept * old + float(new) for old, new in zip(self.trend_sums, sums, strict=True)
@@ -181,7 +199,7 @@ class Chains(Stored):
         after_busy, after_idle = n00 + n01 + 2 * PRIOR, n10 + n11 + 2 * PRIOR
         doubt = (1 - p01) / (p01 * after_busy) + (1 - p10) / (p10 * after_idle)
         samples = fresh + 1 / (doubt * share * (1 - share))
-        hopes = np.array([[SHARE_HOPE], [SHARE_HOPE], [RUN_HOPE]]) ** 2
+        hopes = np.array([[SHARE_HOPE], [SHARE_HOPE], [RUN_HOPE]]) ** 2 * self.noise
         high, up, stay = hoped(
             np.array([share, p01, 1 - p10]), hopes / np.array([samples, after_busy, after_idle])
         )

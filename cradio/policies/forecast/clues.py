@@ -19,7 +19,7 @@ MOST_CHANNELS: Final = 64
 """With more, there are too many pairs to try."""
 RECENTLY: Final = 4
 """Slots for which the channel last found idle is a clue."""
-CURIOSITY: Final = 0.15
+CURIOSITY: Final = 0.1
 """The bonus of a channel that has not been tried after this idle one: a link, once found, pays
 for ever."""
 TRUSTED: Final = 0.01, 0.05

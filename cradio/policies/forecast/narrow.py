@@ -14,6 +14,7 @@ from cradio.policies.base import Problem
 from cradio.policies.forecast.calibration import Calibration
 from cradio.policies.forecast.chains import NEVER, Chains, Some
 from cradio.policies.forecast.clues import Clues
+from cradio.policies.forecast.mover import Outlook, Steps
 from cradio.policies.forecast.phases import Phases
 from cradio.policies.forecast.reports import tell_changes, tell_period
 from cradio.policies.forecast.stored import Kept, Stored
@@ -73,16 +74,19 @@ class Narrow(Stored):
             chances = self.phases.chances(self.phases.cells(slot), chances)
         return self.clues.chances(slot, chances)
 
-    def outlook(self, slot: int, ahead: Integers) -> Floats:
-        chances = self.chains.outlook(slot + ahead)
+    def outlook(self, slot: int, steps: Steps) -> Outlook:
+        chances, means = self.chains.outlook(slot + steps.ahead), self.chains.means
+        runs = 1 / self.chains.plan[:, 3]
         if self.phases.any:
-            chances = self.phases.hoped(self.phases.cells((slot + ahead)[:, None]).T, chances)
-        return chances
+            periods, means = self.periods, self.phases.means(means)
+            phased = self.phases.hoped(self.phases.cells((slot + steps.ahead)[:, None]).T, chances)
+            phased = np.where(steps.resolve(periods), phased, means[:, None])
+            chances, runs = np.where(periods[:, None], phased, chances), runs * (periods == 0)
+        return Outlook(chances, means * (self.chains.seen != NEVER), runs)
 
     def report(self, slot: int) -> Floats:
         """Each channel's chance in this slot, its mean, and its period; NaN if never seen."""
-        p01, p10 = self.chains.moves.T[:2]
-        figures = self.chances(slot), self.phases.means(p01 / (p01 + p10)), self.periods
+        figures = self.chances(slot), self.phases.means(self.chains.means), self.periods
         return np.where(self.chains.seen == NEVER, np.nan, figures)
 
     def see(

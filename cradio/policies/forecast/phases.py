@@ -20,6 +20,8 @@ SLIP_EVIDENCE: Final = 6.0
 SHORTFALL: Final = 8.0
 """Idle slots, promised by a channel's cells and not met, after which they are learned anew."""
 TRUSTED: Final = 0.1, 0.9
+SURE: Final = 6.5
+"""Standard errors that a period needs: more than in full sight, as first looks err the most."""
 PROVEN: Final = 5.0
 RECENT_KEPT: Final = 0.6
 RECENT_FADE: Final = 0.97
@@ -148,8 +150,8 @@ class Phases(Stored):
         channels = channels[looks[channels] > looks.max() / 16]
         errors, known = self.looks.errors(channels, count)
         peaks = periods.peaks(periods.centred(errors, known), known)
-        own = peaks.periods()
-        found = np.where(looks > 0, peaks.pooled().periods(), 0)
+        own = peaks.periods(SURE)
+        found = np.where(looks > 0, peaks.pooled().periods(SURE), 0)
         found[channels[own > 0]] = own[own > 0]
         wanted = self.periods.copy()
         for channel in np.flatnonzero((found > 0) & (found != self.periods)).tolist():

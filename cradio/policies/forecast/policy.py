@@ -60,8 +60,9 @@ class Forecast(Policy):
         slot = sight.begin(slot)
         resting = self._resting(slot)
         if self._costly and channel is not None and channel not in resting:
-            outlook = sight.outlook(slot, self._mover.ahead)
-            best = self._mover.choose(channel, outlook, resting)
+            now, best = sight.values(slot), channel
+            if not self._mover.stays(now.item(channel), now.max()):
+                best = self._mover.choose(channel, sight.outlook(slot, self._mover.steps), resting)
         else:
             ranks = sight.ranks(slot)
             if resting:

@@ -9,18 +9,21 @@ from numpy.typing import NDArray
 from cradio.policies.base import Problem
 from cradio.policies.forecast.calibration import Calibration
 from cradio.policies.forecast.history import heard_codes
+from cradio.policies.forecast.mover import Outlook, Steps
 from cradio.policies.forecast.narrow import Narrow
 from cradio.policies.forecast.stored import Kept, Stored
 from cradio.policies.forecast.wide import Wide
 from cradio.policies.reporting import explain
-from cradio.sensing.periods import Integers, Mask
+from cradio.sensing.periods import Mask
 from cradio.simulation.chains import Floats
 from cradio.slot.channels import UNKNOWN, States
 
 SETTLED: Final = 32
-"""Slots in a row with every channel heard, or only the chosen, after which one learner rests."""
+"""Slots in a row with all channels well heard, or only the chosen, after which a learner rests."""
 COVERED: Final = 0.45
 """The share of its recent slots in which a channel must be heard for `Wide` to forecast it."""
+WELL_COVERED: Final = 0.55
+"""The share that all channels need for `Narrow` to rest."""
 _COVER_RATE: Final = 1 / 12
 _EDGE_KEPT: Final = 1 - 1 / 1000
 _UNKNOWN: Final = np.int8(UNKNOWN).tobytes()
@@ -45,7 +48,8 @@ class Sight(Stored):
         self.pending: list[list[int]] = []
         """A slot's updates, as slot, channel and state. They wait, since `hear` may repeat them."""
         self.whole, self.alone = 0, SETTLED
-        """Slots in a row in which all channels were heard, and none but the chosen."""
+        """Slots in a row in which all channels were well covered, and none but the chosen heard.
+        `whole` passes SETTLED only while no cell is unknown; at twice that, `cover` is all 1."""
         self.seen, self.next_report = 0, 1000
         self.cover = np.zeros(problem.channels)
         self.edge = np.zeros(problem.channels)
@@ -78,10 +82,10 @@ class Sight(Stored):
             states = states.copy()
             for _, channel, state in self.pending:
                 states[channel] = state
-            if (known := states != UNKNOWN).sum() > len(self.pending):
+            if np.count_nonzero(known := states != UNKNOWN) > len(self.pending):
                 self._hear_some(slot, states, known)
-        elif self.whole >= SETTLED or not self.seen:
-            self.whole, self.alone = SETTLED, 0
+        elif self.whole >= 2 * SETTLED or not self.seen:
+            self.whole, self.alone = 2 * SETTLED, 0
             self.wide.hear(slot, self._codes.take(states), None)
             self._end(slot)
         else:
@@ -101,22 +105,27 @@ class Sight(Stored):
 
     def _hear_some(self, slot: int, states: States, known: Mask, *, more: bool = True) -> None:
         """`more` says whether it heard more than it chose."""
-        if self.whole >= SETTLED:
+        if self.whole >= 2 * SETTLED:
             self.cover[:] = 1
-        channels, codes = np.flatnonzero(known), self._codes.take(states)
-        outcomes = self._outcomes[states[channels]]
-        self.whole = self.whole + 1 if more and len(channels) == len(known) else 0
+        self.cover += _COVER_RATE * (known - self.cover)
         self.alone = 0 if more else min(self.alone + 1, SETTLED)
+        if self.cover.min() < WELL_COVERED or self.alone == SETTLED:
+            self.whole = 0
+        else:
+            self.whole = self.whole + 1 if known.all() else min(self.whole + 1, SETTLED)
+        if self.whole >= SETTLED:
+            self.wide.hear(slot, self._codes.take(states), known)
+            self._end(slot)
+            return
+        channels = np.flatnonzero(known)
+        outcomes = self._outcomes[states[channels]]
         if self.alone < SETTLED:
             if self.seen % 4 == 0:  # a sample of the slots is enough to tell the better learner
                 wide, narrow = (each.chances(slot)[channels] for each in (self.wide, self.narrow))
                 lead = (narrow - outcomes) ** 2 - (wide - outcomes) ** 2
                 self.edge *= _EDGE_KEPT
                 self.edge[channels] += lead * (self.cover[channels] > COVERED)
-            self.cover += _COVER_RATE * (known - self.cover)
-            self.wide.hear(slot, codes, known)
-        else:
-            self.cover[:] = 0
+            self.wide.hear(slot, self._codes.take(states), known)
         clues = [(channel, self._outcomes.item(state)) for _, channel, state in self.pending]
         self.narrow.see(
             slot, channels, outcomes, max(clues, key=lambda each: each[1], default=None)
@@ -140,8 +149,7 @@ class Sight(Stored):
     def _by_wide(self) -> Mask:
         if self.whole >= SETTLED:
             return np.ones(len(self.cover), np.bool_)
-        # `Narrow` starts late where hearing was whole at first, and is no match until it shows so.
-        suited: Mask = (self.cover > COVERED) & (self.edge > -1)
+        suited: Mask = (self.cover > COVERED) & (self.edge > -1) & (self.alone < SETTLED)
         return suited
 
     def ranks(self, slot: int) -> NDArray[Any]:
@@ -156,14 +164,14 @@ class Sight(Stored):
             np.copyto(values, self.wide.chances(slot), where=self._by_wide())
         return values
 
-    def outlook(self, slot: int, ahead: Integers) -> NDArray[Any]:
-        """Each channel's chance in each of some slots `ahead` of this one."""
+    def outlook(self, slot: int, steps: Steps) -> Outlook:
         if self.alone >= SETTLED:
-            return self.narrow.outlook(slot, ahead)
-        wide = self.wide.outlook(slot, ahead)
+            return self.narrow.outlook(slot, steps)
+        wide = self.wide.outlook(slot, steps)
         if self.whole >= SETTLED:
             return wide
-        return np.where(self._by_wide()[:, None], wide, self.narrow.outlook(slot, ahead))
+        pairs = zip(wide, self.narrow.outlook(slot, steps), strict=True)
+        return Outlook(*(np.where(self._by_wide(), one.T, other.T).T for one, other in pairs))
 
     def last_seen(self, channel: int) -> int:
         """The slot, or 0."""

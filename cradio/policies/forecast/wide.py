@@ -14,6 +14,7 @@ from cradio.policies.base import Problem
 from cradio.policies.forecast import search
 from cradio.policies.forecast.calibration import Calibration
 from cradio.policies.forecast.history import Codes, History, decoded, guessed_codes
+from cradio.policies.forecast.mover import Outlook, Steps
 from cradio.policies.forecast.regression import Regression, logistic
 from cradio.policies.forecast.reports import tell_changes, tell_period
 from cradio.policies.forecast.stored import Kept, Stored
@@ -74,19 +75,21 @@ class Wide(Stored):
     def chances(self, slot: int) -> Series:
         return logistic(self.log_odds(slot))
 
-    def outlook(self, slot: int, ahead: Integers) -> Series:
-        """Chances some slots `ahead`: what this slot has over the usual for its phase dies away."""
-        history, period = self.history, self.periods[:, None].astype(np.int64)
-        now, steps = self.chances(slot), np.append(0, ahead)
-        usual: Series = np.repeat(self.mean[:, None], len(steps), axis=1)
-        if (rows := np.flatnonzero(period)).size:
-            back = period[rows, :, None] * np.arange(1, 5)[:, None]
-            lags = np.where(back <= min(self.taps.reach, history.slots), back, back[:, :1])
-            columns = history.column(slot) - lags + (steps % period[rows])[:, None]
-            usual[rows] = decoded(history.cells[rows[:, None, None], columns])[0].mean(axis=1)
-        usual = usual / 2 + 0.5
-        memory = np.where(period, 0.5, 1) * self._memory[:, None]
-        return (usual[:, 1:] + (now[:, None] - usual[:, :1]) * memory**ahead).clip(0, 1)
+    def outlook(self, slot: int, steps: Steps) -> Outlook:
+        """What this slot has over the usual for its phase dies away, by the channel's memory."""
+        history, periods = self.history, self.periods.astype(np.int64)
+        now, mean, memory = self.chances(slot), self.mean / 2 + 0.5, self._memory
+        usual = np.repeat(mean[:, None], len(steps.ahead), axis=1)
+        runs = 1 / ((1 - mean) * (1 - memory) + 1e-6)
+        if (rows := np.flatnonzero(periods)).size:
+            back = periods[rows, None, None] * np.arange(1, 7)[:, None]
+            lags = np.where(back < history.slots, back, back[:, :1])
+            columns = history.column(slot) - lags + (steps.ahead % periods[rows, None])[:, None]
+            folded = decoded(history.cells[rows[:, None, None], columns])[0].mean(axis=1) / 2 + 0.5
+            usual[rows] = np.where(steps.resolve(periods[rows]), folded, usual[rows])
+            memory, runs[rows] = np.where(periods, memory / 2, memory), 0
+        chances = usual + (now - usual[:, 0])[:, None] * memory[:, None] ** steps.ahead
+        return Outlook(chances.clip(0, 1), mean, runs)
 
     def report(self, slot: int) -> Series:
         """Each channel's chance in this slot, its mean, and its period. It changes nothing."""

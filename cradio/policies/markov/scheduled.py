@@ -11,9 +11,10 @@ import numpy as np
 
 from cradio.errors import InputError
 from cradio.policies.base import Problem
-from cradio.policies.forecast.mover import LEAST_COST, Mover
+from cradio.policies.forecast.mover import LEAST_COST, Mover, Outlook
+from cradio.sensing.periods import Integers
 from cradio.simulation.chains import Chain, Floats
-from cradio.simulation.interferers import Clocks, Interferer
+from cradio.simulation.interferers import TICKS, Interferer
 
 if TYPE_CHECKING:
     from cradio.simulation.scenarios import Scenario
@@ -25,6 +26,7 @@ MAX_CELLS: Final = 2**22
 class _Clock:
     def __init__(self, interferer: Interferer) -> None:
         self.channels, self._advance = list(interferer.channels), interferer.advance
+        self.period = interferer.period // TICKS
         readings = np.arange(interferer.cycle)
         self.free = ~np.array([interferer.takes(readings, at) for at in range(len(self.channels))])
         self.law = (readings == 0).astype(float)
@@ -38,7 +40,7 @@ class _Clock:
         spectrum = np.fft.rfft(self.law) * (1 - self._advance + self._advance * turns) ** slots
         self.law = np.fft.irfft(spectrum, len(self.law)).clip(1e-12)
 
-    def free_after(self, ahead: Clocks) -> Floats:
+    def free_after(self, ahead: Integers) -> Floats:
         shifts = (ahead * self._advance).round().astype(np.int64)
         laws = self.law[(np.arange(len(self.law))[:, None] - shifts) % len(self.law)]
         free: Floats = self.free @ laws
@@ -52,7 +54,7 @@ class Scheduled:
         rewards = np.array(problem.rewards)
         self._low, self._span = float(rewards.min()), float(np.ptp(rewards))
         self._outcomes = (rewards - self._low) / (self._span or 1)
-        self._taken = model.taken_state
+        self._model, self._taken = model, model.taken_state
         self._sensed = np.eye(len(rewards))
         """By the state sensed: its chance in each true state."""
         if model.sensing_errors:
@@ -62,12 +64,13 @@ class Scheduled:
         self._laws = np.array([chain.stationary for chain in model.chains_at(1)])[:, None, :]
         self._mover = Mover(problem)
         self._costly = problem.switch_cost >= LEAST_COST
-        self._ahead = self._mover.ahead if self._costly else np.zeros(1, np.int64)
+        self._ahead = self._mover.steps.ahead if self._costly else np.zeros(1, np.int64)
         self._slot = 1
         self._channel: int | None = None
 
     def adopt(self, slot: int, chains: Sequence[Chain]) -> None:
         self._matrices = np.array([chain.matrix for chain in chains])
+        self._means = (np.array(self._model.means_at(slot)) - self._low) / (self._span or 1)
         powers = (np.linalg.matrix_power(self._matrices, each) for each in self._ahead.tolist())
         self._worth = np.stack([power @ self._outcomes for power in powers], axis=2)
 
@@ -82,7 +85,11 @@ class Scheduled:
         self.advance(slot)
         outlook: Floats = (self._laws @ self._worth)[:, 0]
         for clock in self._clocks:
-            outlook[clock.channels] *= clock.free_after(self._ahead)
+            free = clock.free_after(self._ahead)
+            if self._costly:
+                fine = self._mover.steps.resolve(np.array([clock.period]))
+                free = np.where(fine, free, clock.free.mean(axis=1, keepdims=True))
+            outlook[clock.channels] *= free
         return outlook
 
     def values(self, slot: int) -> Floats:
@@ -91,7 +98,8 @@ class Scheduled:
     def choose(self, slot: int) -> int:
         outlook, current = self._outlook(slot), self._channel
         if current is not None and self._costly:
-            current = self._mover.choose(current, outlook, ())
+            runs = np.zeros(len(outlook))
+            current = self._mover.choose(current, Outlook(outlook, self._means, runs), ())
         elif current is None or outlook[:, 0].max() > outlook[current, 0] + 1e-9:
             current = int(outlook[:, 0].argmax())
         self._channel = current
