@@ -62,6 +62,8 @@ def _show(found: dict[str, Any], unit: str) -> None:
         "mean_idle_slots": ("idle run", ",.1f"),
         "mean_busy_slots": ("busy run", ",.1f"),
     }
+    if periodic := any(each["period_slots"] for each in found["channels"]):
+        columns["period_slots"] = ("period", ",")
     placed = all(each["width_hz"] for each in found["channels"])
     table = output.table("channel", *["width"] * placed, *(name for name, _ in columns.values()))
     for each in found["channels"]:
@@ -71,4 +73,10 @@ def _show(found: dict[str, Any], unit: str) -> None:
     console = output.console()
     console.print(output.facts(facts), "", table, "")
     console.print("p01 is busy to idle, p10 idle to busy; runs are mean slots", style="dim")
+    if periodic:
+        console.print(
+            "A channel with a period repeats after that many slots. The policy forecast can use "
+            "that: `cradio compare` shows what it gains.",
+            soft_wrap=True,
+        )
     output.print_notices(found["notices"])

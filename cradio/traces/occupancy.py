@@ -1,4 +1,4 @@
-"""What `cradio inspect` reports: each channel's idle share and its Gilbert-Elliott fit."""
+"""What `cradio inspect` reports: each channel's idle share, Gilbert-Elliott fit and period."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cradio.slot.channels import BUSY, IDLE, UNKNOWN, States
+from cradio.traces.rhythm import Rhythm
 from cradio.traces.trace import Trace
 
 
@@ -18,8 +19,10 @@ class Occupancy:
         self._seen = np.zeros((2, len(trace.channels)), np.int64)
         self._moves = np.zeros((2, 2, len(trace.channels)), np.int64)  # from, to, channel
         self._last = np.full((1, len(trace.channels)), UNKNOWN, np.int8)
+        self._rhythm = Rhythm(len(trace.channels))
 
     def add(self, states: States) -> None:
+        self._rhythm.add(states)
         rows = np.ascontiguousarray(np.concatenate([self._last, states]).T)
         masks = [rows == state for state in (BUSY, IDLE)]
         for state, mask in enumerate(masks):
@@ -43,7 +46,7 @@ class Occupancy:
         }
 
     def _channels(self) -> Iterator[dict[str, Any]]:
-        thresholds = self._trace.thresholds_db
+        thresholds, periods = self._trace.thresholds_db, self._rhythm.periods()
         for index, channel in enumerate(self._trace.channels):
             busy, idle = self._seen[:, index].tolist()
             (n00, n01), (n10, n11) = self._moves[:, :, index].tolist()
@@ -60,6 +63,7 @@ class Occupancy:
                 "p10": _ratio(n10, n10 + n11),
                 "mean_idle_slots": _ratio(n10 + n11, n10),
                 "mean_busy_slots": _ratio(n00 + n01, n01),
+                "period_slots": periods[index],
             }
 
 
