@@ -25,8 +25,10 @@ RUN_HOPE: Final = 1.05
 TREND_HOPE: Final = 0.5
 """Standard errors by which the idle share, a run of idle slots and a trend are taken as better."""
 MATURE: Final = 100
+"""Looks from which a channel counts towards the gain of trends."""
 GAIN_PRIOR: Final = 15
 STALE: Final = 0.1
+"""Busy looks, as a share of those that a chain rests on, that make it stale."""
 _TREND_A_SLOT: Final = 1 - 1 / 500
 _TREND_A_LOOK: Final = 1 - 1 / 20
 _RESTART_EVIDENCE: Final = 12.0
@@ -43,9 +45,9 @@ class Chains(Stored):
         "counts",
         "moves",
         "plan",
-        "stale",
+        "patience",
     )
-    shared = ("trend_sums", "best_share")
+    shared = ("sums", "best_share")
 
     def __init__(self, channels: int) -> None:
         self.seen = np.full(channels, NEVER)
@@ -60,8 +62,10 @@ class Chains(Stored):
         self.plan = np.zeros((channels, 6))
         """The hoped-for chain under its trend: its idle share, its memory, what the slot after
         `seen` has over the share, p10, and two terms of the premium."""
-        self.stale = np.zeros(channels, np.float32)
-        self.trend_sums = [0.0] * 4
+        self.patience = np.zeros(channels, np.float32)
+        """The busy looks that each chain can take before it should be fitted again."""
+        self.sums = [0.0] * 4
+        """Fading sums over all looks: the two sides of `gain`, and the two of `noise`."""
         self.best_share = 0.5
         self._fit()
         self.aim(slice(None), 0)
@@ -69,7 +73,7 @@ class Chains(Stored):
     @property
     def gain(self) -> float:
         """How far trends have come true: 0 on Markov traffic, and at most 1."""
-        return min(max(self.trend_sums[0] / (self.trend_sums[1] + GAIN_PRIOR), 0.0), 1.0)
+        return min(max(self.sums[0] / (self.sums[1] + GAIN_PRIOR), 0.0), 1.0)
 
     @property
     def means(self) -> Floats:
@@ -79,7 +83,7 @@ class Chains(Stored):
     @property
     def noise(self) -> float:
         """The variance of outcomes over that of a coin: 1 with two rewards, less with more."""
-        return max(1 - self.trend_sums[2] / (self.trend_sums[3] + 1), 0.05)
+        return max(1 - self.sums[2] / (self.sums[3] + 1), 0.05)
 
     def values(self, slot: int) -> Floats:
         """The hoped-for chance, plus Whittle's premium for what a look would tell.
@@ -123,6 +127,11 @@ class Chains(Stored):
         self.seen[channels], self.last[channels] = slot, outcomes
         self.aim(channels, 1.0)
         return belief, shift, gap, before
+
+    def doubt(self, channel: int) -> bool:
+        """Count a busy look, and say whether the channel's chain is now stale."""
+        self.patience[channel] -= 1
+        return bool(self.patience[channel] <= 0)
 
     def aim(self, channels: Some, kept: Some) -> None:
         """Work out the channels' `plan`, with this share `kept` of their trends."""
@@ -175,9 +184,7 @@ class Chains(Stored):
             belief @ (1 - belief),
         )
         kept = math.exp(-len(channels) / max(5000, len(channels)))
-        self.trend_sums = [
-            kept * old + float(new) for old, new in zip(self.trend_sums, sums, strict=True)
-        ]
+        self.sums = [kept * old + float(new) for old, new in zip(self.sums, sums, strict=True)]
         better = (shift * outcomes - np.log1p(belief * np.expm1(shift))) * weights
         self.evidence = np.maximum(self.evidence + np.bincount(channels, better, count), 0)
         changed = self.evidence > _RESTART_EVIDENCE
@@ -206,7 +213,7 @@ class Chains(Stored):
         odds = high / (1 - high)
         up = np.minimum(up, (1 - stay) * odds)
         self.moves[:] = np.array([p01, p10, up, up / odds]).T
-        self.stale[:] = 1 + STALE * np.minimum(after_busy + fresh, after_idle + fresh)
+        self.patience[:] = 1 + STALE * np.minimum(after_busy + fresh, after_idle + fresh)
         self.best_share = float(share.max(initial=0, where=self.seen != NEVER))
 
 

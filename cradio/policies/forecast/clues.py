@@ -19,10 +19,13 @@ MOST_CHANNELS: Final = 64
 """With more, there are too many pairs to try."""
 RECENTLY: Final = 4
 """Slots for which the channel last found idle is a clue."""
-CURIOSITY: Final = 0.1
+CURIOSITY: Final = 0.4
 """The bonus of a channel that has not been tried after this idle one: a link, once found, pays
 for ever."""
+HIT: Final = 4
+"""A try that found it idle raises the bonus, so that the link is put to the test."""
 TRUSTED: Final = 0.01, 0.05
+"""The least and the most share of cells that are taken to hold a link."""
 _NONE: Final = -1
 
 
@@ -40,8 +43,8 @@ class Clues(Stored):
 
     def _prepare(self) -> None:
         count, table = self._count, self.table
-        tries = table.cells[count * count : 2 * count * count, 0]
-        self.bonus[:] = CURIOSITY * min(1, 16 / (count or 1)) / (1 + tries) ** 2
+        tries, hits, _ = table.cells[count * count : 2 * count * count].T
+        self.bonus[:] = CURIOSITY * min(1, 24 / (count or 1)) * (1 + HIT * hits) / (1 + tries) ** 2
         self.bonus[:: count + 1] = 0
 
     def rows(self, slot: int) -> list[int]:
@@ -51,7 +54,8 @@ class Clues(Stored):
         busy = self.before[1] * count if slot - self.before[0] == 1 else _NONE
         return [idle, busy, idle + count * count if 1 < age <= RECENTLY else _NONE]
 
-    def hoped(self, slot: int, values: Floats) -> Floats:
+    def hoped(self, slot: int, values: Floats, room: float) -> Floats:
+        """`room`, from 0 to 1, is how much a link could gain over the best channel."""
         count, table = self._count, self.table
         for start in self.rows(slot):
             if start != _NONE:
@@ -60,7 +64,7 @@ class Clues(Stored):
                 )
         if slot - self.found_idle[0] == 1:
             start = self.found_idle[1] * count
-            values += self.bonus[start : start + count] * (1 - values)
+            values += self.bonus[start : start + count] * ((1 - values) * room)
         return values
 
     def chances(self, slot: int, chances: Floats) -> Floats:

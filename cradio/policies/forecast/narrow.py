@@ -21,15 +21,17 @@ from cradio.policies.forecast.stored import Kept, Stored
 from cradio.sensing.periods import Integers
 from cradio.simulation.chains import Floats
 
-BATCH: Final = 96
-YOUTH: Final = 3
+BATCH: Final = 128
 SOON: Final = 4
+"""The fewest slots between batches, when a look has made a young chain stale."""
 EARLY: Final = 24
 """A young run has a batch whenever it has grown by one part in this many."""
 MEMORY_PER_CHANNEL: Final = 2500
 """What was learned fades by a factor of e in this many slots seen, times the channels."""
+YOUTH: Final = 3
+"""Nor does what was learned last longer than this many times the run's age."""
 _MOST_LOOKS: Final = 1024
-_COLUMNS: Final = 12
+_COLUMNS: Final = 13
 
 
 class Narrow(Stored):
@@ -66,7 +68,7 @@ class Narrow(Stored):
         values = self.chains.values(slot)
         if self.phases.any:
             values = self.phases.hoped(self.phases.cells(slot), values)
-        return self.clues.hoped(slot, values)
+        return self.clues.hoped(slot, values, (1 - self.chains.best_share) ** 2)
 
     def chances(self, slot: int) -> Floats:
         chances = self.chains.chances(*self.chains.expect(slot, slice(None)))
@@ -94,42 +96,36 @@ class Narrow(Stored):
     ) -> None:
         """Of one channel or an array of them. `clue` is the chosen one, and its outcome."""
         phases, recent = self.phases, 0.0
-        left, rows = self.clues.look(slot, channels, clue)
+        unclued, rows = self.clues.look(slot, channels, clue)
+        left = unclued
         if phases.any:
             cells = phases.cells(slot, channels)
             left = left * phases.table.keep[cells]
         look = self.chains.look(slot, channels, outcomes, left)
         if phases.any:
             recent = phases.look(cells, look[0], outcomes)
-        row = slot, channels, *rows, outcomes, left, recent, *look
+        row = slot, channels, *rows, outcomes, left, unclued, recent, *look
         if isinstance(channels, int):
             self._log[self._logged] = row
             self._logged += 1
-            self.chains.stale[channels] -= outcomes < 0.5
-            due = self.chains.stale[channels] <= 0 and self.seen - self.reviewed > SOON
+            stale = outcomes < 0.5 and self.chains.doubt(channels)
         else:
             for column, each in enumerate(row):
                 self._log[self._logged : self._logged + len(channels), column] = each
             self._logged += len(channels)
-            due = False
+            stale = False
         self.seen += 1
-        if (
-            due
-            or self.seen - self.reviewed > min(self.seen // EARLY, BATCH)
-            or self._logged >= _MOST_LOOKS
-        ):
+        wait = SOON if stale else BATCH
+        if self.seen - self.reviewed > min(self.seen // EARLY, wait) or self._logged >= _MOST_LOOKS:
             self._learn(slot)
-            if self.seen >= self.next_search:
+            if self.seen >= self.next_search or phases.harmful:
                 phases.search()
                 self.next_search = self.seen + min(self.seen // 3, 2048)
 
     def _learn(self, slot: int) -> None:
         columns, count = self.log.T, self._problem.channels
-        indices, (outcomes, left, recent), looks = (
-            columns[:5].astype(np.int64),
-            columns[5:8],
-            columns[8:],
-        )
+        indices = columns[:5].astype(np.int64)
+        (outcomes, left, unclued, recent), looks = columns[5:9], columns[9:]
         slots, channels = indices[:2]
         # By slots seen, so that an outage wipes nothing. Early counts fade fast, lest a good
         # channel's unlucky start keep it out for long.
@@ -137,13 +133,13 @@ class Narrow(Stored):
         fade = math.exp((self.reviewed - self.seen) / lifetime)
         chances = self.chains.chances(*looks[:2])
         if self.phases.any:
-            chances = self.phases.learn(slots, channels, chances, recent, outcomes, fade)
+            chances = self.phases.learn(slots, channels, chances, recent, outcomes, unclued, fade)
             periods = self.periods
             new = np.flatnonzero((periods > 0) & (periods != self.told))
             self.told[new] = periods[new]
             tell_period(self._problem, slot, new, periods[new])
-        self.phases.looks.add(slots, channels, outcomes, outcomes - chances)
         chances = self.clues.learn(indices[2:], channels, chances, outcomes, fade)
+        self.phases.looks.add(slots, channels, outcomes, outcomes - chances)
         self._calibration.add(slot, chances, outcomes)
         changed = self.chains.learn(slot, channels, outcomes, left, looks, fade)
         self.reviewed, self._logged = self.seen, 0

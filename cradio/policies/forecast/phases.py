@@ -20,9 +20,13 @@ SLIP_EVIDENCE: Final = 6.0
 SHORTFALL: Final = 8.0
 """Idle slots, promised by a channel's cells and not met, after which they are learned anew."""
 TRUSTED: Final = 0.1, 0.9
+"""The least and the most share of cells that are taken to have a chance of their own."""
 SURE: Final = 6.5
 """Standard errors that a period needs: more than in full sight, as first looks err the most."""
+HARM: Final = 10.0
+"""Nats by which a period may predict worse than none, before it is dropped."""
 PROVEN: Final = 5.0
+"""Nats of evidence in one cell that bear a period out."""
 RECENT_KEPT: Final = 0.6
 RECENT_FADE: Final = 0.97
 """What stays of a cell's recent errors at a look, and in a round without one."""
@@ -33,7 +37,7 @@ _SEARCH_CELLS: Final = 2**15
 class Phases(Stored):
     """Cell 0 of the table says nothing, and stands for every channel that has no period."""
 
-    by_channel = ("periods", "shifts", "shortfall", "proven")
+    by_channel = ("periods", "shifts", "shortfall", "proven", "harm")
     shared = ("recent", "recent_sums", "slips")
     parts = ("table", "looks")
 
@@ -43,6 +47,8 @@ class Phases(Stored):
         self.shortfall = np.zeros(channels, np.float32)
         self.proven = np.zeros(channels, np.bool_)
         """Whether the channel's cells have borne its period out."""
+        self.harm = np.zeros(channels, np.float32)
+        """Nats by which they have lately predicted worse than the chain alone."""
         self.table, self.looks = Table(1, *TRUSTED), Looks()
         self.recent = np.zeros(1)
         """Each cell's last few errors: a sender that keeps to a phase comes and goes, too."""
@@ -63,6 +69,10 @@ class Phases(Stored):
         self.table.keep[0], self.table.add[0] = 1, 0
         self._shifts = self.shifts.astype(np.int64)
         self._gain = min(max(self.recent_sums[0] / (self.recent_sums[1] + 10), 0), 1 - RECENT_KEPT)
+
+    @property
+    def harmful(self) -> bool:
+        return self.any and bool(self.harm.max(initial=0, where=self.periods > 0) > HARM)
 
     def cells(self, slot: Any, channels: Any = slice(None)) -> Any:
         return self._starts[channels] + (slot + self._shifts[channels]) % self._lengths[channels]
@@ -96,9 +106,14 @@ class Phases(Stored):
         given: Floats,
         recent: Floats,
         outcomes: Floats,
+        unclued: Floats,
         fade: float,
     ) -> Floats:
-        """Returns the chances that it made of those `given`."""
+        """Returns the chances that it made of those `given`.
+
+        `unclued` is the share of each forecast that no clue replaced. A period gets no credit for
+        the rest: a sender that hands over at random only seems to keep one.
+        """
         table, count = self.table, len(self.periods)
         cells = self.cells(slots + _SLIPS, channels)
         tried = table.chances(cells, given).clip(0.02, 0.98)
@@ -115,6 +130,11 @@ class Phases(Stored):
 
         fits = outcomes * np.log(tried) + (1 - outcomes) * np.log1p(-tried)
         steady = ~self._follow_slips(channels, fits[1:] - fits[0])
+        plain = given.clip(0.02, 0.98)
+        worse = outcomes * np.log(plain) + (1 - outcomes) * np.log1p(-plain) - fits[0]
+        self.harm[:] = np.maximum(
+            self.harm + np.bincount(channels, worse * unclued * (cells > 0), count), -HARM
+        )
         missed = (tried[0] - outcomes - 0.2) * (1 - table.keep[cells]) * steady
         self.shortfall[:] = np.maximum(self.shortfall + np.bincount(channels, missed, count), 0)
         if (lost := self.shortfall > SHORTFALL).any():
@@ -161,6 +181,8 @@ class Phases(Stored):
                 wanted[channel] = both
             elif former == 1 or own[channels == channel].any():
                 wanted[channel] = found[channel]
+        wanted[self.harm > HARM] = 0
+        self.harm[self.periods == 0] = 0
         wanted[order[wanted[order].cumsum() > MOST_CELLS]] = 0
         if (changed := wanted != self.periods).any():
             blocks = [

@@ -169,7 +169,7 @@ class Wide(Stored):
     def _search(self, slot: int) -> None:
         history, taps = self.history, self.taps
         span = min(history.slots, _PERIOD_SLOTS)
-        due = np.argsort(self.search_at, kind="stable")[: min(_SEARCH_CELLS // span, GROUP)]
+        due = np.argsort(self.search_at, kind="stable")[: min(_SEARCH_CELLS // span, GROUP // 2)]
         channels = np.sort(due[self.search_at[due] <= self.heard])
         if len(channels):
             slots = min(history.slots, taps.reach, _FIT_SLOTS)
