@@ -11,7 +11,7 @@ from testbed import scene
 from testbed.scene import Burst, Scene
 from testbed.score import Run
 
-_SLOTS_SHOWN = 200
+_SLOTS_SHOWN = 150
 _INCUMBENT, _JAMMER, _HIDDEN = "#b8c4d2", "#39506b", "#f3dcae"
 _LINK_COLOURS = ("#e8590c", "#0c9f6e")
 _RUN_COLOURS = ("#1c64f2", "#9061f9", "#111827", "#9ca3af")
@@ -49,7 +49,13 @@ def _band(axes: Any, run: Run) -> tuple[float, float]:
     for name, colour, bursts in zip(scene.LINKS, _LINK_COLOURS, run.bursts, strict=True):
         bars(bursts, 0.4, colour, f"packets of link {name}")
         path = np.array(bursts).reshape(-1, 3)
-        axes.plot(path[:, :2].ravel() * seconds, path[:, 2].repeat(2), color=colour, lw=0.7)
+        axes.plot(
+            path[:, :2].ravel() * seconds,
+            path[:, 2].repeat(2),
+            color=colour,
+            lw=0.7,
+            ds="steps-post",
+        )
     span = first * seconds, plan.slots * seconds
     axes.set(xlim=span, ylim=(-0.6, len(scene.CHANNELS) - 0.4))
     megahertz = [f"{(scene.CENTER_HZ + plan.speed * each) / 1e6:.3f}" for each in scene.OFFSETS_HZ]
