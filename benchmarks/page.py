@@ -5,11 +5,10 @@ import contextlib
 import socket
 import subprocess
 import sys
-import tempfile
 import threading
 import time
 from collections.abc import Iterator
-from pathlib import Path
+from dataclasses import replace
 from urllib.parse import urlsplit
 
 import numpy as np
@@ -19,10 +18,33 @@ from cradio.background.signals import run_until_stopped
 from cradio.daemon import config, logs
 from cradio.daemon.monitor import Monitor
 from cradio.daemon.run import run
+from cradio.plugin import Channel, Context, Decision, Observation, Source, Spectrum
 
 CHANNELS, ROUNDS, SECONDS = 4096, 4, 4
 AUDIENCES = {"nobody": (0, 0), "1 viewer": (1, 0), "40 viewers and 20 that never read": (40, 20)}
 _REQUEST = b"GET /page/frame HTTP/1.0\r\n\r\n"
+
+
+class _Band(Source):
+    """A wideband source that costs nothing itself, so that the page's cost stands out."""
+
+    timed = False
+
+    def __init__(self, settings: None, context: Context) -> None:
+        super().__init__(settings, context)
+        random, shape = np.random.default_rng(0), (101, CHANNELS)
+        self._states = (random.random(shape) < 0.6).astype(np.int8)
+        self._levels = (random.normal(-65, 1, shape) - 30 * self._states).astype(np.float32)
+
+    async def open(self) -> Spectrum:
+        return Spectrum(tuple(Channel(f"c{n}") for n in range(CHANNELS)), basis="hindsight")
+
+    async def sense(self, decision: Decision) -> Observation:
+        states = self._states[decision.slot % len(self._states)]
+        return Observation(states.item(decision.channel), states)
+
+    def levels_heard(self, slot: int) -> np.ndarray:
+        return self._levels[slot % len(self._levels)]
 
 
 def _view(port: int, reads: bool) -> None:
@@ -41,17 +63,16 @@ def _counts(monitor: Monitor) -> np.ndarray:
     return np.array([board.slots, board.missed["late"], over, time.process_time()])
 
 
-def _measure(recording: Path, policy: str) -> dict[str, np.ndarray]:
+def _measure() -> dict[str, np.ndarray]:
     totals = {name: np.zeros(4) for name in AUDIENCES}
     loaded = config.build(
         {
-            "source": {"kind": "replay", "path": str(recording), "loop": True},
             "slot": {"duration": "10ms"},
             "metrics": {"listen": "127.0.0.1:0"},
             "log": {"level": "error"},
-        },
-        policy=policy,
+        }
     )
+    loaded = replace(loaded, source=config.Part("band", _Band, None))
 
     async def watch(monitor: Monitor) -> None:
         asyncio.current_task().add_done_callback(lambda _: playing.cancel())
@@ -82,13 +103,8 @@ def _measure(recording: Path, policy: str) -> dict[str, np.ndarray]:
     return totals
 
 
-def rows(policy: str = "asr") -> Iterator[Row]:
-    random, shape = np.random.default_rng(0), (2000, CHANNELS)
-    levels = random.normal(-95, 1, shape) + 30 * (random.random(shape) < 0.4)
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(Path(folder, "levels.npy"), levels.astype(np.float32))
-        totals = _measure(Path(folder, "levels.npy"), policy)
-    for name, (slots, missed, over, cpu) in totals.items():
+def rows() -> Iterator[Row]:
+    for name, (slots, missed, over, cpu) in _measure().items():
         yield Row(f"Page, {name}: slots missed as late", missed, f"of {slots:,.0f}")
         yield Row(f"Page, {name}: slots begun over 1 ms late", 100 * over / slots, "%")
         yield Row(f"Page, {name}: the daemon's load", 100 * cpu / (ROUNDS * SECONDS), "% of a core")
