@@ -27,6 +27,7 @@ def test_the_statistics_are_those_of_the_runs():
     assert result.as_json() == pytest.approx(
         {
             "policy": "thompson",
+            "sees": "chosen",
             "regret_mean": np.mean([each.regret for each in outcomes]),
             "regret_se": result.curve_se[-1],
             "regret_p99": np.percentile(curves[:, -1], 99),
