@@ -126,8 +126,8 @@ def _read_text(text: Text, request: Request, container: str = "table") -> Readin
     form = None if request.options.format == "xlsx" else request.options.format
     if form == fftw.FORMAT or (not form and fftw.is_text(text)):
         return fftw.read_text(text, request)
-    if form in SWEEP_WRITERS or (not form and csv_rows.find_layout(text)):
-        return csv_rows.read(text, request)
+    if form in (None, *SWEEP_WRITERS) and ((layout := csv_rows.find_layout(text)) or form):
+        return csv_rows.read(text, layout, request)
     return table.read(text, request, container)
 
 

@@ -17,7 +17,7 @@ MAX_GAP_SLOTS: Final = 1 << 20
 
 _SPARE_CELLS = 1 << 26  # in all gaps together, beyond 16 for each cell that was read
 _SHORT_GAP = 8
-_LEARNED = 4096
+_EVERY_TIME, _LEARNED = 32, 4096  # times: between these, the pace is learned as they double
 _SWEEP_PAUSE_SECONDS = 2.0
 _DATED = 6e8  # Unix seconds
 
@@ -57,7 +57,7 @@ def _even_steps(steps: Floats) -> int:
 def is_patchy(times: Floats) -> bool:
     """Whether the rows that come later may belong between these."""
     steps = np.diff(times)
-    return bool((steps < 0).any()) or bool(_even_steps(steps) < 0.95 * np.count_nonzero(steps))
+    return bool(_even_steps(steps) < 0.95 * np.count_nonzero(steps))
 
 
 def in_order(times: Floats, notes: Notes, ties: Index | None = None) -> Index:
@@ -96,12 +96,15 @@ class Gaps:
         """
         self._notes, self._seconds, self._fill, self._sweeps = notes, seconds, fill, sweeps
         self._first: Floats = np.zeros(0)
+        self._learned = 0
         self._last, self._slots, self._spare = np.nan, 0, _SPARE_CELLS
         self._tick = self._slot = self._least = np.inf
 
     def _learn(self, times: Floats) -> None:
         self._first = np.concatenate([self._first, times[: _LEARNED - len(self._first)]])
-        steps = np.diff(self._first)
+        if _EVERY_TIME < len(self._first) < min(2 * self._learned, _LEARNED):
+            return
+        self._learned, steps = len(self._first), np.diff(self._first)
         ticks = steps[steps > 0]
         if len(ticks) < 3:
             return

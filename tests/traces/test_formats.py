@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 from cradio.errors import InputError
 from cradio.traces import Trace, TraceOptions, stream
+from tests.traces import writers
 from tests.traces.writers import BETWEEN, FORMATS, TEXTS, occupancy, tar
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -32,6 +33,19 @@ def test_what_is_written_is_read_back_however_it_is_cut_into_chunks(load, form, 
         trace = load(write(states), name, **options)
     assert trace.format == expected
     assert trace.states == states.tolist()
+
+
+@pytest.mark.parametrize("form", ["levels", "rtl_power", "cf32"])
+def test_the_threshold_follows_a_gain_that_drifts(load, monkeypatch, form):
+    name, write, options, _ = FORMATS[form]
+    states, gain_db = occupancy(4, 400), np.linspace(0, 24, 400)[:, None]
+    levels_of, iq = writers.levels_of, writers.iq
+    amplitude = np.repeat(10 ** (gain_db / 20), writers.SLOT_SAMPLES).astype(np.float32)
+    monkeypatch.setattr(writers, "levels_of", lambda each: levels_of(each) + gain_db)
+    monkeypatch.setattr(writers, "iq", lambda each: iq(each) * amplitude)
+    trace = load(write(states), name, **options)
+    assert trace.states == states.tolist()
+    assert "the threshold followed it" in trace.notices
 
 
 def zipped(data):

@@ -32,6 +32,8 @@ _STATUS = re.compile(
     rb"total sweeps completed|Caught signal|Signal caught|Exiting\.\.\.|User cancel|PLL not locked"
     rb"|Total sweeps|hackrf_\w+\(|dropped samples|INFO:|WARNING:|DEBUG:"
 )
+# As hz_high is, after the first cell. Lines without one need no closer look.
+_LARGE = re.compile(rb"[,;|\s].*?(\d{5}|\d[eE]|\d[., ']\d{3}[., '\"]|[\x80-\xff])")
 _MEND = "mend or delete that line"
 
 
@@ -46,6 +48,8 @@ def find_layout(text: Text) -> Layout | None:
     """None if no line of the sample is a row of a sweep."""
     separator = find_separator(text.sample)
     for line in text.sample:
+        if not _LARGE.search(line, 0, 400):
+            continue
         start = Cells(line[:400] + b"\n", separator).row(0)
         for column in (2, 1, 3):
             fields = [parse_cell(cell) for cell in start[column : column + 4]]
@@ -68,8 +72,7 @@ def find_layout(text: Text) -> Layout | None:
     return None
 
 
-def read(text: Text, request: Request) -> Reading:
-    layout = find_layout(text)
+def read(text: Text, layout: Layout | None, request: Request) -> Reading:
     if layout is None:
         raise InputError("no line is like 'date, time, hz_low, hz_high, hz_step, samples, dB, ...'")
     if request.options.format in SWEEP_WRITERS:

@@ -118,14 +118,13 @@ class _Table:
             return True
         if first.times is None or self._grid.recorded:
             return False
-        times = first.stamps
         if first.keys is not None:
-            if long.needs_sorting(first):
-                return True
-            times = times[first.keys == 0]
-        if timeline.starts_again(times):
-            return False
-        return bool((np.diff(times) < 0).any()) if self._grid.live else timeline.is_patchy(times)
+            return long.needs_sorting(first)
+        if (np.diff(times := first.stamps) < 0).any():
+            return not timeline.starts_again(times)
+        # A table that was sorted by a column of states starts out in order, with rows missing.
+        constant = (first.values == first.values[0]).all(axis=0).any()
+        return bool(constant) and not self._grid.live and timeline.is_patchy(times)
 
     def _check_order(self, first: Rows) -> None:
         """Of a table that is too long to be sorted."""

@@ -85,7 +85,11 @@ def without_footer(batches: Iterator[Rows], notes: Notes) -> Iterator[Rows]:
             assert batch.times is not None
             known = np.flatnonzero(np.isfinite(batch.times))
             end = int(known[-1]) + 1 if len(known) else 0
-            timed = len(known) >= 0.9 * end and len(batch.values) - end <= _FOOTER_ROWS
+            tail = batch.values[end:]
+            unused = (
+                len(tail) <= _HEAD_CELLS and np.isnan(tail).all()
+            )  # of an array made in advance
+            timed = len(known) >= 0.9 * end and (len(tail) <= _FOOTER_ROWS or bool(unused))
             if timed and end < len(batch.values):
                 batch, waiting = batch.take(slice(end)), [batch.take(slice(end, None))]
         if len(batch.values):

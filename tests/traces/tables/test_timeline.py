@@ -45,6 +45,13 @@ def test_a_long_gap_is_shortened_and_leaves_the_threshold_alone(load, monkeypatc
     assert "too long to fill" in trace.notices
 
 
+def test_a_long_table_that_was_sorted_by_states_is_put_back(load, monkeypatch):
+    monkeypatch.setattr(stream, "CHUNK_BYTES", 101)
+    monkeypatch.setattr(rows, "_HEAD_CELLS", 80)
+    data = wide(HEAD, timed, STATES, np.argsort(STATES[:, 2], kind="stable"))
+    assert load(data).states == STATES.tolist()
+
+
 def test_the_times_can_be_set_aside(load):
     trace = load(wide(HEAD, timed, order=SHUFFLED), time_column="none")
     assert trace.states == STATES[SHUFFLED].tolist()
