@@ -9,6 +9,7 @@ NODE = "{{node}}"
 CHANNEL = "{{node}} {{channel}}"
 LINK = "{{node}} {{link}}"
 NO_LINKS = "No links on these nodes"
+NO_FORECAST = "Only for the policy forecast"
 NO_RADIO = "No radio on these nodes"
 
 
@@ -230,6 +231,40 @@ BELIEFS = [
             "percentunit",
             {CHANNEL: gauge("markov_belief")},
             absent="Only for the policy markov",
+        ),
+    ],
+    [
+        graph(
+            "Forecast",
+            "The chance that a channel is idle in the next slot, at each scrape.",
+            "percentunit",
+            {CHANNEL: gauge("forecast_chance")},
+            absent=NO_FORECAST,
+        ),
+        graph(
+            "Forecast error",
+            "How far recent chances were from the share that came true, and their mean squared "
+            "error (the Brier score). Both are 0 at best; a coin's Brier score is 0.25.",
+            "short",
+            {
+                "{{node}} calibration": gauge("forecast_calibration_error"),
+                "{{node}} Brier score": gauge("forecast_brier_score"),
+            },
+            absent=NO_FORECAST,
+        ),
+        graph(
+            "Periods",
+            "The period found in a channel, in slots, or 0 for none.",
+            "short",
+            {CHANNEL: gauge("forecast_period_slots")},
+            absent=NO_FORECAST,
+        ),
+        graph(
+            "Channels heard",
+            "Channels that are heard well enough to be forecast without being tried.",
+            "short",
+            {NODE: gauge("forecast_heard_channels")},
+            absent=NO_FORECAST,
         ),
     ],
     [

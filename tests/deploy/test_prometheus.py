@@ -49,7 +49,12 @@ def fleet(tmp_path_factory):
                 "decisions": {"path": "d.csv"},
             },
             "markov": {"policy": {"name": "markov"}, "control": {}},
-            "remote": remote | {"source": {"kind": "mqtt"}, "links": [{"name": "ab"}]},
+            "remote": remote
+            | {
+                "source": {"kind": "mqtt"},
+                "links": [{"name": "ab"}],
+                "policy": {"name": "forecast"},
+            },
             "radio": air.tables(),
         }
         ports = {name: free_port() for name in ("prometheus", *daemons)}
