@@ -84,7 +84,9 @@ def _live_table(lines: logs.Latest) -> Iterator[daemon.Watcher]:
     def draw() -> RenderableType:
         if latest is None:
             return Text("starting", "dim")
-        news = {"why": logs.in_words(lines.reason)} if lines.reason else {}
+        news = {}
+        if lines.reason and not latest.all_blocked:  # or it would explain a choice never made
+            news["why"] = logs.in_words(lines.reason)
         if (other := lines.other) and other["event"] not in _SHOWN_ANYWAY:
             news["log"] = logs.in_words(other)
         if latest.notices:

@@ -15,21 +15,28 @@ from cradio.storage.terminal import printable, some
 
 _BAR_WIDTH = 12
 _LABEL_WIDTH = len("throughput  ")
-_LINES_OF_NEWS = 2
+_CHANNELS_BEFORE_NEWS = 8
 _MAX_CHANNELS_IN_SUMMARY = 64
 
 
 def live(summary: Summary, news: Mapping[str, str], footer: str, console: Console) -> Group:
-    """As many channels as fit. Each piece of news has a fixed height, so that nothing jumps."""
-    rows = {label: _fitted(text, console) for label, text in news.items()}
-    below = Group(
-        *_links(summary, max(1, console.height // 4)),
-        _totals(summary, rows),
-        Text(printable(footer), "dim"),
-    )
-    # Beside the channels: two lines of heading, the count of the others, a gap and the cursor.
-    room = console.height - len(console.render_lines(below)) - 5
-    return Group(_most_used(summary, max(1, room)), below)
+    """As many channels as fit. Each piece of news has a fixed height, so that nothing jumps.
+
+    That is two lines, or one where the second would crowd out the channels.
+    """
+    count = len(summary.channels)
+    for lines in (2, 1):
+        rows = {label: _fitted(text, lines, console) for label, text in news.items()}
+        below = Group(
+            *_links(summary, max(1, console.height // 4)),
+            _totals(summary, rows),
+            Text(printable(footer), "dim"),
+        )
+        # Beside the channels: two lines of heading, a gap and the cursor.
+        room = console.height - len(console.render_lines(below)) - 4
+        if room >= min(count, _CHANNELS_BEFORE_NEWS):
+            break
+    return Group(_most_used(summary, count if room >= count else max(1, room - 1)), below)
 
 
 def render(summary: Summary, max_channels: int) -> Group:
@@ -43,10 +50,10 @@ def report(summary: Summary) -> None:
     output.print_notices(summary.notices)
 
 
-def _fitted(text: str, console: Console) -> str:
+def _fitted(text: str, height: int, console: Console) -> str:
     width = max(console.width - _LABEL_WIDTH, 10)
-    lines = textwrap.wrap(printable(text), width, max_lines=_LINES_OF_NEWS, placeholder=" ...")
-    return "\n".join(lines + [" "] * (_LINES_OF_NEWS - len(lines)))
+    lines = textwrap.wrap(printable(text), width, max_lines=height, placeholder=" ...")
+    return "\n".join(lines + [" "] * (height - len(lines)))
 
 
 def _most_used(summary: Summary, max_channels: int) -> Group:
@@ -66,7 +73,7 @@ def _channels(summary: Summary, channels: list[ChannelScore]) -> Table:
     tuned = any(channel.center_hz for channel in channels)
     table = output.table("  channel", *["MHz"] * tuned, "slots", "idle", "p01", "p10")
     table.add_column("share of slots", no_wrap=True)
-    observed = max(1, sum(channel.selected for channel in summary.channels))
+    observed = max(1, summary.slots - summary.missed)
     in_use = summary.in_use
     for channel in channels:
         current = channel.name in in_use
@@ -87,24 +94,27 @@ def _channels(summary: Summary, channels: list[ChannelScore]) -> Table:
 def _links(summary: Summary, most: int) -> list[Table | Text]:
     if not summary.links:
         return []
-    table = output.table("  link", "channel", "granted", "sent", "delivered", "goodput", "switches")
+    acknowledged = any(link.sent for link in summary.links)
+    traffic = ["sent", "delivered", "goodput"] * acknowledged
+    table = output.table("  link", "channel", "granted", *traffic, "switches")
     for link in summary.links[:most]:
         table.add_row(
             f"  {link.name}",
             link.channel or "-",
             f"{link.granted:,}",
-            f"{link.sent:,}",
-            f"{link.delivered:,}",
-            "-" if link.goodput_bps is None else format_si(link.goodput_bps, "bit/s", digits=3),
+            *[f"{link.sent:,}", f"{link.delivered:,}", _rate(link.goodput_bps)] * acknowledged,
             f"{link.switches:,}",
         )
     hidden = len(summary.links) - most
     return [table, *[Text(f"  and {hidden} more links", "dim")] * (hidden > 0), Text()]
 
 
+def _rate(bps: float | None) -> str:
+    return "-" if bps is None else format_si(bps, "bit/s", digits=3)
+
+
 def _totals(summary: Summary, more: Mapping[str, str]) -> Table:
     reasons = ", ".join(f"{n:,} {reason}" for reason, n in summary.missed_by_reason.items() if n)
-    rate = summary.throughput_bps
     down = "" if summary.source_up else "; THE SOURCE IS DOWN"
     if summary.all_blocked:
         down = "; EVERY CHANNEL IS BLOCKED"
@@ -113,17 +123,18 @@ def _totals(summary: Summary, more: Mapping[str, str]) -> Table:
     elif summary.silent:
         down += f"; channels not heard: {len(summary.silent):,}"
     where = "" if summary.links else f", on {summary.channel or '-'}"
+    phase = "" if summary.phase == summary.policy.partition(":")[0] else f", phase {summary.phase}"
     regret = f"{summary.regret:z,.1f} ({summary.regret_basis})"
     if lost := summary.missed_by_reason.get(RETUNING.reason):
         regret += f", without the {lost:,} {'slot' if lost == 1 else 'slots'} lost to retuning"
     return output.facts(
         {
-            "policy": f"{summary.policy}{where}, phase {summary.phase}; seed {summary.seed}",
+            "policy": f"{summary.policy}{where}{phase}; seed {summary.seed}",
             "slots": f"{summary.slots:,}; missed: {reasons or 'none'}{down}",
             "reward": f"{summary.reward:,.1f}; idle share {output.number(summary.idle_share)}; "
             f"{summary.switches:,} {'switch' if summary.switches == 1 else 'switches'}",
             "regret": regret,
-            "throughput": "-" if rate is None else format_si(rate, "bit/s", digits=3),
+            "throughput": _rate(summary.throughput_bps),
             **_orders(summary),
             **more,
         }
@@ -134,7 +145,7 @@ def _orders(summary: Summary) -> dict[str, str]:
     ends = summary.blocked_until
     rows = {
         "blocked": [
-            f"{c} until {format_time(ends[c])}" if c in ends else c for c in summary.blocked
+            f"{c} (until {format_time(ends[c])})" if c in ends else c for c in summary.blocked
         ],
         "pinned": [f"{link} to {name}".lstrip() for link, name in summary.pinned.items()],
     }
