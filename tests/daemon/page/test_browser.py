@@ -13,7 +13,7 @@ from tests.daemon.parts import write_settings
 from tests.support import CRADIO, cradio, free_port, http_get, program, running, wait_for
 
 IDLE, BUSY, MISSED = (0x17, 0x56, 0x6E, 255), (0xC9, 0x86, 0x2B, 255), (0xA3, 0x47, 0x6F, 255)
-CLEAR, WHITE, CYAN = (0, 0, 0, 0), (255, 255, 255, 255), (0x7D, 0xF9, 0xFF, 255)
+CLEAR, WHITE, LIME = (0, 0, 0, 0), (255, 255, 255, 255), (0xB6, 0xFF, 0x6B, 255)
 _COLOURS = """([from, to]) => {
   const canvas = document.getElementById("waterfall"), left = Math.floor(from * canvas.width);
   const wide = Math.max(1, Math.floor(to * canvas.width) - left);
@@ -59,8 +59,10 @@ def test_states_paths_and_deafness_are_drawn_as_they_are(node, page):
     controller = node.play(air, policy="ucb1", deaf_after=0.5)
     expect(page.locator("#status")).to_have_text("live")
     expect(page.locator("#banner")).to_be_hidden()
-    for place, colour in [(0.05, IDLE), (0.3, BUSY), (0.55, CLEAR), (0.125, WHITE), (0.875, CYAN)]:
+    for place, colour in [(0.05, IDLE), (0.3, BUSY), (0.55, CLEAR), (0.125, WHITE), (0.875, LIME)]:
         wait_for(lambda: colours(page, place) - {MISSED} == {colour})  # noqa: B023
+    expect(page.locator("#key-paths span")).to_have_text(["ab", "cd"])
+    expect(page.locator("#key-paths span").last).to_have_css("border-color", "rgb(182, 255, 107)")
     expect(page.locator("#rate-title")).to_have_text("Throughput")
     expect(page.locator("#bars-title")).to_contain_text("Mean reward")
 
@@ -80,7 +82,7 @@ def test_states_paths_and_deafness_are_drawn_as_they_are(node, page):
 
     node.call(lambda: controller.orders.restore({"blocked": {"c1": None}, "pins": {"ab": "c0"}}))
     expect(page.locator("#channel-rows tr").nth(1)).to_contain_text("blocked")
-    expect(page.locator("#link-rows tr").first).to_contain_text("pinned: c0")
+    expect(page.locator("#link-rows tr").first).to_contain_text("c0 (pinned)")
     node.call(lambda: controller.orders.blocked.update(dict.fromkeys(range(4))))
     expect(page.locator("#banner")).to_contain_text("every channel is blocked")
 
@@ -90,7 +92,7 @@ def test_it_follows_new_channels_and_links_on_a_phone_and_names_stay_text(node, 
     page.set_viewport_size({"width": 360, "height": 700})
     node.play(Air([0], names=[name], links=links(name)), node=name)
     page.goto(node.url)
-    for place in ("#node", "#axis span", "#link-rows td", "#channel-rows td"):
+    for place in ("#node", "#axis span", "#key-paths span", "#link-rows td", "#channel-rows td"):
         expect(page.locator(place).first).to_have_text(name)
     assert page.locator("img").count() == 0
     assert page.evaluate("document.documentElement.scrollWidth") == 360

@@ -10,7 +10,7 @@ let node = "", heardAt = null;
 
 function announce(status, text = "", mild = false) {
   write($("status"), status);
-  $("status").className = text ? "" : "live";
+  $("status").className = mild ? "warning" : text ? "" : "live";
   write($("banner"), text);
   Object.assign($("banner"), { hidden: !text, className: mild ? "warning" : "" });
   document.body.classList.toggle("lost", status === "no contact");
@@ -35,7 +35,8 @@ follow(
     write($("node"), node);
     const { channels, links } = frame.layout;
     const size = some(channels.length, "channel") + (links.length ? `, ${some(links.length, "link")}` : "");
-    write($("about"), `${frame.source} · ${size} · ${frame.policy}, phase ${frame.phase}`);
+    const phase = frame.phase === frame.policy.split(":")[0] ? "" : `, phase ${frame.phase}`;
+    write($("about"), `${frame.source} · ${size} · ${frame.policy}${phase}`);
     announce(...trouble(frame));
     panels.show(frame);
     waterfall.show(frame);

@@ -85,7 +85,7 @@ export class Panels {
     $("links").hidden = !links.length;
     const lines = links.map((link, n) => [
       layout.links[n],
-      `${n in pinned ? "pinned: " : ""}${link.channel ?? "–"}`,
+      n in pinned ? `${layout.channels[pinned[n]]} (pinned)` : link.channel ?? "–",
       percent(link.granted / slots),
       percent(link.delivered / link.sent),
       link.bytes === null ? "–" : si((8 * link.bytes) / seconds, "bit/s"),

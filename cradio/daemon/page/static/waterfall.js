@@ -7,7 +7,7 @@ import { BUSY, IDLE, MISSED, NO_CHANNEL, UNHEARD, levelOf } from "./feed.js";
 import { $, BARS, count, duration, reason, si, some, write } from "./words.js";
 
 const FEWEST_ZOOMED = 16, MOST_JOINED_PATHS = 8, NARROWEST_LABEL = 40, WIDEST_LABEL = 130, GLIDE_MS = 260;
-const LINK_COLOURS = ["#ffffff", "#7df9ff", "#ff9de2", "#b6ff6b", "#b9a7ff", "#ff6b5e", "#ffe86b", "#6ba8ff"];
+const LINK_COLOURS = ["#ffffff", "#b6ff6b", "#ff9de2", "#7df9ff", "#b9a7ff", "#ff6b5e", "#ffe86b", "#6ba8ff"];
 const RAMP = [[24, 30, 92], [30, 84, 140], [32, 146, 140], [110, 200, 90], [250, 230, 60]];
 
 export const linkColour = (link) => LINK_COLOURS[link % LINK_COLOURS.length];
@@ -33,6 +33,16 @@ function paint(canvas, pixels, width) {
   canvas.height = pixels.length / width;
   canvas.getContext("2d").putImageData(new ImageData(new Uint8ClampedArray(pixels.buffer), width), 0, 0);
   return canvas;
+}
+
+/** Links are named in the legend while each has a colour of its own. */
+function keyPaths(links) {
+  const names = links.length > LINK_COLOURS.length ? ["each link's channel"] : links.length ? links : ["the chosen channel"];
+  $("key-paths").replaceChildren(...names.map((name, link) => {
+    const key = Object.assign(document.createElement("span"), { textContent: name, title: name });
+    key.style.borderColor = linkColour(link);
+    return key;
+  }));
 }
 
 export class Waterfall {
@@ -72,6 +82,7 @@ export class Waterfall {
     if (fresh) {
       [this.#rows, this.#first, this.#shown] = [[], 0, layout.channels.length];
       [this.#paused, this.#range] = [false, null];
+      keyPaths(layout.links);
     }
     if (this.#paused) return;
     const added = fresh ? layout.most_rows : Math.min(frame.rows_added - this.#frame.rows_added, layout.most_rows);
@@ -134,7 +145,6 @@ export class Waterfall {
       write($("scale-low"), `${this.#range[0]} dB`);
       write($("scale-high"), `${this.#range[1]} dB`);
     }
-    write($("key-path"), layout.links.length ? "each link's channel" : "the chosen channel");
     write($("caption"), this.#caption(columns));
     this.#describePointed();
   }
