@@ -1,6 +1,7 @@
 """The picture of `cradio replay`: the policy's path over the occupancy, and its regret."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from cradio.slot.spectrum import Spectrum
 
 _BATCH_SLOTS = 1024
 _MOST_POINTS = 2048
+_LINK_COLOURS = (MARK_COLOUR, "#2fb344", "#ffd21f", "#d633a6", "#18b7e8", "#8a5cf6")
 
 
 class PathPlot(Sink):
@@ -30,7 +32,10 @@ class PathPlot(Sink):
     async def open(self, spectrum: Spectrum) -> None:
         self._names = [channel.name for channel in spectrum.channels]
         count = len(self._names)
-        self._states, self._path = Strip(count), Strip(count)
+        self._states = Strip(count)
+        # One for each link, or one for all where the colours would not do.
+        paths = self._links if self._links <= len(_LINK_COLOURS) else 1
+        self._paths = [Strip(count) for _ in range(paths)]
         self._regret = HindsightRegret(count, spectrum.rewards, min(self._links, count))
         self._nothing = np.full(count, UNKNOWN, np.int8)
 
@@ -58,24 +63,36 @@ class PathPlot(Sink):
     def _fold(self) -> None:
         if self._rows:
             self._states.add(idle_flags(np.array(self._rows)))
-            chosen = np.zeros((len(self._chosen), len(self._names) + 1), np.bool_)  # and none
-            np.put_along_axis(chosen, np.array(self._chosen), True, axis=1)
-            self._path.add(chosen[:, :-1])
+            parts = np.hsplit(np.array(self._chosen), len(self._paths))
+            for path, channels in zip(self._paths, parts, strict=True):
+                chosen = np.zeros((len(channels), len(self._names) + 1), np.bool_)  # and none
+                np.put_along_axis(chosen, channels, True, axis=1)
+                path.add(chosen[:, :-1])
             self._rows, self._chosen = [], []
+
+    def _draw_paths(self, axes: Any) -> None:
+        """A bar in each channel's row, as thick as its share of the column's slots."""
+        shares = np.pad([path.means() for path in self._paths], ((0, 0), (0, 0), (0, 1)))
+        edges = np.arange(shares.shape[2]) * self._states.slots_a_column + 0.5
+        thickness = shares * (0.6 if self._links == 1 else 0.4)
+        tops = thickness.cumsum(axis=0) - thickness.sum(axis=0) / 2
+        for link, row in np.argwhere(shares.any(axis=2)).tolist():
+            top, colour = row + tops[link, row], _LINK_COLOURS[link]
+            axes.fill_between(edges, top - thickness[link, row], top, step="post", fc=colour, lw=0)
+        if (count := len(self._paths)) > 1:
+            for link, colour in enumerate(_LINK_COLOURS[:count], 1):
+                axes.fill([], [], colour, label=f"link{link}")
+            axes.figure.legend(loc="outside lower center", ncols=count, frameon=False)
 
     def save(self, title: str) -> None:
         self._fold()
         canvas, slots = self._canvas, self._states.slots
         above, below = canvas.rows(title, [height_for(len(self._names)) + 0.6, 2.2])
         canvas.states(above, self._states, self._names)
-        # A bar in each channel's row, as thick as its share of the column's slots.
-        shares = self._path.means()
-        edges = np.arange(shares.shape[1] + 1) * self._path.slots_a_column + 0.5
-        for row in np.flatnonzero(shares.any(axis=1)).tolist():
-            half = 0.3 * np.append(shares[row], 0)
-            above.fill_between(edges, row - half, row + half, step="post", color=MARK_COLOUR, lw=0)
+        self._draw_paths(above)
         s = "s" * (self._links > 1)
-        above.set_title(f"The chosen channel{s} (orange) over the occupancy", loc="left")
+        what = "Each link's channel" if len(self._paths) > 1 else f"The chosen channel{s} (orange)"
+        above.set_title(f"{what} over the occupancy", loc="left")
         if np.isnan(self._states.means()).any():
             above.set_title("pink: no data, or a missed slot", loc="right", fontsize=9)
         final = self._regret.value((), 0)
