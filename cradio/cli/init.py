@@ -45,6 +45,9 @@ def init(
         beside = path.with_name(name)
         lines.append(f"wrote {beside}" if _create(beside, text) else f"kept {beside}, which exists")
     lines += [f"note: {note}" for note in example.notes]
+    for name in example.companions:
+        script = shlex.quote(str(path.with_name(name)))
+        lines.append(f"first, in another terminal: /usr/bin/python3 {script}")
     argument = f"./{path}" if str(path).startswith("-") else str(path)
     lines.append(f"next: cradio {example.command} {shlex.quote(argument)}")
     for line in lines:

@@ -28,8 +28,9 @@ def test_every_example_is_offered():
 def test_each_loads_as_written_and_with_its_options_uncommented(radio):
     example = compose(radio.upper().replace("-", "_"))
     assert (example.notes, load(example.text).settings.control) == ([], None)
-    everything = load(re.sub(r"(?m)^# (?=\[\w+\]$|\w+ = )", "", example.text))
+    everything = load(re.sub(r"(?m)^# (?=\[+\w+\]+$|\w+ = )", "", example.text))
     assert everything.settings.control
+    assert everything.links
     assert "mqtt" in everything.sinks
 
 
@@ -89,7 +90,11 @@ def test_the_command_that_it_names_runs(tmp_path):
 def test_it_never_overwrites(tmp_path):
     (tmp_path / "flowgraph.py").write_text("mine")
     said = cradio("init", "gnuradio", cwd=tmp_path).stdout
-    assert said.endswith("kept flowgraph.py, which exists\nnext: cradio check cradio.toml\n")
+    assert said.splitlines()[1:] == [
+        "kept flowgraph.py, which exists",
+        "first, in another terminal: /usr/bin/python3 flowgraph.py",
+        "next: cradio check cradio.toml",
+    ]
     (tmp_path / "link").symlink_to("nowhere")
     for name in ("cradio.toml", "link"):
         assert "left as it is" in cradio("init", "mqtt", name, cwd=tmp_path, status=2).stderr

@@ -29,7 +29,7 @@ class Example:
     command: str
     """The one to run next."""
     companions: Mapping[str, str]
-    """Further files, by name."""
+    """Scripts to run beside it with the system's Python, by name."""
     notes: Sequence[str]
 
 
