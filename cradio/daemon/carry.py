@@ -97,11 +97,13 @@ class Carry:
             return
         added = [name for name, origin in zip(new, moves.origins, strict=True) if origin is None]
         gone = [name for index, name in enumerate(old) if index not in moves.to]
-        changes = [
-            f"{verb} {some(names)}"
-            for verb, names in (("added", added), ("removed", gone))
-            if names
-        ]
+        both = {*added} & {*gone}
+        kinds = {
+            "added": [name for name in added if name not in both],
+            "removed": [name for name in gone if name not in both],
+            "a new centre, and so a new start, for": [name for name in added if name in both],
+        }
+        changes = [f"{words} {some(names)}" for words, names in kinds.items() if names]
         self.notices.append(
             f"the {what} have changed: {'; '.join(changes) or 'reordered'}"
             + (f"; what was learned stays with the {len(moves.to)} kept" if moves.to else "")

@@ -91,7 +91,7 @@ def test_a_channel_on_another_frequency_is_a_new_one(tmp_path):
     assert_same_totals(after, before)
     assert after.channels[1].selected == 0
     assert np.isnan(means["b"])
-    assert "added b; removed b" in " ".join(after.notices)
+    assert "changed: a new centre, and so a new start, for b;" in " ".join(after.notices)
 
 
 def test_regret_is_the_sum_over_each_list_of_channels(tmp_path):
