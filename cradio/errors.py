@@ -2,6 +2,8 @@
 
 import difflib
 import importlib
+import shlex
+import sys
 from collections.abc import Iterable
 from os import PathLike
 from types import ModuleType
@@ -48,5 +50,5 @@ def import_extra(module: str, extra: str) -> ModuleType:
     except ImportError as error:
         raise InputError(
             f"this needs the {extra!r} extra ({error}); "
-            f'in the cradio checkout, run: pip install ".[{extra}]"'
+            f'run: {shlex.quote(sys.executable)} -m pip install "cradio[{extra}]"'
         ) from error
