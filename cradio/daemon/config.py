@@ -1,6 +1,7 @@
 """The settings file: its tables, the variables that override it, and the parts that it names."""
 
 import os
+import re
 import secrets
 import socket
 from collections import Counter
@@ -30,8 +31,11 @@ from cradio.settings.section import (
     validate,
 )
 from cradio.settings.tomlfile import read_toml
-from cradio.slot.channels import MAX_CHANNELS, Channel, check_channels
+from cradio.slot.channels import MAX_CHANNELS, Channel, check_channels, speller
 from cradio.slot.links import MAX_LINKS, Link, Objective
+
+_STRAYED = re.compile(r"(?m)(: unknown key '(?:node|seed|objective|channels|links)').*")
+_PUT_ABOVE = r"\1; put it above the first [table] of the file"
 
 
 def _parse_listen(value: object) -> tuple[str, int] | None:
@@ -174,7 +178,7 @@ def load(path: Path | None, *, policy: str | None = None, seed: int | None = Non
         config = build(tables, folder=folder, policy=policy, seed=seed)
     except InputError as error:
         origin = " with ".join(filter(None, [str(path or ""), ", ".join(variables)]))
-        lines = str(error).replace("\n", "\n  ")
+        lines = _STRAYED.sub(_PUT_ABOVE, str(error)).replace("\n", "\n  ")
         raise InputError(f"{origin}: {lines}" if origin else lines) from None
     if path and "source" not in tables:
         notices.append(f"{path} has no [source], so the channels are simulated")
@@ -235,6 +239,7 @@ def build(
     for name, count in Counter(link.name for link in settings.links).most_common(1):
         if count > 1:
             raise InputError(f"two links are named {name!r}; rename one")
+    settings = _with_one_spelling(settings)
     options = _lower_keys(settings.policy)
     if policy is None:
         spec = PolicySpec.parse(str(options.pop("name", "asr")), options)
@@ -243,6 +248,15 @@ def build(
     source = _source(settings.source or {"kind": "simulated"}, folder, notices)
     seed = secrets.randbits(31) if settings.seed is None else settings.seed
     return Config(settings, seed, channels, spec, source, sinks, notices)
+
+
+def _with_one_spelling(settings: Settings) -> Settings:
+    spelt = speller(channel.name for channel in settings.channels)
+    links = tuple(
+        link.model_copy(update={"channels": tuple(map(spelt, link.channels))})
+        for link in settings.links
+    )
+    return settings.model_copy(update={"links": links})
 
 
 def _source(table: Mapping[str, Any], folder: Path, notices: list[str]) -> Part[Source]:

@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -39,9 +40,25 @@ def read_toml(path: Path, notices: list[str]) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except ValueError as error:
-        raise InputError(
-            f"{path} is not valid TOML: {error}; text and values with a unit need straight "
-            'quotes, as in duration = "10ms"'
-        ) from None
+        raise InputError(f"{path} is not valid TOML: {error}; {_mend(str(error), text)}") from None
     except RecursionError:
         raise too_deep from None
+
+
+def _mend(error: str, text: str) -> str:
+    """For the parser's error. It never quotes the line, which may hold a password."""
+    char = ""
+    if place := re.search(r"line (\d+), column (\d+)\)$", error):
+        char = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
+    if re.search("twice|overwrite|redefine|mutate|Duplicate", error):
+        return "give each key and table once, and write [[links]] for each entry of such a list"
+    if "Unescaped" in error or "hex value" in error:
+        return "put text that has a backslash in single quotes"
+    if char == "`":
+        return "remove the backticks"
+    if not char.isascii() and not char.isalnum():
+        name = unicodedata.name(char, f"U+{ord(char):04X}").lower()
+        return f"retype the {name} there, as TOML takes only plain spaces, signs and quotes"
+    if error.startswith(("Invalid value", "Expected newline")):
+        return 'text and values with a unit need straight quotes, as in duration = "10ms"'
+    return 'a line is a [table], a key = "value" or a # comment, with quotes and brackets closed'

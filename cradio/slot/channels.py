@@ -1,8 +1,9 @@
 """Channels and their states."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Final, TypeAlias
 
 import numpy as np
@@ -55,3 +56,10 @@ def check_channels(channels: Sequence[Channel]) -> None:
         if check_name(channel.name) in seen:
             raise InputError(f"two channels are named {channel.name!r}; rename one")
         seen.add(channel.name)
+
+
+def speller(names: Iterable[str]) -> Callable[[str], str]:
+    """Gives a name as `names` has it, though its accents be encoded another way, as macOS does."""
+    exact, composed = dict.fromkeys(names), partial(unicodedata.normalize, "NFC")
+    alike = {composed(name): name for name in exact}
+    return lambda name: name if name in exact else alike.get(composed(name), name)

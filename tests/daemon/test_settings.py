@@ -58,7 +58,14 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, saved):
     [
         ("[slot]\nduraton = 1", "slot: unknown key 'duraton'; did you mean 'duration'"),
         ("[metric]", "did you mean 'metrics'"),
-        ("[slot]\nduration = 10ms", "line 2"),
+        ("[slot]\nduration = 10ms", "line 2.*need straight quotes"),
+        ('node =\u00a0"a"', "line 1, column 7.*retype the no-break space"),
+        ("node = \u201ca\u201d", "retype the left double quotation mark"),
+        ("```toml\nseed = 1\n```", "remove the backticks"),
+        ('[links]\nname = "a"\n[links]\nname = "b"', r"line 3.*write \[\[links"),
+        ('node = "a\\d"', "single quotes"),
+        ('node = "a\nseed = 1', "line 1.*quotes and brackets closed"),
+        ('[[links]]\nname = "a"\nobjective = "idle"', "'objective'; put it above the first"),
         ('[slot]\nduration = "10 parsecs"', "slot.duration: '10 parsecs' is not a duration"),
         ("[slot]\nduration = -1", "not a duration"),
         ("[slot]\nduration = nan", "not a duration"),
@@ -103,6 +110,11 @@ def test_a_misspelt_variable_is_named_without_its_value(monkeypatch):
     with pytest.raises(InputError, match=r"CRADIO_MQTT__PASWORD.*did you mean 'password'") as error:
         config.load(None)
     assert "hunter2" not in str(error.value)
+
+
+def test_a_link_finds_its_channel_however_an_accent_is_encoded(tmp_path):
+    text = 'channels = [{name = "u\u0308"}]\nlinks = [{name = "ab", channels = ["\u00fc"]}]'
+    assert load(tmp_path, text).links[0].channels == ("u\u0308",)
 
 
 def test_a_password_alone_switches_nothing_on(monkeypatch):

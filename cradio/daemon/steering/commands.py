@@ -23,6 +23,7 @@ from cradio.errors import CradioError, InputError
 from cradio.settings.hooks import hook
 from cradio.settings.section import Section, validate
 from cradio.settings.units import format_duration, format_time
+from cradio.slot.channels import speller
 from cradio.slot.stats import Stat
 from cradio.storage.terminal import some
 
@@ -117,6 +118,11 @@ class Steering:
 
     def _order(self, request: Request) -> list[str]:
         self._node.controller.orders.expire()
+        channels = self._node.controller.scoreboard.spectrum.channels
+        spelt = {"channel": speller(each.name for each in channels)(request.channel)}
+        if request.link:
+            spelt["link"] = speller(each.name for each in self._node.config.links)(request.link)
+        request = request.model_copy(update=spelt)
         order = {"block": self._block, "unblock": self._unblock, "pin": self._pin}
         return order.get(request.command, self._unpin)(request) + self._silence()
 

@@ -21,6 +21,13 @@ async def test_a_block_returns_only_once_the_grant_on_its_channel_has_ended(tmp_
     assert max(each.until for each in grants if each.send and each.channel == channel) <= returned
 
 
+async def test_a_name_is_found_however_its_accent_is_encoded(tmp_path):
+    settings = tables({"a": 0.9, "u\u0308": 0.5}, links=[{"name": "\u00e9"}])
+    async with steered(tmp_path, settings) as node:
+        await node.ask("pin", channel="\u00fc", link="e\u0301")
+    assert node.summary.pinned == {"\u00e9": "u\u0308"}
+
+
 @pytest.fixture
 def impatient(monkeypatch):
     monkeypatch.setattr("cradio.daemon.node._SLOT_END_SECONDS", 0.05)
