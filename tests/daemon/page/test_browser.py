@@ -13,7 +13,7 @@ from tests.daemon.parts import write_settings
 from tests.support import CRADIO, cradio, free_port, http_get, program, running, wait_for
 
 IDLE, BUSY, MISSED = (0x17, 0x56, 0x6E, 255), (0xC9, 0x86, 0x2B, 255), (0xA3, 0x47, 0x6F, 255)
-CLEAR, WHITE, LIME = (0, 0, 0, 0), (255, 255, 255, 255), (0xB6, 0xFF, 0x6B, 255)
+CLEAR, WHITE, PINK = (0, 0, 0, 0), (255, 255, 255, 255), (0xFF, 0x9D, 0xE2, 255)
 _COLOURS = """([from, to]) => {
   const canvas = document.getElementById("waterfall"), left = Math.floor(from * canvas.width);
   const wide = Math.max(1, Math.floor(to * canvas.width) - left);
@@ -59,10 +59,10 @@ def test_states_paths_and_deafness_are_drawn_as_they_are(node, page):
     controller = node.play(air, policy="ucb1", deaf_after=0.5)
     expect(page.locator("#status")).to_have_text("live")
     expect(page.locator("#banner")).to_be_hidden()
-    for place, colour in [(0.05, IDLE), (0.3, BUSY), (0.55, CLEAR), (0.125, WHITE), (0.875, LIME)]:
+    for place, colour in [(0.05, IDLE), (0.3, BUSY), (0.55, CLEAR), (0.125, WHITE), (0.875, PINK)]:
         wait_for(lambda: colours(page, place) - {MISSED} == {colour})  # noqa: B023
     expect(page.locator("#key-paths span")).to_have_text(["ab", "cd"])
-    expect(page.locator("#key-paths span").last).to_have_css("border-color", "rgb(182, 255, 107)")
+    expect(page.locator("#key-paths span").last).to_have_css("border-color", "rgb(255, 157, 226)")
     expect(page.locator("#rate-title")).to_have_text("Throughput")
     expect(page.locator("#bars-title")).to_contain_text("Mean reward")
 

@@ -7,7 +7,7 @@ import { BUSY, IDLE, MISSED, NO_CHANNEL, UNHEARD, levelOf } from "./feed.js";
 import { $, BARS, count, duration, reason, si, some, write } from "./words.js";
 
 const FEWEST_ZOOMED = 16, MOST_JOINED_PATHS = 8, NARROWEST_LABEL = 40, WIDEST_LABEL = 130, GLIDE_MS = 260;
-const LINK_COLOURS = ["#ffffff", "#b6ff6b", "#ff9de2", "#7df9ff", "#b9a7ff", "#ff6b5e", "#ffe86b", "#6ba8ff"];
+const LINK_COLOURS = ["#ffffff", "#ff9de2", "#7df9ff", "#b6ff6b", "#b9a7ff", "#ff6b5e", "#ffe86b", "#6ba8ff"];
 const RAMP = [[24, 30, 92], [30, 84, 140], [32, 146, 140], [110, 200, 90], [250, 230, 60]];
 
 export const linkColour = (link) => LINK_COLOURS[link % LINK_COLOURS.length];
