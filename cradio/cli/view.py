@@ -96,12 +96,15 @@ def _links(summary: Summary, most: int) -> list[Table | Text]:
         return []
     acknowledged = any(link.sent for link in summary.links)
     traffic = ["sent", "delivered", "goodput"] * acknowledged
-    table = output.table("  link", "channel", "granted", *traffic, "switches")
+    takes_turns = any(link.missed + link.waited > summary.missed for link in summary.links)
+    turns = ["missed"] * takes_turns
+    table = output.table("  link", "channel", "granted", *turns, *traffic, "switches")
     for link in summary.links[:most]:
         table.add_row(
             f"  {link.name}",
             link.channel or "-",
             f"{link.granted:,}",
+            *[f"{link.missed + link.waited:,}"] * takes_turns,
             *[f"{link.sent:,}", f"{link.delivered:,}", _rate(link.goodput_bps)] * acknowledged,
             f"{link.switches:,}",
         )

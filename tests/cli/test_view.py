@@ -34,6 +34,12 @@ def test_deliveries_are_shown_only_once_some_are_known():
     assert re.search(r"10 +9 +7.2 kbit/s", shown(replace(SUMMARY, links=[acknowledged, LINKS[1]])))
 
 
+def test_a_link_that_takes_turns_shows_the_slots_that_it_missed():
+    assert re.search(r"granted +switches", shown())
+    turns = shown(replace(SUMMARY, links=[replace(LINKS[0], missed=20, waited=30)]))
+    assert re.search(r"granted +missed.*l0 +c0 +7 +50 ", turns, re.S)
+
+
 def test_news_gives_way_to_the_channels_on_a_small_terminal():
     small, tall, tiny = (shown(news=["why", "log", "note"], height=each) for each in (24, 40, 21))
     assert ("c4" in small, small.count(" ..."), small.count("\n")) == (True, 3, 22)
