@@ -13,7 +13,7 @@ from cradio.experiments.link_scoring import LinkScore
 from cradio.experiments.play import Outcome, play_together
 from cradio.experiments.recording import Recording
 from cradio.experiments.statistics import Sight
-from cradio.policies.base import Problem
+from cradio.policies.base import Problem, hears
 from cradio.policies.spec import PolicySpec
 from cradio.simulation.scenarios import Scenario
 from cradio.slot.blocks import Block
@@ -70,7 +70,7 @@ class Experiment:
     @cached_property
     def sights(self) -> list[Sight]:
         """For each policy, the channels whose past slots it learns from."""
-        return ["all" if spec.build(self.problem(0)).hears else "chosen" for spec in self.specs]
+        return ["all" if hears(spec.build(self.problem(0))) else "chosen" for spec in self.specs]
 
     @property
     def basis(self) -> Basis:

@@ -2,12 +2,14 @@
 
 from bisect import bisect_left
 from dataclasses import dataclass
+from operator import ne
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cradio.errors import CradioError
-from cradio.policies.base import Policy
+from cradio.policies.base import Policy, hears
+from cradio.settings.hooks import overrides
 from cradio.slot.blocks import Block
 from cradio.slot.channels import UNKNOWN, States
 
@@ -38,19 +40,32 @@ class Player:
     def play(self, block: Block) -> Choices:
         """Play the block that follows the last one."""
         policy, channel, cost = self._policy, self._channel, self._switch_cost
-        select, update, bulk = policy.select, policy.update, policy.bulk and not policy.hears
-        heard = _by_row(block.states) if policy.hears else None
+        hearing = hears(policy)
+        select, update, bulk = policy.select, policy.update, policy.bulk and not hearing
+        heard = _by_row(block.states) if hearing else block.states
         first, rows = block.first_slot, len(block.states)
         columns = _Columns(block.states)
         lost = np.zeros(rows, np.bool_)
         arrival = self._arrives_in_slot - first
         row = max(arrival, 0)
         lost[:row] = True
-        if heard is not None:
+        if hearing:
             self._hear(first, heard[:row])
         starts, stays, switches = [0], [channel or 0], 0
         column, cells, holes = columns[channel or 0]
+        gaps = []
+        if hearing and not cost and overrides(policy, Policy.play_many):
+            gaps = [*np.flatnonzero((block.states == UNKNOWN).any(axis=1)).tolist(), rows]
         while row < rows:
+            whole = gaps[bisect_left(gaps, row)] if gaps else row
+            if whole > row and (chosen := self._play_many(first + row, heard[row:whole])):
+                starts += range(row, row + len(chosen))
+                stays += chosen
+                before = chosen[0] if channel is None else channel
+                switches += sum(map(ne, chosen, [before, *chosen]))
+                row, channel = row + len(chosen), chosen[-1]
+                column, cells, holes = columns[channel]
+                continue
             if row != arrival and ((choice := select(first + row)) != channel or choice is None):
                 column, cells, holes = columns[self._checked(choice)]
                 starts.append(row)
@@ -59,7 +74,7 @@ class Player:
                 switches += moved
                 if moved and cost:
                     lost[row : row + cost] = True
-                    if heard is not None:
+                    if hearing:
                         self._hear(first + row, heard[row : row + cost])
                     row = arrival = row + cost
                     continue
@@ -77,11 +92,19 @@ class Player:
             else:
                 update(first + row, channel, state)
                 row += 1
-            if heard is not None:
+            if hearing:
                 policy.hear(first + row - 1, heard[row - 1])
         self._channel, self._arrives_in_slot = channel, first + arrival
         lengths = np.diff([*starts, rows])
         return Choices(np.repeat(np.array(stays, np.int16), lengths), lost, switches)
+
+    def _play_many(self, slot: int, rows: States) -> list[int]:
+        chosen = list(self._policy.play_many(slot, rows))
+        if len(chosen) > len(rows):
+            raise self._fault(f"took {len(chosen)} of {len(rows)} slots in play_many")
+        for choice in set(chosen):
+            self._checked(choice)
+        return chosen
 
     def _hear(self, first_slot: int, rows: States) -> None:
         for slot, states in enumerate(rows, first_slot):

@@ -93,6 +93,15 @@ class Policy(ABC):
         after the slot's `update`, whose state it repeats, or alone if the slot was missed.
         """
 
+    def play_many(self, slot: int, states: States) -> Sequence[int]:
+        """For one that `hears`: `select`, `update` and `hear` in each slot from `slot` on.
+
+        `states` has a row a slot, none of it UNKNOWN, and a switch costs nothing. Returns the
+        channel of each slot that it played: of the first few, or none. Each must be what `select`
+        would have given before that row was known.
+        """
+        return ()
+
     def values(self, slot: int) -> "Floats | None":
         """Each channel's expected reward in this slot, with any bonus for exploring it.
 

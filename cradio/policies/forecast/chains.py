@@ -1,7 +1,7 @@
 """Each channel's one-step memory and its recent trend, learned from looks with gaps between them.
 
-The model is that of `markov`, held in arrays and fitted in batches. `look` and `aim` use only
-arithmetic that serves one channel's index and an array of them alike.
+The model is that of `markov`, held in arrays and fitted in batches. What is done in every slot uses
+only arithmetic that serves one channel's plain numbers and arrays of them alike.
 """
 
 import math
@@ -29,6 +29,8 @@ MATURE: Final = 100
 GAIN_PRIOR: Final = 15
 STALE: Final = 0.1
 """Busy looks, as a share of those that a chain rests on, that make it stale."""
+_FEW: Final = 12
+"""Up to this many channels, plain numbers are quicker than arrays."""
 _TREND_A_SLOT: Final = 1 - 1 / 500
 _TREND_A_LOOK: Final = 1 - 1 / 20
 _RESTART_EVIDENCE: Final = 12.0
@@ -65,25 +67,28 @@ class Chains(Stored):
         self.patience = np.zeros(channels, np.float32)
         """The busy looks that each chain can take before it should be fitted again."""
         self.sums = [0.0] * 4
-        """Fading sums over all looks: the two sides of `gain`, and the two of `noise`."""
         self.best_share = 0.5
         self._fit()
-        self.aim(slice(None), 0)
+        self._aim_all(0)
 
     @property
-    def gain(self) -> float:
+    def sums(self) -> list[float]:
+        """Fading sums over all looks: the two sides of `gain`, and the two of `noise`."""
+        return self._sums
+
+    @sums.setter
+    def sums(self, sums: list[float]) -> None:
+        self._sums = sums
+        self.gain = min(max(sums[0] / (sums[1] + GAIN_PRIOR), 0.0), 1.0)
         """How far trends have come true: 0 on Markov traffic, and at most 1."""
-        return min(max(self.sums[0] / (self.sums[1] + GAIN_PRIOR), 0.0), 1.0)
+        self.noise = max(1 - sums[2] / (sums[3] + 1), 0.05)
+        """The variance of outcomes over that of a coin: 1 with two rewards, less with more."""
+        self._premium_weight = self.noise * (1 - self.gain)
 
     @property
     def means(self) -> Floats:
         means: Floats = self.moves[:, 0] / (self.moves[:, 0] + self.moves[:, 1])
         return means
-
-    @property
-    def noise(self) -> float:
-        """The variance of outcomes over that of a coin: 1 with two rewards, less with more."""
-        return max(1 - self.sums[2] / (self.sums[3] + 1), 0.05)
 
     def values(self, slot: int) -> Floats:
         """The hoped-for chance, plus Whittle's premium for what a look would tell.
@@ -91,27 +96,29 @@ class Chains(Stored):
         His index has one form after an idle slot, where `rise` is 0, and after a busy one. The
         premium is no more than a run of idle slots can earn above the best fixed channel.
         """
-        share, memory, ahead, p10, rise, most = self.plan.T
-        age = slot - self.seen
-        left = memory ** (age - 1)
-        belief, rise = share + ahead * left, rise * left
-        gained = belief - rise * age
-        premium = np.minimum(abs(gained / (gained + rise + p10) - belief), most * belief)
-        values: Floats = belief + self.noise * (1 - self.gain) * premium
-        return values
+        few = len(self.seen) <= _FEW
+        rows: Any = (
+            zip(self.plan.tolist(), self.seen.tolist(), strict=True)
+            if few
+            else [(self.plan.T, self.seen)]
+        )
+        values, weight = [], self._premium_weight
+        for (share, memory, ahead, p10, rise, most), seen in rows:
+            left = memory ** (slot - 1 - seen)
+            belief, rise = share + ahead * left, rise * left
+            gained = belief - rise * (slot - seen)
+            premium, cap = abs(gained / (gained + rise + p10) - belief), most * belief
+            values.append(belief + weight * (premium + cap - abs(premium - cap)) / 2)
+        return np.array(values if few else values[0])
 
     def outlook(self, slots: Integers) -> Floats:
         share, memory, ahead = self.plan.T[:3, :, None]
         chances: Floats = share + ahead * memory ** (slots - 1 - self.seen[:, None])
         return chances
 
-    def expect(self, slot: int, channels: Some) -> tuple[Some, Some]:
+    def expect(self, slot: int) -> tuple[Floats, Floats]:
         """The chain's chance of idle, without hope, and the trend's shift of its log-odds."""
-        gap = slot - self.seen[channels]
-        p01, p10 = self.moves[channels, 0], self.moves[channels, 1]
-        share, kept = p01 / (p01 + p10), _TREND_A_SLOT**gap
-        belief = share + (self.last[channels] - share) * (1 - p01 - p10) ** gap
-        return belief, self.excess[channels] * kept / (1 + self.spread[channels] * kept)
+        return _expected(slot - self.seen, self.last, self.excess, self.spread, *self.moves.T[:2])
 
     def chances(self, belief: Floats, shift: Floats) -> Floats:
         chances: Floats = _shifted(belief, np.exp(self.gain * shift.clip(-6, 6)))
@@ -119,35 +126,45 @@ class Chains(Stored):
 
     def look(self, slot: int, channels: Some, outcomes: Some, weights: Some) -> tuple[Some, ...]:
         """Take in what was seen. Returns the columns that `learn` will want of it."""
-        belief, shift = self.expect(slot, channels)
-        gap, before = slot - self.seen[channels], self.last[channels]
+        one = isinstance(channels, int)
+        at: Any = np.ndarray.item if one else np.ndarray.take
+        gap, before = slot - at(self.seen, channels), at(self.last, channels)
+        excess, spread = at(self.excess, channels), at(self.spread, channels)
+        p01, p10, up, down = self.moves[channels].tolist() if one else self.moves[channels].T
+        belief, shift = _expected(gap, before, excess, spread, p01, p10)
         kept = _TREND_A_SLOT**gap * _TREND_A_LOOK
-        self.excess[channels] = self.excess[channels] * kept + (outcomes - belief) * weights
-        self.spread[channels] = self.spread[channels] * kept + belief * (1 - belief) * weights
+        self.excess[channels] = excess = excess * kept + (outcomes - belief) * weights
+        self.spread[channels] = spread = spread * kept + belief * (1 - belief) * weights
         self.seen[channels], self.last[channels] = slot, outcomes
-        self.aim(channels, 1.0)
+        plan = self._plan(outcomes, excess, spread, up, down)
+        self.plan[channels] = plan if one else np.transpose(plan)
         return belief, shift, gap, before
 
     def doubt(self, channel: int) -> bool:
         """Count a busy look, and say whether the channel's chain is now stale."""
-        self.patience[channel] -= 1
-        return bool(self.patience[channel] <= 0)
+        self.patience[channel] = left = self.patience.item(channel) - 1
+        return bool(left <= 0)
 
-    def aim(self, channels: Some, kept: Some) -> None:
-        """Work out the channels' `plan`, with this share `kept` of their trends."""
-        p01, p11, gain = self.moves[channels, 2], 1 - self.moves[channels, 3], self.gain
-        if gain:
-            doubt = 1 / (1 + self.spread[channels] * kept)
-            shift = self.excess[channels] * kept * doubt + TREND_HOPE * doubt**0.5
+    def _aim_all(self, kept: Some) -> None:
+        """With this share `kept` of their trends."""
+        trend = self.excess * kept, self.spread * kept
+        self.plan.T[:] = self._plan(self.last, *trend, *self.moves.T[2:])
+
+    def _plan(
+        self, last: Some, excess: Some, spread: Some, p01: Some, p10: Some
+    ) -> tuple[Some, ...]:
+        p11 = 1 - p10
+        if gain := self.gain:
+            doubt = 1 / (1 + spread)
+            shift = excess * doubt + TREND_HOPE * doubt**0.5
             odds = math.e ** (gain * _least(shift, 6))
             p01, p11 = _shifted(p01, odds), _shifted(p11, odds)
         memory, p10 = p11 - p01, 1 - p11
         share = p01 / (p01 + p10)
-        ahead = memory * (self.last[channels] - share)
+        ahead = memory * (last - share)
         rise = (memory - 1) * ahead * (ahead < 0) * (memory > 0)
         most = (p11 - self.best_share) / p10 * (p11 > self.best_share) * (memory > 0)
-        plan = share, memory, ahead, p10, rise, most
-        self.plan[channels] = plan if isinstance(channels, int) else np.transpose(plan)
+        return share, memory, ahead, p10, rise, most
 
     def learn(
         self,
@@ -193,7 +210,7 @@ class Chains(Stored):
         self.counts *= np.minimum(fade, most / (self.counts.sum(axis=(1, 2)) + 1e-9))[:, None, None]
         self.counts[self.counts < 1e-9] = 0
         self._fit()
-        self.aim(slice(None), _TREND_A_SLOT ** (slot - self.seen))
+        self._aim_all(_TREND_A_SLOT ** (slot - self.seen))
         return np.flatnonzero(changed)
 
     def _fit(self) -> None:
@@ -215,6 +232,13 @@ class Chains(Stored):
         self.moves[:] = np.array([p01, p10, up, up / odds]).T
         self.patience[:] = 1 + STALE * np.minimum(after_busy + fresh, after_idle + fresh)
         self.best_share = float(share.max(initial=0, where=self.seen != NEVER))
+
+
+def _expected(
+    gap: Some, last: Some, excess: Some, spread: Some, p01: Some, p10: Some
+) -> tuple[Some, Some]:
+    share, kept = p01 / (p01 + p10), _TREND_A_SLOT**gap
+    return share + (last - share) * (1 - p01 - p10) ** gap, excess * kept / (1 + spread * kept)
 
 
 def hoped(chance: Floats, weight: Floats) -> Floats:

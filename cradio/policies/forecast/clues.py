@@ -5,7 +5,7 @@ in the slot before; it was idle then; it was the last one found idle, a little e
 kind is rare, so its row only corrects that of the second.
 """
 
-from typing import Final, Self
+from typing import Any, Final, Self
 
 import numpy as np
 
@@ -78,11 +78,13 @@ class Clues(Stored):
     ) -> tuple[Some, list[int]]:
         """Returns the share of the forecast that the clues left alone, and their `rows`."""
         rows, left = self.rows(slot), 1.0
+        at: Any = np.ndarray.item if isinstance(channels, int) else np.ndarray.take
         for start in rows:
             if start != _NONE:
-                left = left * self.table.keep[start + channels]
+                left = left * at(self.table.keep, start + channels)
         if slot - self.found_idle[0] == 1:
-            self.bonus[self.found_idle[1] * self._count + channels] /= 4
+            cells = self.found_idle[1] * self._count + channels
+            self.bonus[cells] = at(self.bonus, cells) / 4
         if clue and self._count:
             if clue[1] > 0.5:
                 self.found_idle = [slot, clue[0]]

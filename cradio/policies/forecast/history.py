@@ -72,6 +72,11 @@ class History(Stored):
         self._both[:, :, slot % self.length] = codes[:, None]
         self.first, self.last = self.first or slot, slot
 
+    def write_many(self, slot: int, codes: Codes) -> None:
+        """A row a slot, from `slot` on."""
+        self._both[:, :, np.arange(slot, slot + len(codes)) % self.length] = codes.T[:, None]
+        self.first, self.last = self.first or slot, slot + len(codes) - 1
+
     def skip_to(self, slot: int, guesses: Codes) -> None:
         """Nothing was heard up to `slot`. `guesses` has a column for the first few such slots."""
         count = min(slot - self.last, self.length)

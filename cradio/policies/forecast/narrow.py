@@ -71,7 +71,7 @@ class Narrow(Stored):
         return self.clues.hoped(slot, values, (1 - self.chains.best_share) ** 2)
 
     def chances(self, slot: int) -> Floats:
-        chances = self.chains.chances(*self.chains.expect(slot, slice(None)))
+        chances = self.chains.chances(*self.chains.expect(slot))
         if self.phases.any:
             chances = self.phases.chances(self.phases.cells(slot), chances)
         return self.clues.chances(slot, chances)

@@ -181,6 +181,8 @@ class Phases(Stored):
                 wanted[channel] = both
             elif former == 1 or own[channels == channel].any():
                 wanted[channel] = found[channel]
+        # One that no channel has borne out, and that shows no more, was luck.
+        wanted[(found == 0) & ~np.isin(self.periods, self.periods[self.proven])] = 0
         wanted[self.harm > HARM] = 0
         self.harm[self.periods == 0] = 0
         wanted[order[wanted[order].cumsum() > MOST_CELLS]] = 0

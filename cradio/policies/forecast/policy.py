@@ -73,6 +73,20 @@ class Forecast(Policy):
         self._channel = best
         return best
 
+    def play_many(self, slot: int, states: States) -> Sequence[int]:
+        if self._costly or self._silence.channels or self._channel is None:
+            return ()
+        ranks = self._sight.hear_many(slot, states)
+        chosen = ranks.argmax(axis=1)
+        tied = np.count_nonzero(ranks == ranks.max(axis=1, keepdims=True), axis=1) > 1
+        for row in np.flatnonzero(tied).tolist():
+            before = chosen[row - 1] if row else self._channel
+            if ranks[row, before] == ranks[row, chosen[row]]:
+                chosen[row] = before
+        channels: list[int] = chosen.tolist()
+        self._channel = channels[-1] if channels else self._channel
+        return channels
+
     def values(self, slot: int) -> Floats:
         slot = self._sight.begin(slot)
         chances = self._sight.values(slot)

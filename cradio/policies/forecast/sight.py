@@ -14,7 +14,7 @@ from cradio.policies.forecast.narrow import Narrow
 from cradio.policies.forecast.stored import Kept, Stored
 from cradio.policies.forecast.wide import Wide
 from cradio.policies.reporting import explain
-from cradio.sensing.periods import Mask
+from cradio.sensing.periods import Mask, Series
 from cradio.simulation.chains import Floats
 from cradio.slot.channels import UNKNOWN, States
 
@@ -90,6 +90,17 @@ class Sight(Stored):
             self._end(slot)
         else:
             self._hear_some(slot, states, states != UNKNOWN)
+
+    def hear_many(self, slot: int, states: States) -> Series:
+        """Hear the first few of these whole rows, or none. Returns each one's `ranks` before it."""
+        if self.begin(slot) != slot or self.pending or self.whole < 2 * SETTLED:
+            return np.zeros((0, len(self.cover)), np.float32)
+        count = min(self.wide.quiet_slots, self.next_report - self.seen)
+        ranks = self.wide.hear_many(slot, self._codes.take(states[:count]))
+        self.alone = 0
+        self.seen += len(ranks) - 1
+        self._end(slot + len(ranks) - 1)
+        return ranks
 
     def _learn_pending(self) -> None:
         slot, channel, state = self.pending[0]

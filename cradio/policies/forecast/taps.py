@@ -102,6 +102,19 @@ class Taps(Stored):
         history = self._history
         return history.flat[history.column(slot) - self.reach :].take(self.offsets)
 
+    def last_cells(self, slots: int) -> Codes:
+        """What `cells` was for each of the last `slots` slots."""
+        cells = self._stretches(slice(None), slots)
+        return np.ascontiguousarray(cells.transpose(2, 0, 1))
+
+    def _stretches(self, channels: Integers | slice, slots: int) -> Codes:
+        """By channel, tap and slot, for the last `slots` slots."""
+        history = self._history
+        start = history.column(history.last) + 1 - slots - self.reach
+        stretches = as_strided(history.flat, (len(history.flat) - slots + 1, slots), (1, 1))
+        cells: Codes = stretches[self.offsets[channels] + start]
+        return cells
+
     def level(self, channels: Integers, slots: int) -> Series:
         """The feature LEVEL in each of the last `slots` slots, and in the next."""
         span = min(LEVEL_SLOTS, self.reach)
@@ -114,10 +127,7 @@ class Taps(Stored):
 
     def features(self, channels: Integers, slots: int) -> Series:
         """By channel, feature and slot, for the last `slots` slots: at most `reach` of them."""
-        history = self._history
-        start = history.column(history.last) + 1 - slots - self.reach
-        stretches = as_strided(history.flat, (len(history.flat) - slots + 1, slots), (1, 1))
-        taps = stretches[self.offsets[channels] + start].astype(np.float32)
+        taps = self._stretches(channels, slots).astype(np.float32)
         features: Series = (self.blend * self.scales[channels, None]) @ taps
         features[:, BIAS] = 1
         features[:, LEVEL] = self.level(channels, slots)[:, :-1]

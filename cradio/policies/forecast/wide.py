@@ -68,7 +68,10 @@ class Wide(Stored):
     def log_odds(self, slot: int) -> Series:
         if slot > self.history.last + 1:
             self.pass_over(slot - 1)
-        log_odds: Series = np.vecdot(self.taps.cells(slot).astype(np.float32), self._tap_weights)
+        return self._weighed(self.taps.cells(slot))
+
+    def _weighed(self, cells: Codes) -> Series:
+        log_odds: Series = np.vecdot(cells.astype(np.float32), self._tap_weights)
         log_odds += self._bias
         return log_odds
 
@@ -112,7 +115,27 @@ class Wide(Stored):
         if known is not None:
             codes = np.where(known, codes, self._guesses(1)[:, 0])
         self.history.write(slot, codes)
-        self.heard += 1
+        self._count(slot, 1)
+
+    @property
+    def quiet_slots(self) -> int:
+        """How many can be heard before the weights may change."""
+        return max(min(self.next_batch, self.next_search) - self.heard, 1)
+
+    def hear_many(self, slot: int, codes: Codes) -> Series:
+        """Up to `quiet_slots` whole rows. Returns what `log_odds` was before each.
+
+        Every tap lies at least a slot back, so rows that are written early cannot be seen early.
+        """
+        if slot > self.history.last + 1:
+            self.pass_over(slot - 1)
+        self.history.write_many(slot, codes)
+        log_odds = self._weighed(self.taps.last_cells(len(codes)))
+        self._count(slot + len(codes) - 1, len(codes))
+        return log_odds
+
+    def _count(self, slot: int, heard: int) -> None:
+        self.heard += heard
         if self.heard >= self.next_batch:
             self._learn(slot)
         elif self.heard >= self.next_search:
