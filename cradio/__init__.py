@@ -4,4 +4,4 @@ The public Python names are those of `cradio.policies` and `cradio.plugin`. Ever
 internal and may change.
 """
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"

@@ -1,7 +1,7 @@
 """Freezes the installed cradio as a release: `python -m tests.released.freeze`.
 
 It writes a folder named for the version, which then stands for users' programs and files and is
-never changed. Only plugin/ and settings.toml in it are written by hand. They start as copies of
+never changed. Only plugin/ and settings*.toml in it are written by hand. They start as copies of
 the release before; to make them use what is new, put them there first.
 """
 
@@ -25,18 +25,19 @@ SIDES = {
     "settings": surface.settings,
     "http": wire.http_side,
     "mqtt": wire.mqtt_side,
+    "links": wire.links_side,
 }
 
 
-def unused_keys(settings, folder):
-    """The core's keys that the file lacks. The error for an unknown key lists those there are."""
-    tables = tomllib.loads(settings.read_text())
-    used = {"": {*tables, *entry_points(group="cradio.sinks").names}}
+def unused_keys(files, folder):
+    """The core's keys that the files lack. The error for an unknown key lists those there are."""
+    used = {"": set(entry_points(group="cradio.sinks").names)}
     trials = {"": {"0": 0}}
-    for name, table in tables.items():
+    for name, table in (each for path in files for each in tomllib.loads(path.read_text()).items()):
+        used[""].add(name)
         if isinstance(table, dict | list) and name not in ("policy", "source"):
             listed = isinstance(table, list)
-            used[name] = set().union(*table) if listed else set(table)
+            used.setdefault(name, set()).update(*table if listed else [table])
             trials[name] = {name: [{"0": 0}] if listed else {"0": 0}}
     for name, trial in trials.items():
         error = cradio("check", write_toml(folder / "trial.toml", trial), status=2).stderr
@@ -50,9 +51,10 @@ def freeze(scratch):
         sys.exit(f"{release.name} is frozen already; raise the version first")
     if not release.exists():
         shutil.copytree(RELEASES[-1] / "plugin", release / "plugin")
-        shutil.copy(RELEASES[-1] / "settings.toml", release)
-    if unused := list(unused_keys(release / "settings.toml", scratch())):
-        sys.exit(f"add {', '.join(unused)} to {release / 'settings.toml'}")
+        for path in RELEASES[-1].glob("settings*.toml"):
+            shutil.copy(path, release)
+    if unused := list(unused_keys(release.glob("settings*.toml"), scratch())):
+        sys.exit(f"add {', '.join(unused)} to a settings*.toml in {release}")
     for unfinished in ("surface", "stored"):
         shutil.rmtree(release / unfinished, ignore_errors=True)
     (release / "surface").mkdir()

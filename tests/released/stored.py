@@ -23,6 +23,10 @@ def write(release, folder):
     runs["replay"] = {"source": {"kind": "replay", "path": "states.csv", "loop": True}}
     runs["plugin"] = {"policy": {"name": "patient", "patience": 2}, "source": _PATTERN}
     runs["plugin"] |= {"tally": {"path": "tally.txt"}, "decisions": {"path": "decisions.csv"}}
+    runs["chosen"] = {"policy": {"name": "forecast", "sees": "chosen"}}
+    runs["links"] = {"links": [{"name": "ab"}, {"name": "cd", "channels": ["ch0", "ch2"]}]}
+    runs["links"] |= {"decisions": {"path": "links.log"}}
+    runs["hooks"] = {"links": runs["links"]["links"], "policy": {"name": "listener"}, "echo": {}}
     write_toml(folder / "record.toml", {**_QUIET, "source": _PATTERN})
     record = ["record", folder / "record.toml", "--slots", 60]
     commands = [[*record, "states.csv"], [*record, "levels.csv", "--levels"]]

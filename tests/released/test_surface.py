@@ -14,8 +14,9 @@ from tests.support import cradio
 @pytest.mark.parametrize("side", SIDES)
 def test_nothing_is_gone_and_nothing_more_is_required(side, tmp_path):
     now = set(SIDES[side](tmp_path))
-    assert RELEASES
-    for release in RELEASES:
+    releases = [each for each in RELEASES if (each / "surface" / f"{side}.txt").exists()]
+    assert RELEASES[-1] in releases
+    for release in releases:
         then = (release / "surface" / f"{side}.txt").read_text().splitlines()
         assert then
         assert not (faults := broken(then, now)), "\n".join([f"since {release.name}:", *faults])
@@ -38,6 +39,15 @@ def test_its_settings_and_variables_still_take_effect(release, tmp_path, monkeyp
     assert len((tmp_path / "decisions.csv").read_text().splitlines()) == 100
     assert (tmp_path / "state.json").exists()
     assert "started" in [json.loads(line)["event"] for line in result.stderr.splitlines()]
+
+
+@pytest.mark.parametrize("release", RELEASES[1:], ids=lambda release: release.name)
+def test_so_do_those_of_links(release, tmp_path):
+    path = shutil.copy(release / "settings-links.toml", tmp_path)
+    found = json.loads(cradio("run", path, "--slots", 50, "--json").stdout)
+    (link,) = found["links"]
+    assert (link["name"], link["channel"], link["granted"]) == ("ab", "ch2", 50)
+    assert found["throughput_bytes"] == pytest.approx(50 * 0.008 * 1e6 / 8)
 
 
 def test_what_counts_as_a_break():

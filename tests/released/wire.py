@@ -14,6 +14,7 @@ import zmq
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests import support
+from tests.released.parts import in_turn
 from tests.released.surface import keys
 from tests.support import free_port, http_get, scrape, wait_for
 
@@ -153,16 +154,54 @@ class _Listener:
                 yield f"{message.topic} says {message.payload.decode()}"
 
 
-def mqtt_side(folder):
-    """Nodes named for their part: a controller and a sensor in each mode."""
+@contextlib.contextmanager
+def _broker(folder):
+    """The table for a node's settings, and a listener."""
     port = free_port()
     lines = (f"user {getpass.getuser()}", f"listener {port} 127.0.0.1", "allow_anonymous true")
     (folder / "broker.conf").write_text("\n".join([*lines, "log_dest none", ""]))
-    with contextlib.ExitStack() as stack:
-        enter, broker = stack.enter_context, {"mqtt": {"host": "127.0.0.1", "port": port}}
-        enter(support.running(support.program("mosquitto"), "-c", folder / "broker.conf"))
+    with support.running(support.program("mosquitto"), "-c", folder / "broker.conf"):
         wait_for(lambda: support.listening(port))
-        listener = enter(contextlib.closing(_Listener(port)))
+        with contextlib.closing(_Listener(port)) as listener:
+            yield {"mqtt": {"host": "127.0.0.1", "port": port}}, listener
+
+
+def links_side(folder):
+    """A node with a link that is granted, acknowledged and steered, under `forecast`."""
+    port, node = free_port(), "linked"
+    tables = {"source": SIMULATED, "links": [{"name": "ab"}], "policy": {"name": "forecast"}}
+    tables |= {"metrics": {"listen": port}, "control": {"socket": "c.sock"}}
+
+    def grants(send):
+        heard = map(json.loads, listener.heard(node, "grant/ab"))
+        return [grant for grant in heard if grant["send"] is send]
+
+    with _broker(folder) as (broker, listener), _start(folder, "run", node, **tables, **broker):
+        wait_for(lambda: len(grants(True)) > 10 and grants(False))
+        ack = {"sent": 10, "delivered": 9, "bytes": 900}
+        first, *others = ({"slot": grant["slot"], **ack} for grant in grants(True)[-3:])
+        listener.send(node, "ack/ab", first)
+        listener.send(node, "ack/ab", others)
+        wait_for(lambda: scrape(port)["cradio_mqtt_accepted_acks_total"] == 3)
+        orders = ["pin b --link ab", "block a/1 --for 30min", "status --json"]
+        status = in_turn([["ctl", f"{node}.toml", *each.split()] for each in orders], folder)[-1]
+        yield from keys("ctl status", json.loads(status))
+        yield f"three acknowledgements deliver {json.loads(status)['links'][0]['delivered']}"
+        yield from _metrics(port)
+        yield from listener.facts()
+        in_turn(
+            [["ctl", f"{node}.toml", *each] for each in (["unpin"], ["unblock", "a/1"])], folder
+        )
+    few = ["--policy", "asr", "--slots", 200, "--runs", 2, "--workers", 1, "--json"]
+    (printed,) = in_turn([["compare", "five", "--links", 2, "--apart", *few]], folder)
+    yield from keys("compare --links", json.loads(printed))
+
+
+def mqtt_side(folder):
+    """Nodes named for their part: a controller and a sensor in each mode."""
+    with contextlib.ExitStack() as stack:
+        enter = stack.enter_context
+        broker, listener = enter(_broker(folder))
         for mode in HEARD:
             sensor = {"source": SIMULATED, "slot": {"duration": "50ms"}, **broker}
             enter(_start(folder, "sensor", f"{mode}-sensor", "--mode", mode, **sensor))
