@@ -1,6 +1,8 @@
 # Each target sets up what it needs, in .venv. ARGS goes to the command: make run ARGS="--slots 500"
 PYTHON ?= python3
 BIN := .venv/bin
+# The tests start cradio hundreds of times, and each start would compile it anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run test testbed test-testbed lint install-check bench soak paper choosing links dashboard
 
