@@ -81,7 +81,9 @@ def test_markov_switches_only_when_that_pays(name):
 
 
 def test_markov_on_real_recordings():
-    for real, least in zip(cases.recordings(recording("")).values(), (0.84, 0.89), strict=True):
+    for real, least in zip(
+        cases.recordings(recording("")).values(), (0.84, 0.89, 0.48, 0.42), strict=True
+    ):
         assert measure(real, ("markov",), slots=real.slots)[0]["idle_share"] >= least
 
 

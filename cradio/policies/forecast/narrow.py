@@ -22,6 +22,8 @@ from cradio.sensing.periods import Integers
 from cradio.simulation.chains import Floats
 
 BATCH: Final = 128
+"""Slots between batches. Twice as many once a run is `OLD`, when each changes little."""
+OLD: Final = 20_000
 SOON: Final = 4
 """The fewest slots between batches, when a look has made a young chain stale."""
 EARLY: Final = 24
@@ -30,13 +32,15 @@ MEMORY_PER_CHANNEL: Final = 2500
 """What was learned fades by a factor of e in this many slots seen, times the channels."""
 YOUTH: Final = 3
 """Nor does what was learned last longer than this many times the run's age."""
+CLEAR_LEAD: Final = 0.1
+MOST_HELD: Final = 32
 _MOST_LOOKS: Final = 1024
 _COLUMNS: Final = 13
 
 
 class Narrow(Stored):
     by_channel = ("told",)
-    shared = ("log", "seen", "reviewed", "next_search", "restarts")
+    shared = ("log", "seen", "reviewed", "next_search", "restarts", "stay")
     parts = ("chains", "phases", "clues")
 
     def __init__(self, problem: Problem, calibration: Calibration) -> None:
@@ -46,6 +50,8 @@ class Narrow(Stored):
         self.log = np.zeros((0, _COLUMNS))
         self.seen = self.reviewed = self.restarts = 0
         self.next_search = 64
+        self.stay = [-1, 0, 0]
+        """The channel in use, its first slot, and the last for which it `holds`."""
         self.told = np.zeros(count, np.int16)
         """The period that was last logged."""
 
@@ -69,6 +75,27 @@ class Narrow(Stored):
         if self.phases.any:
             values = self.phases.hoped(self.phases.cells(slot), values)
         return self.clues.hoped(slot, values, (1 - self.chains.best_share) ** 2)
+
+    def holds(self, slot: int, channel: int) -> bool:
+        return slot <= self.stay[2] and channel == self.stay[0] and self._was_idle(slot, channel)
+
+    def chose(self, slot: int, channel: int, values: Floats) -> None:
+        """A clear lead after an idle slot is taken to recur after the next few.
+
+        Without periods, the others' values only settle, ever more slowly as the stay goes on.
+        """
+        if channel != self.stay[0]:
+            self.stay = [channel, slot, 0]
+        elif (slots := min((slot - self.stay[1]) // 2, MOST_HELD)) > 3 and (
+            self._was_idle(slot, channel)
+            and np.count_nonzero(values > values[channel] - CLEAR_LEAD) == 1
+        ):
+            self.stay[2] = slot + slots
+
+    def _was_idle(self, slot: int, channel: int) -> bool:
+        chains = self.chains
+        idle = chains.seen.item(channel) == slot - 1 and chains.last.item(channel) == 1
+        return idle and not self.phases.any
 
     def chances(self, slot: int) -> Floats:
         chances = self.chains.chances(*self.chains.expect(slot))
@@ -115,7 +142,7 @@ class Narrow(Stored):
             self._logged += len(channels)
             stale = False
         self.seen += 1
-        wait = SOON if stale else BATCH
+        wait = SOON if stale else BATCH if self.seen < OLD else 2 * BATCH
         if self.seen - self.reviewed > min(self.seen // EARLY, wait) or self._logged >= _MOST_LOOKS:
             self._learn(slot)
             if self.seen >= self.next_search or phases.harmful:
@@ -150,3 +177,4 @@ class Narrow(Stored):
         if former._logged:
             former._learn(int(former.log[-1, 0]))
         super().adopt(former, kept)
+        self.stay = [-1, 0, 0]

@@ -63,6 +63,8 @@ class Forecast(Policy):
             now, best = sight.values(slot), channel
             if not self._mover.stays(now.item(channel), now.max()):
                 best = self._mover.choose(channel, sight.outlook(slot, self._mover.steps), resting)
+        elif channel is not None and not resting and sight.holds(slot, channel):
+            best = channel
         else:
             ranks = sight.ranks(slot)
             if resting:
@@ -70,6 +72,7 @@ class Forecast(Policy):
             best = int(ranks.argmax())
             if best != channel and channel is not None and ranks[channel] == ranks[best]:
                 best = channel
+            sight.chose(slot, best, ranks)
         self._channel = best
         return best
 

@@ -163,6 +163,14 @@ class Sight(Stored):
         suited: Mask = (self.cover > COVERED) & (self.edge > -1) & (self.alone < SETTLED)
         return suited
 
+    def holds(self, slot: int, channel: int) -> bool:
+        """Whether the channel in use is sure to lead again, so that `ranks` can be spared."""
+        return self.alone >= SETTLED and self.narrow.holds(slot, channel)
+
+    def chose(self, slot: int, channel: int, ranks: NDArray[Any]) -> None:
+        if self.alone >= SETTLED:
+            self.narrow.chose(slot, channel, ranks)
+
     def ranks(self, slot: int) -> NDArray[Any]:
         """In the order of `values`, at less cost."""
         return self.wide.log_odds(slot) if self.whole >= SETTLED else self.values(slot)

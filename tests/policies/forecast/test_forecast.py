@@ -5,10 +5,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from cradio.experiments.player import Player
 from cradio.policies import Problem
+from cradio.policies.forecast import history
 from cradio.policies.spec import PolicySpec
 from cradio.simulation import scenarios
 from cradio.simulation.scenarios import Definition
+from cradio.slot.blocks import Block
 
 ALL, CHOSEN = "forecast", "forecast:sees=chosen"
 both = pytest.mark.parametrize("spec", [ALL, CHOSEN])
@@ -135,6 +138,20 @@ def test_it_steps_around_a_rare_beacon_and_says_so():
 @pytest.mark.parametrize("schedule", [{"period": 12, "advance": 0.998}, {"period": 12.04}])
 def test_it_follows_a_phase_that_slips_or_drifts(spec, schedule):
     assert share(make(spec, 4), scheduled(4, 4000, busy=7, step=3, **schedule), 2000) > 0.88
+
+
+def test_in_bulk_it_learns_and_chooses_the_same_as_its_history_wraps(monkeypatch):
+    monkeypatch.setattr(history, "_LONGEST", 256)
+    states = scheduled(6, 2500, period=12, busy=8, step=2)
+    states[1500:1503] = states[1900, 2] = -1
+    single, bulk = make(ALL, 6), make(ALL, 6)
+    expected = drive(single, states)[:, 0]
+    selects = []
+    monkeypatch.setattr(bulk, "select", lambda slot: selects.append(slot) or select(bulk, slot))
+    select = type(bulk).select
+    assert Player(bulk).play(Block(1, states)).channels.tolist() == expected.tolist()
+    assert bulk.snapshot()["sight"] == single.snapshot()["sight"]
+    assert len(selects) < 200
 
 
 def test_it_finds_a_leader_many_slots_ahead():
