@@ -1,4 +1,4 @@
-"""The cases that `asr` and `markov` are measured on, for `make choosing` and for the tests."""
+"""The cases that the policies are measured on, for the docs' tables and for the tests."""
 
 from pathlib import Path
 
@@ -64,6 +64,17 @@ def random_set(seed: int, number: int, fewest: int = 4) -> scenarios.Scenario:
     return scenarios.build(scenarios.Definition(p01=p01, p10=p10))
 
 
+def fixed_and_true_model(
+    scenario: scenarios.Scenario, seed: int, slots: int, links: int = 1
+) -> tuple[float, float]:
+    """The idle share of the best fixed channels, and of the true chains that see every channel."""
+    states = np.concatenate([each.states for each in scenario.blocks(seed, last_slot=slots)])
+    after_busy, after_idle = np.array([chain.matrix[:, 1] for chain in scenario.chains_at(1)]).T
+    likeliest = np.where(states[:-1], after_idle, after_busy).argsort(axis=1)[:, -links:]
+    fixed = np.sort(states.mean(axis=0))[-links:].mean()
+    return fixed, np.take_along_axis(states[1:], likeliest, axis=1).mean()
+
+
 def recordings(folder: Path) -> dict[str, Recording]:
     def states(name: str, **options: float) -> np.ndarray:
         with Trace(folder / name, TraceOptions(**options)) as trace:
@@ -72,6 +83,8 @@ def recordings(folder: Path) -> dict[str, Recording]:
     tables = {
         "802.15.4": states("ieee802154-16ch.csv"),
         "Meyer": states("meyer-heavy.txt", threshold_db=-85).reshape(8, -1).T,
+        "FT8": states("ft8-40m.csv"),
+        "Wi-Fi": states("wifi-5ghz.csv"),
     }
     return {
         name: Recording.read(name, [str(n) for n in range(rows.shape[1])], [Block(1, rows)], None)

@@ -21,6 +21,8 @@ from cradio.simulation import scenarios
 
 SEED = 1221
 POLICIES = ("asr", "asr:guard=false", "markov", "thompson", "ucb1", "survey", "oracle")
+SHARES = ("forecast", "forecast:sees=chosen", *POLICIES)
+SCHEDULES, SCHEDULE_SLOTS, SCHEDULE_RUNS = ("sweeper", "frames", "handover"), 20_000, 10
 STEADY = ("five", "ten", "close", "bursty")
 CHANGING = ("five-taken", "five-freed", "five-drift", "bursty-noisy")
 COST = 5
@@ -36,12 +38,15 @@ def measure(spectrum, policies: Sequence[str], slots: int, runs: int, cost: int 
 
 
 def on_random_set(number: int) -> list[float]:
-    experiment = Experiment(cases.random_set(SEED, number), POLICIES, SET_SLOTS, 1, SEED + number)
-    return [result.as_json()["idle_share"] for result in workers.run(experiment)]
+    """Each of SHARES; then the best fixed channel, and the true model that sees all."""
+    scenario, seed = cases.random_set(SEED, number), SEED + number
+    results = workers.run(Experiment(scenario, SHARES, SET_SLOTS, 1, seed))
+    yardsticks = cases.fixed_and_true_model(scenario, seed, SET_SLOTS)
+    return [*(result.as_json()["idle_share"] for result in results), *yardsticks]
 
 
 def by_case(figures: dict[str, dict], cell) -> str:
-    policies = [each for each in POLICIES if all(each in case for case in figures.values())]
+    policies = [each for each in SHARES if all(each in case for case in figures.values())]
     rows = ([f"`{each}`", *(cell(case[each]) for case in figures.values())] for each in policies)
     return table(["Policy", *figures], rows)
 
@@ -79,21 +84,12 @@ def after_changes(pool: ProcessPoolExecutor, runs: int) -> str:
     )
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.choosing", description=__doc__)
-    parser.add_argument("--runs", type=int, default=40)
-    parser.add_argument("--docs", type=Path, default=DOCS)
-    options = parser.parse_args()
-    runs = options.runs
-
+def regrets(runs: int) -> dict[str, str]:
     def scenario(name: str, policies: Sequence[str], runs: int, cost: int = 0) -> dict:
         return measure(scenarios.load(name), policies, cases.SLOTS, runs, cost)
 
     with ProcessPoolExecutor() as pool:
         changes = {"leaving": leaving(pool, runs), "changes": after_changes(pool, runs)}
-        shares = dict(
-            zip(POLICIES, np.mean(list(pool.map(on_random_set, range(SETS))), axis=0), strict=True)
-        )
     added = []
     for name in STEADY:
         guarded, plain = scenario(name, POLICIES[:2], 25 * runs).values()
@@ -101,24 +97,53 @@ def main() -> None:
     steady = {f"`{name}`": scenario(name, POLICIES, runs) for name in STEADY}
     costly = {f"`{name}`": scenario(name, POLICIES, runs, COST) for name in STEADY if name != "ten"}
     changing = {f"`{name}`": scenario(name, POLICIES, runs) for name in CHANGING}
-    blocks = {
+    return changes | {
         "method": f"Means ± standard errors over {runs} runs of {cases.SLOTS:,} slots, with seed "
         f"{SEED} and default options.",
         "steady": by_case(steady, lambda each: f"{regret(each)} ({each['switches_mean']:,.0f})"),
         "guard": f"Over {25 * runs:,} runs, the guard adds regret of {', '.join(added)}.",
         "changing": by_case(changing, regret),
         "costly": by_case(costly, regret),
-        "sets": table([f"`{each}`" for each in shares], [[f"{x:.3f}" for x in shares.values()]]),
-        **changes,
+    }
+
+
+def shares(runs: int) -> dict[str, str]:
+    def share(figures: dict) -> str:
+        return f"{figures['idle_share']:.3f}"
+
+    with ProcessPoolExecutor() as pool:
+        *means, fixed, model = np.mean(list(pool.map(on_random_set, range(SETS))), axis=0)
+    sets = {policy: {"idle_share": mean} for policy, mean in zip(SHARES, means, strict=True)}
+    simulated = {"Markov sets": sets} | {
+        f"`{name}`": measure(scenarios.load(name), SHARES, SCHEDULE_SLOTS, SCHEDULE_RUNS)
+        for name in SCHEDULES
+    }
+    blocks = {
+        "simulated": f"{by_case(simulated, share)}\n\nOn the sets, the best fixed channel gives "
+        f"{fixed:.3f}, and the true model, seeing all channels, {model:.3f}."
     }
     if folder := os.environ.get("CRADIO_RECORDINGS"):
-        real = {
-            name: measure(recording, POLICIES[:-1], recording.slots, runs)
-            for name, recording in cases.recordings(Path(folder)).items()
-        }
-        blocks["recordings"] = by_case(real, lambda figures: f"{figures['idle_share']:.3f}")
-    rewrite(options.docs / "choosing.md", blocks)
-    print(blocks["steady"])
+        real, best = {}, []
+        for name, recording in cases.recordings(Path(folder)).items():
+            # Only `thompson` draws random numbers, so one run tells all of the others.
+            real[name] = measure(recording, SHARES[:-1], recording.slots, 1)
+            real[name] |= measure(recording, ["thompson"], recording.slots, runs)
+            best.append(f"{recording.blocks[0].states.mean(axis=0).max():.3f}")
+        blocks["recordings"] = f"{by_case(real, share)}\n| Best fixed | {' | '.join(best)} |"
+    return blocks
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.choosing", description=__doc__)
+    parser.add_argument("--runs", type=int, default=40)
+    parser.add_argument("--docs", type=Path, default=DOCS)
+    parser.add_argument("--only", choices=("shares", "regrets"))
+    options = parser.parse_args()
+    for part in (shares, regrets):
+        if options.only in (None, part.__name__):
+            blocks = part(options.runs)
+            rewrite(options.docs / "choosing.md", blocks)
+            print(*blocks.values(), sep="\n\n")
 
 
 if __name__ == "__main__":

@@ -35,11 +35,7 @@ def on_random_set(number: int) -> list[float]:
             Experiment(scenario, POLICIES, SET_SLOTS, 1, seed, 0, LINKS, apart)
         )
     ]
-    states = np.concatenate([each.states for each in scenario.blocks(seed, last_slot=SET_SLOTS)])
-    after_busy, after_idle = np.array([chain.matrix[:, 1] for chain in scenario.chains_at(1)]).T
-    likeliest = np.where(states[:-1], after_idle, after_busy).argsort(axis=1)[:, -LINKS:]
-    fixed = np.sort(states.mean(axis=0))[-LINKS:].mean()
-    return [*shares, fixed, np.take_along_axis(states[1:], likeliest, axis=1).mean()]
+    return [*shares, *cases.fixed_and_true_model(scenario, seed, SET_SLOTS, LINKS)]
 
 
 def main() -> None:
