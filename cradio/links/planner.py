@@ -111,7 +111,8 @@ class Planner:
             for link, channel in enumerate(chosen):
                 if channel != before[link]:
                     self._move(slot, link, channel)
-        if len(fixed) < len(before):
+        # Where blocks leave nothing, the policy's pick waits: it has no other to make.
+        if len(fixed) < len(before) and not (blocked and {*chosen} == {NO_CHANNEL}):
             self.adviser.chosen(slot, chosen)
         self.channels = chosen
         return chosen
