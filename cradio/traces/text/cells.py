@@ -120,8 +120,12 @@ class Cells:
         """As `parse_cell` does, for an array of cell numbers of any shape."""
         return self._parse_all(self._starts.take(index), self._ends.take(index))
 
+    def numbers(self, index: Index) -> NDArray[np.float64]:
+        """The values of cells such as times, which seldom come again and would crowd the memo."""
+        return self._parse(self._starts.take(index), self._ends.take(index))[1]
+
     def parse_columns(self, rows: Index, columns: Index) -> Parsed:
-        """The same, for these columns of these lines."""
+        """As `parse`, for these columns of these lines."""
         width = self.counts[0]
         whole = len(rows) == len(self) and (self.counts == width).all()
         if not (whole and (np.diff(columns) == 1).all()):
