@@ -73,7 +73,7 @@ class Body:
         return Batch(
             kinds,
             values,
-            lambda column: cells.parse(firsts + column)[1],
+            lambda column: cells.numbers(firsts + column),
             lambda column: cells.texts(firsts + column),
             lambda row: f"{self._unit} {chunk.line + rows[row]}",
         )
@@ -95,7 +95,8 @@ class Body:
         mend = f"mend or delete that {self._unit}"
         if header and len(set(line.cells) & set(header) - {b""}) > max(1, len(header) // 2):
             raise InputError(f"{place} is a header with other columns; split the file there")
-        if self._labelled and (line.is_footer or set(line.cells) <= {b"", b"-"}):
+        remark = line.filled == 1 and line.cells[0][:1].isalpha()  # even if it has a date
+        if self._labelled and (line.is_footer or remark or set(line.cells) <= {b"", b"-"}):
             pass
         elif not len(line.cells) >= self._width >= line.filled:
             if line.is_data and not (TEXT in line.kinds[1:] and self._separator == SPACES):

@@ -14,13 +14,16 @@ from cradio.traces.text.times import Floats
 from cradio.traces.text.values import EMPTY, FLAG, NUMBER, STATE, TEXT
 
 MOSTLY: Final = 0.9
+ENOUGH_ROWS: Final = 24
+_QUIET_DB = 8  # the range of a column that never leaves the noise
 _SURELY_RISING = 8  # rows: noise rises so often in one column of 40,000
 
 
 class Column:
-    def __init__(self, grid: Grid, at: int) -> None:
+    def __init__(self, grid: Grid, at: int, heading: str) -> None:
+        """`heading` is what to take its own for."""
         self.at, self.name, self._sample = at, " ".join(grid.headings[at].split()), grid.sample
-        self.heading = read_heading(self.name, grid.units[at] if at < len(grid.units) else "")
+        self.heading = read_heading(heading, grid.units[at] if at < len(grid.units) else "")
         self.says = self.heading.says
         self.label = repr(self.name[:40]) if self.name else str(at + 1)
         self.is_clock = bool(grid.sample.clocks[at])
@@ -74,6 +77,17 @@ class Column:
         """Whether it is like received power in dB, as a longitude is not."""
         return -200 < self.middle < -10 and not 0 < self.jitter < 0.01
 
+    @property
+    def is_quiet(self) -> bool:
+        """Whether it is a level that keeps to one class."""
+        long_enough = len(self.readings) >= ENOUGH_ROWS and self.is_dbm
+        return long_enough and self.readings[-1] - self.readings[0] < _QUIET_DB
+
+    @property
+    def swings(self) -> bool:
+        """Whether it is a level that jumps between classes, as a channel's does."""
+        return self.is_dbm and bool((np.abs(np.diff(self.numbers)) > 2 * _QUIET_DB).any())
+
     @cached_property
     def cycles(self) -> bool:
         """Whether it goes round a few values in a fixed order, as a scanner's channel does."""
@@ -106,8 +120,10 @@ class Column:
     def counts(self, beside_states: bool) -> bool:
         """Whether it runs one way, as row numbers or times do."""
         numbers = self.numbers
-        if len(numbers) < 2 or (self.is_binary and numbers.max() <= 1) or not self.is_unsigned:
+        if len(numbers) < 2 or (self.is_binary and numbers.max() <= 1):
             return False
+        if not self.is_unsigned:  # as times before a trigger
+            return len(numbers) >= ENOUGH_ROWS and self.is_even and self.distinct == len(numbers)
         steps = np.diff(numbers)
         if 2 * np.count_nonzero(steps < 0) > np.count_nonzero(steps):
             steps, beside_states = -steps, False
@@ -118,8 +134,18 @@ class Column:
         return sure and bool((steps > 0).all())
 
     @property
+    def starts_over(self) -> bool:
+        """Whether it falls more than once, and always from the same value."""
+        tops = self.numbers[:-1][np.diff(self.numbers) < 0]
+        return len(tops) > 1 and not np.ptp(tops)
+
+    @property
+    def has_few_labels(self) -> bool:
+        """Whether a few words or whole numbers come again and again."""
+        whole = self.is_text or not (self.numbers % 1).any()
+        return whole and 2 <= self.distinct <= len(self.keys) / 4
+
+    @property
     def may_name_channels(self) -> bool:
-        """Whether a few labels or whole numbers come again and again."""
-        whole = self.is_text or (self.is_unsigned and not (self.numbers % 1).any())
         open_heading = self.says in (Says.NOTHING, Says.PLACE) and not self.heading.family
-        return whole and open_heading and 2 <= self.distinct <= len(self.keys) / 4
+        return open_heading and (self.is_text or self.is_unsigned) and self.has_few_labels

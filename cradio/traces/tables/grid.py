@@ -58,6 +58,7 @@ class Grid:
 def heads_columns(sample: Sample, blank_corner: bool) -> bool:
     """Whether a first row of numbers, such as 0,1,2 or 2412,2417, names the columns."""
     down = sample.values[1:, 0]
+    down = down[np.isfinite(sample.values[1:]).any(axis=1)]  # less rows that were never filled
     timed = len(down) > 0 and bool((down > 1e9).all())
     corner = int(sample.kinds[0, 0] != NUMBER or sample.clocks[0] or timed or _rises(down, 3))
     names, body = sample.values[0, corner:], sample.values[1:, corner:]
@@ -72,7 +73,7 @@ def heads_columns(sample: Sample, blank_corner: bool) -> bool:
         wordy = (sample.kinds[1:, corner:] != NUMBER).all()
         return bool(wordy or (names.max() > 1 and _rises(names, 2)))
     top, bottom = float(body.max()), float(body.min())
-    apart = float(names.min()) > top + (top - bottom) / 2
+    apart = names.max() >= 0 and float(names.min()) > top + (top - bottom) / 2
     return _rises(names, 2) and bool(apart or names.min() >= 0 > top)
 
 

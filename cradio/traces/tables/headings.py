@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from enum import Enum, auto
 from functools import lru_cache
 from typing import NamedTuple
@@ -63,19 +64,25 @@ _LEVEL = _BUSY | _set(
     "mag value state status idle free cca pegel leistung niveau puissance nivel potencia livello "
     "potenza уровень мощность 功率 电平 spectrum spectra spectrogram waterfall"
 )
-_OTHER = _set(
-    "pos position location "
-    "lat latitude lon lng long longitude alt altitude elevation height speed heading bearing "
-    "azimuth distance gps gnss hdop sats satellites fix lock locked temp temperature temperatur "
-    "temperatura humidity pressure battery batt vbat voltage gain agc lna attenuation noise floor "
-    "noisefloor nf threshold thresh snr sinr lqi total sum mean average avg median min max minimum "
+# These may also name a channel, as ground_floor does.
+_PERHAPS_OTHER = _set(
+    "pos position location long gps gnss floor node sensor device antenna ref reference baseline"
+)
+_OTHER_STEMS = re.compile("latitud|longitud|altitud|temperat|noise|rausch|schwell|reflevel")
+_OTHER = _PERHAPS_OTHER | _set(
+    "lat lon lng alt elevation height speed heading bearing azimuth distance hdop sats satellites "
+    "fix lock locked temp humidity pressure battery batt vbat voltage gain agc lna attenuation "
+    "ok sync synced ack success collision episode any all limit "
+    "nf threshold thresh snr sinr lqi total sum mean average avg median min max minimum "
     "maximum std stdev stddev variance count samples packets bytes errors crc valid flag flags "
-    "overflow overload bandwidth bw rbw vbw span duration dwell interval year month id node sensor "
-    "device antenna run trial label best chosen selected action reward tx txpower "
-    "summe gesamt mittelwert rauschen schwelle somme moyenne bruit seuil suma promedio ruido "
+    "overflow overload bandwidth bw rbw vbw span duration dwell interval year month id "
+    "run trial label best chosen selected action reward tx txpower "
+    "summe gesamt mittelwert somme moyenne bruit seuil suma promedio ruido "
     "umbral totale rumore итого сумма шум 合计 合計"
 )
 _NUMBER = re.compile(r"(?<![\d.])(\d+(?:[.,]\d+)?(?:e\+?\d\d?)?)[ _]?([kmg]?hz|[kmg]\b)?")
+# Where a name can have no point, 433.125 becomes x433_125 or 433p125.
+_POINT = re.compile(r"^(\D*\d{2,4})[_p](\d+\D*)$")
 
 
 class Heading(NamedTuple):
@@ -99,6 +106,17 @@ def _folded(text: str) -> str:
     return unicodedata.normalize("NFC", re.sub("[\u0300-\u036f]", "", letters))
 
 
+def with_numbers(headings: Sequence[str]) -> list[str]:
+    """Letters that count, as in "Channel A" and "Channel B", are written as a number."""
+    parts = [re.fullmatch(r"(?i)(.{1,200}[ _.-])([a-z])", each.strip()) for each in headings]
+    a, b = ({each[1] for each in parts if each and each[2] in letter} for letter in ("aA", "bB"))
+    stems = a & b
+    return [
+        f"{found[1]}0" if found and found[1] in stems else each
+        for found, each in zip(parts, headings, strict=True)
+    ]
+
+
 def read_heading(text: str, unit: str = "") -> Heading:
     return _read(re.sub(r"\d[\d.,]*(e[-+]?\d+)?", "0", text[:200]), unit[:40])
 
@@ -112,10 +130,11 @@ def _read(text: str, unit: str) -> Heading:
     hertz = next((_HERTZ[each] for each in units if each in _HERTZ and not decibels), None)
     seconds = next((_SECONDS[each] for each in reversed(units) if each in _SECONDS), None)
     says, sure = Says.NOTHING, False
+    others = words & _OTHER | set(filter(_OTHER_STEMS.search, words))
     if words in ({"unnamed"}, {"index", "level"}) or text.strip() == "#":  # as pandas heads it
         says = Says.COUNTER
     elif numbered or words <= {"min"}:
-        says = Says.OTHER if words & _OTHER else Says.NOTHING
+        says, sure = (Says.OTHER if others else Says.NOTHING), not others <= _PERHAPS_OTHER
     elif words <= _TIME | _OF_TIME | set(_SECONDS) and not words <= _OF_TIME:
         says = Says.TIME
         sure = bool(words & _TIME or "seconds" in words) and len(" ".join(named)) > 2
@@ -123,8 +142,8 @@ def _read(text: str, unit: str) -> Heading:
         says, sure = Says.PLACE, words != {"f"}
     elif words <= _COUNTER | {"time", "id"} and words & _COUNTER:
         says, sure = Says.COUNTER, bool(words & _set("index idx slot row seq number"))
-    elif words & _OTHER:
-        says = Says.OTHER
+    elif others:
+        says, sure = Says.OTHER, not others <= _PERHAPS_OTHER
     elif words & _LEVEL or words & (_DECIBELS | _WATTS - {"w"}):
         says, sure = Says.LEVEL, words <= _LEVEL | _DECIBELS | _WATTS | {"hz", "rx", "in"}
     elif words & _TIME:
@@ -143,12 +162,17 @@ def _read(text: str, unit: str) -> Heading:
 
 
 def number_in(name: str) -> tuple[float, float | None] | None:
-    """The one number in a name like "ch11" or "rssi 2412 MHz", and its unit in hertz if given."""
-    name = re.sub(r"^(x\d+)_(\d+)$", r"\1.\2", _folded(name[:200]))  # as MATLAB renames 433.125
-    if len(found := _NUMBER.findall(name)) != 1:
+    """The number in a name like "ch11" or "ch1 2412 MHz", and its unit in hertz if given.
+
+    That of a range is its middle.
+    """
+    name = _POINT.sub(r"\1.\2", _folded(name[:200]))
+    found = [(float(number.replace(",", ".")), unit) for number, unit in _NUMBER.findall(name)]
+    if len(found) == 2 and re.search(r"\d ?([kmg]?hz)? ?- ?\d", name):
+        (low, _), (high, unit) = found
+        found = [((low + high) / 2, unit)] if low < high < 2 * low else found
+    if len(found := [each for each in found if each[1]] or found) != 1:
         return None
     number, unit = found[0]
     unit = unit or "".join(re.findall(r"(?<![a-z/])[kmg]?hz", name)[:1])
-    return float(number.replace(",", ".")), _HERTZ.get(
-        unit.removesuffix("hz") + "hz"
-    ) if unit else None
+    return number, _HERTZ.get(unit.removesuffix("hz") + "hz") if unit else None

@@ -19,7 +19,29 @@ MARKS: Final = frozenset((*_BELOW, 127, 255, 999, 9999, 65535, 9.91e37))
 """What drivers and loggers write for no reading. Beside levels in dBm, so are 0 and -1."""
 
 _APART_DB = 6  # between a mark and the nearest level
+_FAR_DB = 12  # the same, for a number that is not known as a mark
+_NO_LEVEL_DBM = (-200, 90)  # from these on, no receiver gives a reading
 _MOSTLY = 0.9
+_IF_READINGS = " (if they are readings, give --no-reading none)"
+
+
+def _outliers(known: Levels, counts: NDArray[np.intp]) -> list[float]:
+    """Of the different values in rising order, those at either end that stand far from the rest."""
+    if len(known) < 4:
+        return []
+    found: list[float] = []
+    under, over = _NO_LEVEL_DBM
+    for at in range(min(4, len(known) - 3)):
+        value, rest = float(known[at]), known[at + 1 :]
+        # One that comes often is the floor, unless the rest is wide enough to have its own.
+        rare = 5 * counts[at] < counts.sum() and value % 1 == 0 and value <= -110
+        impossible = value < -900 or (value <= under and rest[-1] - rest[0] > 2 * _FAR_DB)
+        if rest[0] - value < _FAR_DB or not (rare or impossible or value in MARKS):
+            break
+        found.append(value)
+    if known[len(known) // 2] < 0:
+        found += [each for each in known[-3:].tolist() if each >= over]
+    return found
 
 
 class Meaning:
@@ -41,6 +63,7 @@ class Meaning:
         self._marks = list(self._options.no_reading or ())
         self._guess = self._options.no_reading is None and not as_written
         self._linear = False
+        self._bounds = (-np.inf, np.inf)
         self._one_means = self._options.one_means
         self.holds_states = self._find_states(kinds, values)
 
@@ -104,7 +127,7 @@ class Meaning:
     def _marked(self, values: NDArray[Any], marked: NDArray[np.bool_]) -> NDArray[np.bool_]:
         for mark, count in zip(*np.unique(values[marked], return_counts=True), strict=True):
             guessed = self._guess and mark > -np.inf and not self.holds_states
-            mend = " (if they are readings, give --no-reading none)" if guessed else ""
+            mend = _IF_READINGS if guessed else ""
             self._notes.count(f"cells of {mark:g}, taken to mean unknown{mend}", count)
         return marked
 
@@ -114,11 +137,7 @@ class Meaning:
             return
         first = first.ravel()[: 1 << 18]
         known, counts = np.unique(first[np.isfinite(first)], return_counts=True)
-        maybe = [0, -1, *MARKS] if self._guess else []
-        # Any other round number, far under all noise, that does not make up the floor.
-        odd = self._guess and len(known) > 2 and known[0] <= min(-120, known[1] - 15)
-        if odd and known[0] % 1 == 0 and 5 * counts[0] < counts.sum():
-            maybe.append(float(known[0]))
+        maybe = [0, -1, *MARKS, *_outliers(known, counts)] if self._guess else []
         plain = known[~np.isin(known, np.array([*maybe, *self._marks], np.float32))]
         if not len(plain):
             self._marks += [each for each in maybe if each < -1]
@@ -141,10 +160,12 @@ class Meaning:
         self._marks += [
             mark
             for mark in maybe
-            if mark < min(-1, low - _APART_DB)
+            if (mark and mark < low - _APART_DB)
             or (in_dbm and mark > high + _APART_DB)
             or (high < 200 and mark > 900)
         ]
+        if self._guess and in_dbm and low > -150:  # for marks that first come later
+            self._bounds = _NO_LEVEL_DBM
 
     def _seems_linear(self, values: Levels, low: float, high: float) -> bool:
         threshold = self._options.threshold_db
@@ -165,6 +186,13 @@ class Meaning:
         marks = np.array([*self._marks, -np.inf, *[0] * self._linear], np.float32)
         if len(marks := marks[(marks >= low) & (marks <= high)]):
             written = np.where(self._marked(written, np.isin(written, marks)), np.nan, written)
+        under, over = self._bounds
+        if low <= under or high >= over:
+            beyond = np.isfinite(written) & ((written <= under) | (written >= over))
+            for first in written[beyond][:1].tolist():
+                what = f"cells that can be no level, taken to mean unknown{_IF_READINGS}"
+                self._notes.count(what, np.count_nonzero(beyond), f"{first:g}")
+            written = np.where(beyond, np.nan, written)
         if not self._linear:
             return written
         if (written < 0).any():

@@ -5,11 +5,30 @@ from collections.abc import Sequence
 import numpy as np
 
 from cradio.errors import InputError
+from cradio.traces.reading import Request
 from cradio.traces.tables.evidence import Column
-from cradio.traces.tables.headings import Says
+from cradio.traces.tables.headings import Says, number_in
 from cradio.traces.tables.pool import Pool
 from cradio.traces.tables.selection import in_known_band, unit_by_plan
-from cradio.traces.text.times import is_time
+from cradio.traces.text.times import Floats, is_time
+
+
+def heads_the_top(corner: Column, others: Sequence[Column], request: Request) -> bool:
+    """Whether a first heading such as "Frequency" is meant for the headings beside it."""
+    options = request.options
+    if corner.says is not Says.PLACE or options.channel_column or options.transpose:
+        return False
+    found = [number_in(each.name) for each in others]
+    if len(found) < 2 or not all(found) or not (corner.is_text or corner.counts(False)):
+        return False
+
+    def are_frequencies(numbers: Floats) -> bool:
+        known = any(in_known_band(numbers * unit) for unit in (1, 1e3, 1e6))
+        return known or 1e6 <= numbers.min() < 6e8 or bool(unit_by_plan(numbers, request))
+
+    down = corner.numbers
+    may_be = len(down) and down.min() > 1 and (corner.jitter >= 1e3 or are_frequencies(down))
+    return not may_be and are_frequencies(np.array([each[0] for each in found if each]))
 
 
 def by_heading(pool: Pool) -> Column | None:
@@ -19,8 +38,9 @@ def by_heading(pool: Pool) -> Column | None:
         if each.is_clock or each.is_empty:
             return False
         if each.says is not Says.PLACE:  # as freq1
-            maybe = each.heading.of_frequency and each.middle > 1 and has_level
-            return maybe and (each.cycles or each.distinct * 8 < len(each.keys))
+            offsets = each.heading.hertz and not (each.heading.family or each.is_binary)
+            maybe = each.heading.of_frequency and (each.middle > 1 or offsets) and has_level
+            return bool(maybe) and (each.cycles or each.distinct * 8 < len(each.keys))
         if each.is_binary and not (each.numbers > 1).any():
             return has_level and each.heading.sure
         if each.heading.sure and (each.is_text or each.is_unsigned):
@@ -29,7 +49,7 @@ def by_heading(pool: Pool) -> Column | None:
 
     if not (found := list(filter(fits, pool.suspects()))):
         return None
-    best = max(found, key=lambda each: (each.distinct > 1, each.heading.of_frequency))
+    best = max(found, key=lambda each: (each.distinct, each.heading.of_frequency))
     pool.take(best)
     pool.drop("another column gives the channel", found.__contains__, even_all=True)
     return best
@@ -38,10 +58,18 @@ def by_heading(pool: Pool) -> Column | None:
 def by_axis(pool: Pool) -> Column | None:
     """A column of evenly spaced frequencies that no heading declares."""
     for each in pool.suspects()[:3]:
-        if each.says in (Says.TIME, Says.COUNTER) or each.is_binary or not each.middle > 0:
+        # A corner such as "Frequency/Time" may mean either.
+        headed = each.says in (Says.TIME, Says.COUNTER) and not each.heading.of_frequency
+        if headed or each.is_binary or not each.middle > 0:
             continue
-        if not (each.is_even or each.distinct == len(each.values) == 2):
+        lying = not each.at and 1 < each.distinct == len(each.values) < len(pool.all) / 4
+        listed = lying and not each.is_even and in_known_band(each.numbers * 1e6)
+        if not (each.is_even or listed or each.distinct == len(each.values) == 2):
             continue
+        if each.distinct == len(each.keys) and any(
+            c.cycles and c.is_unsigned for c in pool.left[:3]
+        ):
+            continue  # a clock, beside a scanner's channels
         low, high, step = each.readings[0], each.readings[-1], each.jitter
         if each.is_epoch and 1.2e9 < low < 2.1e9 and (step < 1e3 or step % 900 == 0):
             continue
@@ -53,7 +81,7 @@ def by_axis(pool: Pool) -> Column | None:
         unit = unit_by_plan(each.numbers, pool.request) if low > 4 * step else None
         in_band = in_known_band(each.numbers * 1e6) and (step != 1 or low >= 2400)
         timed = any(c.is_clock or c.is_epoch or c.counts(False) for c in pool.all[: each.at])
-        if in_hertz or unit or (in_band and (each.cycles or timed)):
+        if in_hertz or unit or listed or (in_band and (each.cycles or timed)):
             pool.request.notes.add(
                 f"column {each.label} was taken for frequencies; if it holds times, give "
                 f"--time-column {each.flag_value}"
@@ -83,14 +111,15 @@ def by_values(pool: Pool, times: Sequence[Column]) -> Column | None:
         )
     # Beside levels that are all positive, a channel's number is not sifted out.
     others = pool.suspects([*pool.out, *(values if len(values) == 2 else ())])
-    others = [each for each in others if not (each.is_dbm or each.is_binary)]
-    others = [each for each in others if each in pool.out or not each.heading.family]
+    others = [each for each in others if not each.is_dbm]
+    others = [c for c in others if c in pool.out or not (c.is_binary or c.heading.family)]
     for each in sorted(others, key=lambda each: (each.says is Says.OTHER, not each.cycles)):
         rest = [other for other in values if other is not each]
-        if not rest or not (each.cycles or each.may_name_channels):
+        shares_times, is_out = tells_apart(each, times), each in pool.out
+        likely = not each.is_binary and (each.cycles or each.may_name_channels)
+        if not rest or not (likely or (shares_times and each.has_few_labels)):
             continue
         named = [other for other in rest if other.says is Says.LEVEL]
-        shares_times, is_out = tells_apart(each, times), each in pool.out
         if 1 in (len(rest), len(named)) and (shares_times or (each.cycles and is_out)):
             pool.take(each)
             return each

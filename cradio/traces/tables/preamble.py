@@ -3,6 +3,7 @@
 Start Frequency: 433.125MHZ                 RF Explorer and analysers; with a step or a stop,
 Step Frequency: 250KHZ                      or a centre and a span
 2400MHz-2483MHz @ 1000.00KHz, 83 samples    spectool
+Frequencies:,433125000,433375000,...        a row of them, in Hz, above the header
 schema: 2 radio channel:uint32 rssi:int32   OML, whose rows start with three cells of its own
 """
 
@@ -31,7 +32,11 @@ def axis(preamble: str, count: int) -> Floats | None:
             return None
         return _hertz(found[2], found[3] or found[1])
 
-    start, stop, step = stated("start"), stated("stop|end"), stated("step|bin[ _]?(?:size|width)")
+    for line in text.splitlines()[:-1]:  # the last may be the header
+        listed = np.array(re.findall(r"(?<![\w.-])\d{7,12}(?:\.\d+)?\b", line), np.float64)
+        if len(listed) == count > 2 and (np.diff(listed) >= 100).all():
+            return listed
+    start, stop, step = stated("start"), stated("stopp?|end"), stated("step|bin[ _]?(?:size|width)")
     if swept := re.search(rf"{_AMOUNT}- ?{_AMOUNT} ?@ ?{_AMOUNT}", text):
         start, stop, step = (_hertz(swept[at], swept[at + 1]) for at in (1, 3, 5))
     elif start is None and (center := stated("cent(?:er|re)")) and (span := stated("span")):

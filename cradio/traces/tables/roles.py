@@ -18,7 +18,7 @@ from cradio.traces.reading import Request
 from cradio.traces.tables import places
 from cradio.traces.tables.evidence import Column
 from cradio.traces.tables.grid import Grid
-from cradio.traces.tables.headings import Says
+from cradio.traces.tables.headings import Says, with_numbers
 from cradio.traces.tables.pool import Pool, labels
 from cradio.traces.tables.sift import sift, sift_strangers
 from cradio.traces.tables.stamps import TimeColumns, find_times
@@ -37,11 +37,13 @@ class Roles:
 
 
 def find_roles(grid: Grid, request: Request) -> Roles:
-    columns = [Column(grid, at) for at in range(len(grid.headings))]
+    columns = [Column(grid, *each) for each in enumerate(with_numbers(grid.headings))]
     if grid.recorded and len(columns) > 1:
         first = columns[:1]
         stamps = TimeColumns(first, []) if first[0].is_clock else TimeColumns([], first)
         return Roles("wide", columns[1:], stamps)
+    if places.heads_the_top(columns[0], columns[1:], request):
+        columns[0] = Column(grid, 0, "")
     options, pool = request.options, Pool(columns, request)
     time = pool.given("--time-column", options.time_column)
     place = pool.given("--channel-column", options.channel_column)
@@ -60,7 +62,8 @@ def find_roles(grid: Grid, request: Request) -> Roles:
     else:
         sift(pool)
     if seek and not place:
-        place = places.by_values(pool, [*times.clocks, *times.numbers])
+        counters = [times.counter] if times.counter else []
+        place = places.by_values(pool, [*times.clocks, *times.numbers] or counters)
     if not pool.left:
         causes = "".join(f"; column {c.label}: {why}" for c, why in list(pool.out.items())[:4])
         raise InputError(
@@ -75,6 +78,11 @@ def find_roles(grid: Grid, request: Request) -> Roles:
     layout = _layout(pool, place, times) if place else "wide"
     if layout == "wide" or not place:
         sift_strangers(pool)
+        for each in times.unheaded[-1:] if seek and len(pool.left) == 1 else ():
+            request.notes.add(
+                f"if column {each.label} names each row's channel, give --channel-column "
+                f"{each.flag_value}"
+            )
         pool.say_left_out("" if level else "; to play it, name it in --channels")
         return Roles("wide", pool.left, times, None, [c for c in pool.out if c.is_constant][:8])
     if layout == "long":
@@ -100,7 +108,10 @@ def find_roles(grid: Grid, request: Request) -> Roles:
 
 
 def _layout(pool: Pool, place: Column, times: TimeColumns) -> Layout:
-    pool.drop("it is empty", lambda each: each.is_empty and not each.name)
+    # An empty sweep, headed like the others, is a missed slot.
+    pool.drop("it is empty", lambda each: each.is_empty and not pool.has_kin(each))
+    if family := place.heading.family:
+        pool.drop("another column gives the channel", lambda each: each.heading.family == family)
     values = pool.left
     named = [each for each in values if each.says is Says.LEVEL]
     named = [each for each in named if each.heading.sure] or named

@@ -46,7 +46,8 @@ def follow(grid: Grid, roles: Roles, request: Request) -> tuple[Floats | None, W
     count, options = len(roles.values), request.options
     if (axis := preamble.axis(grid.preamble, count)) is not None:
         return axis, None
-    tuning = [c for c in roles.settings if c.name and not c.is_text and c.middle >= 100]
+    numbers = [each for each in roles.settings if each.name and not each.is_text]
+    tuning = [each for each in numbers if each.middle >= 100 or each.heading.hertz]
     stated = "\n".join(f"{each.name}: {each.middle:.12g}" for each in tuning)
     if count > 4 and (axis := preamble.axis(stated, count)) is not None:
         return axis, Watch(tuning, None)

@@ -2,24 +2,31 @@
 
 import numpy as np
 
-from cradio.traces.tables.evidence import Column
+from cradio.traces.tables.evidence import ENOUGH_ROWS, Column
 from cradio.traces.tables.headings import Says, number_in
 from cradio.traces.tables.pool import IS_TEXT, Pool, labels
 from cradio.traces.tables.selection import unit_by_plan
-
-_QUIET_DB = 8  # the range of a column that never leaves the noise
-_ENOUGH_ROWS = 24
 
 
 def sift(pool: Pool) -> None:
     pool.drop(IS_TEXT, lambda each: each.is_text, even_all=True)
     if any(each.name for each in pool.left):
-        pool.drop("it is empty", lambda each: each.is_empty and not each.name)
+        blank = {each for each in pool.left if each.is_empty and not each.name}
+        edge = min((each.at for each in blank if each.at > pool.left[0].at), default=len(pool.all))
+        pool.drop("it is empty", blank.__contains__)
+        pool.drop(
+            "it is a note beside the table",
+            lambda each: each.at > edge and 4 * (len(each.numbers) + each.words) < len(each.values),
+        )
     # One family is the channels whatever its word, as node1, node2 or max_ch11, max_ch15.
     families = {each.heading.family for each in pool.left if pool.has_kin(each)}
     pool.drop(
         "its heading names something else",
-        lambda each: each.says is Says.OTHER and families != {each.heading.family},
+        lambda each: (
+            each.says is Says.OTHER
+            and families != {each.heading.family}
+            and (each.heading.sure or not each.swings)
+        ),
     )
     # A column of nothing but 0 may be either.
     states = [each for each in pool.left if each.is_binary and (each.words or 1 in each.readings)]
@@ -86,14 +93,14 @@ def _among_states(pool: Pool, states: list[Column]) -> None:
 
 
 def _is_derived(column: Column, columns: list[Column]) -> bool:
-    """Whether it is the sum, mean, highest or lowest of those before or after it."""
+    """Whether it is the sum, mean, median, highest or lowest of those before or after it."""
     at = columns.index(column)
     others = np.array([each.values for each in (columns[:at] if at > 1 else columns[at + 1 :])])
     if len(others) < 2 or column.distinct < 8:
         return False
     with np.errstate(all="ignore"):
         power = 10 ** (others / 10)
-        made = [how(others, axis=0) for how in (np.sum, np.mean, np.max, np.min)]
+        made = [how(others, axis=0) for how in (np.sum, np.mean, np.median, np.max, np.min)]
         made += [10 * np.log10(how(power, axis=0)) for how in (np.sum, np.mean)]
         near = min(0.51, column.jitter / 4)
         return any(np.mean(np.abs(each - column.values) <= near) > 0.95 for each in made)
@@ -108,21 +115,21 @@ def sift_strangers(pool: Pool) -> None:
         smooth = min(each.jitter for each in kin[:16]) / 3  # as an estimate of the noise floor is
 
         def is_stranger(each: Column) -> bool:
-            long_enough = len(each.readings) >= _ENOUGH_ROWS and not each.is_binary
-            quiet = long_enough and each.readings[-1] - each.readings[0] < _QUIET_DB and each.is_dbm
-            return not each.heading.family and bool(planned or (quiet and each.jitter < smooth))
+            is_floor = each.is_quiet and each.jitter < smooth
+            return not each.heading.family and bool(planned or is_floor)
 
         pool.drop("it is headed unlike the channels", is_stranger)
-    last = pool.left[-1] if len(pool.left[-1].keys) >= _ENOUGH_ROWS else None
-    doubtful = [
-        each
-        for each in pool.suspects()
-        if each.name
-        and not each.heading.family
-        and (2 * len(kin) > len(pool.left) or (each is last and each.is_constant))
-    ]
+    # A steady carrier is smooth too, so these are kept.
+    noisy = [each for each in pool.suspects() if each.swings]
+    grain = min((float(np.quantile(np.abs(np.diff(c.numbers)), 0.25)) for c in noisy), default=0)
+
+    def is_doubtful(each: Column) -> bool:
+        still = each is pool.left[-1] and len(each.keys) >= ENOUGH_ROWS and each.is_constant
+        return 2 * len(kin) > len(pool.left) or still or (each.is_quiet and each.jitter < grain / 2)
+
+    doubtful = [c for c in pool.suspects() if c.name and not pool.has_kin(c) and is_doubtful(c)]
     if 0 < len(doubtful) < len(pool.left):
         pool.request.notes.add(
             f"column {labels(doubtful)} was taken for a channel, though it is headed unlike the "
-            "others or starts out constant; if it is none, name the channels with --channels"
+            "others or hardly changes; if it is none, name the channels with --channels"
         )

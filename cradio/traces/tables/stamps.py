@@ -1,12 +1,13 @@
 """Finds the columns that give a row's time, and reads it from them."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from cradio.errors import InputError
 from cradio.traces.reading import Notes
-from cradio.traces.tables.evidence import Column
+from cradio.traces.tables.evidence import ENOUGH_ROWS, Column
 from cradio.traces.tables.grid import Batch
 from cradio.traces.tables.headings import Says
 from cradio.traces.tables.pool import Pool
@@ -20,6 +21,8 @@ class TimeColumns(NamedTuple):
     numbers: list[Column]
     """They add up to the time, as seconds and microseconds do."""
     counter: Column | None = None
+    unheaded: Sequence[Column] = ()
+    """Those of whole numbers, after the first, that were taken only because they run one way."""
 
 
 def find_times(pool: Pool, given: Column | None) -> TimeColumns:
@@ -39,18 +42,19 @@ def find_times(pool: Pool, given: Column | None) -> TimeColumns:
         return TimeColumns([], [given] if given else [])
     epochs = [each for each in rising if each.is_epoch]
     rising = [each for each in rising if each.says is not Says.OTHER and not each.is_epoch]
+    unheaded = [each for each in rising if each.at and not (each.numbers % 1).any()]
     counters += [each for each in rising if each.jitter == 1]
     counter = next((each for each in counters if not each.is_constant), None)
     times = [each for each in times if each.name.lower() not in ("date", "day") and each.keys]
     times.sort(key=lambda each: (not each.is_epoch, -(each.heading.seconds or 1)))
     if clocks:
-        return TimeColumns(clocks[:2], _fractions(times, 1))
+        return TimeColumns(clocks[:2], _fractions(times, 1), None, unheaded)
     if not times:
         unnamed = epochs or [each for each in rising if each.at < 2 and each not in counters]
-        return TimeColumns([], unnamed[:1], counter)
+        return TimeColumns([], unnamed[:1], counter, unheaded)
     whole, *others = times
     parts = [] if (whole.numbers % 1).any() else _fractions(others, whole.heading.seconds or 1)
-    return TimeColumns([], [whole, *parts], counter)
+    return TimeColumns([], [whole, *parts], counter, unheaded)
 
 
 def _by_kind(pool: Pool) -> tuple[list[Column], list[Column], list[Column]]:
@@ -65,7 +69,8 @@ def _by_kind(pool: Pool) -> tuple[list[Column], list[Column], list[Column]]:
             continue
         runs = each.counts(beside_states) or each.is_epoch
         # A scanner's channel rises too, and starts again. Files that were joined start from 0.
-        runs = runs and (not each.cycles or (not each.at and each.numbers[0] <= 1))
+        scans = len(pool.all) == 2 and each.starts_over and each.jitter == 1
+        runs = runs and (not each.cycles or (not each.at and each.numbers[0] <= 1 and not scans))
         unique = each.is_unsigned and each.distinct == len(each.keys) > 1
         part = (
             each in units
@@ -73,6 +78,7 @@ def _by_kind(pool: Pool) -> tuple[list[Column], list[Column], list[Column]]:
             and (len(units) > 1 or (each.heading.seconds or 1) < 1)
         )
         index = headed and not (each.name or each.at or each.is_epoch or (each.numbers % 1).any())
+        index |= each.name.lower() == "id" and unique and bool(np.ptp(each.numbers) < each.distinct)
         if each.says is Says.TIME and (each.heading.sure or runs or part):
             times.append(each)
         elif (each.says is Says.COUNTER and (each.heading.sure or runs or unique)) or (
@@ -97,7 +103,7 @@ def _fractions(columns: list[Column], whole: float) -> list[Column]:
 
 class Stamps:
     def __init__(self, columns: TimeColumns, notes: Notes) -> None:
-        self._columns, self._clock = columns, Clock()
+        self._columns, self._clock, self._notes = columns, Clock(), notes
         self.timed = bool(columns.clocks or columns.numbers)
         """Otherwise they are row numbers, or there are none."""
         self._whole = columns.numbers[0] if columns.numbers and not columns.clocks else None
@@ -111,6 +117,11 @@ class Stamps:
     def of(self, batch: Batch) -> Floats | None:
         if clocks := self._columns.clocks:
             times = self._clock.read([batch.texts(each.at) for each in clocks])
+            if len(times) > ENOUGH_ROWS and 2 * np.isnan(times).sum() > len(times):
+                self._notes.add(
+                    f"the times in column {clocks[0].label} could not be read, so order and gaps "
+                    "were not checked; write them as 2026-03-14 09:00:00"
+                )
         elif column := self._whole or self._columns.counter:
             times = batch.numbers(column.at)
             times = np.where(np.abs(times) < 1e30, times, np.nan)

@@ -32,6 +32,8 @@ _SAMPLE_CELLS = 1 << 16
 _FEWEST_SAMPLE_ROWS = 12
 _UNIT = re.compile(rb"(?i)\W*(db\w{0,3}(/hz)?|[munp]?[sw]|[kmg]?hz|utc|0/1|bool)?\W*|[(\[].*[)\]]")
 _DECIMAL_COMMA = re.compile(rb"(?<![^,\n]) ?(-[1-9]\d*+),(\d++)(?![^,\n])")
+# A serial monitor puts "09:00:00.250 -> " or "[09:00:00] " before a line's first cell.
+_MONITOR_STAMP = re.compile(rb"(?m)^\[?((?:[-\d]{10}[ T])?\d\d:\d\d:[\d.]++)(?: -?>|\]) (?![,;|])")
 
 
 def read(text: Text, request: Request, form: str = "table") -> Reading:
@@ -39,10 +41,11 @@ def read(text: Text, request: Request, form: str = "table") -> Reading:
     if request.options.transpose:
         text = transposed(text, notes)
     separator = find_separator(text.sample)
+    if 2 * sum(bool(_MONITOR_STAMP.match(line)) for line in text.sample) > len(text.sample):
+        text = _rewritten(text, _MONITOR_STAMP, rb"\1" + separator)
     if separator == b"," and _has_decimal_commas(text.sample):
         notes.add("commas within levels, as in -85,3, were taken for decimal commas")
-        chunks = (Chunk(_DECIMAL_COMMA.sub(rb"\1.\2", each.data), each.line) for each in text)
-        text = Text(chunks, live=text.live, unit=text.unit)
+        text = _rewritten(text, _DECIMAL_COMMA, rb"\1.\2")
     lines = _sample_lines(text.sample, separator)
     above, body = _split(lines, text.unit)
     width = Counter(len(line.cells) for line in body).most_common(1)[0][0]
@@ -90,6 +93,11 @@ def read(text: Text, request: Request, form: str = "table") -> Reading:
         live=text.live,
     )
     return layouts.read(grid, request)
+
+
+def _rewritten(text: Text, pattern: re.Pattern[bytes], new: bytes) -> Text:
+    chunks = (Chunk(pattern.sub(new, each.data), each.line) for each in text)
+    return Text(chunks, live=text.live, unit=text.unit)
 
 
 def _has_decimal_commas(sample: Sequence[bytes]) -> bool:
@@ -211,9 +219,13 @@ def _header(
     if not fitting:
         return None, None
     last = fitting[-1]
-    follows = len(fitting) > 1 and last.number == fitting[-2].number + 1
-    if follows and _are_units(last, fitting[-2], width):
-        return fitting[-2], last
+    if last.filled > width and is_time(last.cells[width]):  # as "Timestamp;7 Nov 25;09:00:00"
+        return None, None
+    for count in (2, 1):  # a logger may put a row of methods under that of units
+        names, *under = fitting[-count - 1 :]
+        follow = len(under) == count == last.number - names.number
+        if follow and all(_are_units(each, names, width) for each in under):
+            return names, under[0]
     # Under a list of settings, one to a line, the last of them is no header.
     if len(fitting) > 2 and width <= 3 and last.filled <= 3:
         counted = last.kinds[1:2] == [NUMBER] and NUMBER not in last.kinds[2:]

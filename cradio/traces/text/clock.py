@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cradio.traces.text.times import CLOCK, Floats
+from cradio.traces.text.times import CLOCK, OTHER_CLOCKS, Floats
 
 _MOST_SHAPES = 256  # in a batch; the rows of any others have no time
 _DAY = 86400.0
@@ -20,13 +20,14 @@ _DATES = [
     re.compile(pattern, re.IGNORECASE)
     for pattern in (
         r"(?<!\d)(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)(?!\d)",
+        # 2026年3月14日, as its bytes read in Latin-1
+        r"(?<!\d)(?P<year>\d{4})[\x80-\xff]{2,3} ?(?P<month>\d\d?)[\x80-\xff]{2,3} ?(?P<day>\d\d?)",
         r"(?<![\d:.])(?P<a>\d\d?)(?P<mark>[-/.])(?P<b>\d\d?)(?P=mark)(?P<year>\d{4}|\d\d)(?![\d:])",
         rf"(?<![\d:])(?P<day>\d\d?)[-. ]+{_NAME}[-, ]+(?P<year>\d{{4}}|\d\d)(?![\d:])",
         rf"{_NAME} +(?P<day>\d\d?)(?![\d:])(?:.* (?P<year>\d{{4}})(?!\d))?",
         r"(?<!\d)(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)(?!\d)",
     )
 ]
-_COMPACT = re.compile(r"\d{8}[T_-](\d\d)(\d\d)(\d\d)([.,]\d+)?()")
 _ZONE = re.compile(r" ?(?:UTC|GMT)?([-+])(\d\d):?(\d\d)?(?!\d)")
 
 _Chars = NDArray[np.uint8]
@@ -106,7 +107,7 @@ def _read_shape(text: str, digits: _Chars) -> tuple[Floats | float, Floats | flo
 
     seconds: Floats | float = 0.0
     period = _DAY
-    if clock := CLOCK.search(text) or _COMPACT.search(text):
+    if clock := next(filter(None, (each.search(text) for each in (CLOCK, *OTHER_CLOCKS))), None):
         first, second = number(clock, 1), number(clock, 2)
         fraction = number(clock, 4, 1) / 10.0 ** (len(clock[4]) - 1) if clock[4] else 0.0
         if clock[4] and not clock[3]:  # a spreadsheet's "10:28.7" is minutes and seconds

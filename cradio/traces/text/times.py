@@ -20,9 +20,18 @@ TIMES_USED: Final = 256
 CLOCK: Final = re.compile(
     r"(?<![\d:+])(\d{1,3}):(\d\d)(?::(\d\d))?([.,]\d+)?(?:\s*([ap])\.?m\b)?", re.I
 )
+# Other ways to write a time of day, with the same groups.
+OTHER_CLOCKS: Final = [
+    re.compile(pattern + r"([.,]\d+)?()")
+    for pattern in (
+        r"\d{8}[T_ -](\d\d)(\d\d)(\d\d)",
+        r"\d[-/.]\d{1,4}[T_ ]+(\d\d?)[-._](\d\d)[-._](\d\d)",
+        r"(?<!\d)(\d\d?) ?h ?(\d\d) ?m(?:in)? ?(\d\d)",
+    )
+]
 _DATE = re.compile(
     r"\d{1,4}([-/.])\d\d?\1\d{1,4}(?![\d.])|\d\d?[- .]+[a-z]{3,9}[- .,]+\d{2,4}"
-    r"|[a-z]{3,9}\.? \d\d?,? \d{4}|\d{8}[T_-]\d{6}",
+    r"|[a-z]{3,9}\.? \d\d?,? \d{4}",
     re.IGNORECASE,
 )
 
@@ -30,7 +39,7 @@ _DATE = re.compile(
 def is_time(cell: bytes) -> bool:
     """Whether it is written as a date or a time of day."""
     text = decode(cell[:64])
-    dated = _DATE.match(text) or CLOCK.search(text)
+    dated = _DATE.match(text) or any(each.search(text) for each in (CLOCK, *OTHER_CLOCKS))
     return bool(dated) and len(cell) < 48 and len(re.findall(r"[^\W\d]{2,}", text)) <= 3
 
 

@@ -28,12 +28,14 @@ TEXT: Final = 5
 _WORDS = {
     word: meaning
     for words, meaning in (
-        ("idle good free vacant clear available unoccupied", (STATE, 1.0)),
-        ("busy bad occupied", (STATE, 0.0)),
-        ("true yes y t wahr ja vrai oui verdadero si s\u00ed", (FLAG, 1.0)),
-        ("false no n f falsch nein faux non falso", (FLAG, 0.0)),
+        ("idle good free vacant clear available unoccupied unused", (STATE, 1.0)),
+        ("frei libre libero livre свободен 空闲", (STATE, 1.0)),
+        ("busy bad occupied used belegt besetzt occupé ocupado occupato занят 占用", (STATE, 0.0)),
+        ("true yes y t wahr ja j vrai oui verdadero si sí sim vero tak да истина 是", (FLAG, 1.0)),
+        ("false no n f falsch nein nee nej faux non falso não nie нет ложь 否", (FLAG, 0.0)),
         ("na n/a <na> null none unknown missed missing - -- ?", (EMPTY, math.nan)),
-        ("#n/a #name? #value! #div/0! #num! #ref! #null!", (EMPTY, math.nan)),
+        ("n.a. k.a. n.d. \\n nil nodata err timeout", (EMPTY, math.nan)),
+        ("#nv #n/d #n/a #name? #value! #div/0! #num! #ref! #null!", (EMPTY, math.nan)),
     )
     for word in words.split()
 } | {"": (EMPTY, math.nan)}

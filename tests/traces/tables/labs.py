@@ -80,6 +80,7 @@ WIDE = {
         "", lambda n, v: [UNIX[n], *([48.1, -122.6] + NOISE[n, :2] * 1e-4), *v]
     ),
     "a mean in Polish": wide(f"{HEAD},średnia", lambda n, v: [*timed(n, v), round(np.mean(v), 2)]),
+    "a median": wide(f"{HEAD},mediana", lambda n, v: [*timed(n, v), round(np.median(v), 2)]),
     "a sum in Dutch": wide(f"{HEAD},totaal", lambda n, v: [*timed(n, v), sum(v)], STATES),
     "a share of states": wide(f"{HEAD},andel", lambda n, v: [*timed(n, v), sum(v) / 4], STATES),
     "a temperature beside states": wide(
@@ -99,6 +100,25 @@ WIDE = {
         lambda n, v: [TIMES[n], 868_400_000, 30, -98 + n % 3, *v],
     ),
     "a counter that wraps": wide("pkt,a,b,c,d", lambda n, v: [n % 16, *v]),
+    "a position in Spanish": wide(
+        f"{HEAD},latitud,longitud", lambda n, v: [*timed(n, v), -34.6 + n % 5 / 9, -58.4]
+    ),
+    "a floor in one German word": wide(
+        f"{HEAD},Grundrauschen", lambda n, v: [*timed(n, v), round(-99 + NOISE[n, 0], 1)]
+    ),
+    "places as channels": wide("time,ground_floor,top_floor,long,yard", timed),
+    "letters that count": wide("time,Channel E,Channel F,Channel A,Channel B", timed, LEVELS + 110),
+    "times before a trigger": wide("", lambda n, v: [(n - 60) / 2, *v]),
+    "a note beside it": wide(
+        f"{HEAD},,Limit,-75", lambda n, v: [*timed(n, v), "", *(["", ""] if n else ["Mean", -80])]
+    ),
+    "units and methods": wide(f"{HEAD}\nTS,dBm,dBm,dBm,dBm\n,Avg,Avg,Avg,Avg", timed),
+    "a footer with a date": wide(HEAD, timed, foot="Exported 2026-02-01 09:00:00,,,,\n"),
+    "states in German": wide(HEAD, timed, np.where(STATES, "frei", "belegt")),
+    "a serial monitor": wide("", lambda n, v: [f"{TIMES[n]:%T}.250 -> {v[0]}", *v[1:]]),
+    "shuffled, with an id": wide("a,b,c,d,id", lambda n, v: [*v, n + 1], order=SHUFFLED),
+    "shuffled, as in file names": wide(HEAD, stamped("%Y-%m-%d_%H-%M-%S"), order=SHUFFLED),
+    "shuffled, with Chinese dates": wide(HEAD, stamped("%Y年%m月%d日 %T"), order=SHUFFLED),
     "nodes as channels": wide("time,node1,node2,node3,node4", timed),
     "busy in the headings": wide("time,busy_1,busy_2,busy_3,busy_4", timed, 1 - STATES),
     "units in French": wide(f"{HEAD}\nhh:mm:ss,décibels,décibels,décibels,décibels", timed),
@@ -152,6 +172,18 @@ SWEPT = {
     "kHz": wide("time," + ",".join(map(str, BINS_HZ // 1000)), timed, BINS),
     "GHz, no corner": wide(",".join(map(str, BINS_HZ / 1e9)), lambda n, v: v, BINS),
     "in words": wide("time," + ",".join(f"P_{f}MHz (dBm)" for f in MHZ), timed),
+    "with no points": wide("time," + ",".join(f"f{f}".replace(".", "_") for f in MHZ), timed),
+    "as ranges": wide("time," + ",".join(f"{f - 0.1:.1f}-{f + 0.1:.1f}" for f in MHZ), timed),
+    "numbered too": wide("time," + ",".join(f"ch{n} {f} MHz" for n, f in enumerate(MHZ)), timed),
+    "beside a corner for them": wide(
+        "Frequency (Hz)," + ",".join(map(str, BINS_HZ)), lambda n, v: [n / 2, *v], BINS
+    ),
+    "by frequency, under a corner for both": text(
+        "Freq/Time," + ",".join(str(n / 2) for n in range(SLOTS)), bins(lambda f, v: [f, *v])
+    ),
+    "by frequency, uneven": text(
+        "", ([f, *LEVELS[:, c]] for c, f in enumerate([868.02, 868.38, 868.5, 868.64]))
+    ),
     "as R names them": wide("time," + ",".join(f"X{f}" for f in MHZ), timed),
     "beside a reference": wide(
         "time,ref," + ",".join(map(str, BINS_HZ)), lambda n, v: timed(n, [v[0] - 1, *v]), BINS
@@ -170,6 +202,11 @@ SWEPT = {
         lambda n, v: ["Wi-Spy 900x USB 77:", *v, ""],
         BINS.round().astype(int),
         separator=" ",
+    ),
+    "above the header": wide(
+        f"Bins:,{','.join(map(str, BINS_HZ))}\ntime," + ",".join(f"b{n}" for n in range(20)),
+        timed,
+        BINS,
     ),
     "a span in comments": wide("# center_hz=868400000\n# span_hz=760000", lambda n, v: v, BINS),
     "a tuning in every row": wide(
@@ -209,6 +246,17 @@ LONG = {
     "no header": long("", reading),
     "no time": long("", lambda n, c, v: [NUMBERS[c], v]),
     "channels from 0": long("ms,chan,dBm", lambda n, c, v: [40 * n + 3 * c, c, v]),
+    "no time, channels from 0": long("", lambda n, c, v: [c, v]),
+    "microseconds, no header": long(
+        "", lambda n, c, v: [81_234_567 + 4000 * n + 1000 * c, NUMBERS[c], v]
+    ),
+    "offsets": long("t,offset_khz,power", lambda n, c, v: [n, 25 * c - 75, v]),
+    "a band and a channel": long(
+        "time,band,channel,rssi", lambda n, c, v: [TIMES[n], "ab"[c // 2], NUMBERS[c], v]
+    ),
+    "entities in turn": long(
+        "entity_id,state,changed", lambda n, c, v: [NAMES[c], v, TIMES[n]], order=melted
+    ),
     "in Hungarian": long("idő,csatorna,szint", reading),
     "in Chinese": long("时间,信道,功率", reading),
     "noisy, in Hungarian": long(
@@ -294,6 +342,10 @@ ANALYSERS = {
         trace(lambda f, v: [f, v, ""]),
         ";",
     ),
+    "a time above narrower rows": text(
+        "Frame;0;\nTimestamp;31.Jan 26;23:59:20", trace(lambda f, v: [f, v, ""]), ";"
+    ),
+    "empty traces": text("Frequency,Level,Memory,Squelch", trace(lambda f, v: [f, v, "", ""])),
     "BEGIN and END": text(
         "! FILETYPE CSV\n! DATA Freq,SA Clear-Write\n! FREQ UNIT Hz\nBEGIN",
         trace(lambda f, v: [f, v]),

@@ -50,8 +50,8 @@ def test_what_was_left_out_is_named_and_can_be_asked_for(load):
     data = labs.WIDE["a mean in Polish"]
     assert "column 'średnia' left out, as it is made from" in load(data).notices
     assert load(data, channels="średnia,roof").names == ["średnia", "roof"]
-    odd = wide(f"{HEAD},ok", lambda n, v: [*timed(n, v), 1], STATES)
-    assert "column 'ok' was taken for a channel" in load(odd).notices
+    odd = wide(f"{HEAD},fine", lambda n, v: [*timed(n, v), 1], STATES)
+    assert "column 'fine' was taken for a channel" in load(odd).notices
 
 
 @pytest.mark.parametrize(
@@ -100,7 +100,7 @@ def test_a_lost_reading_is_unknown_and_shifts_nothing(load, case):
     assert load(data).states == truth.tolist()
 
 
-@pytest.mark.parametrize("mark", [-128, -127, -999, -9999, -150, 0, -1, 127, 9.91e37, -np.inf])
+@pytest.mark.parametrize("mark", [-128, -999, -9999.9, -115, 0, -1, 99, 32767, 9.91e37, -np.inf])
 @pytest.mark.parametrize("write", [lambda v: wide(HEAD, timed, v), lambda v: long("", reading, v)])
 def test_a_mark_for_no_reading_is_unknown(load, mark, write):
     levels, truth = LEVELS.copy(), STATES.copy()
@@ -108,6 +108,35 @@ def test_a_mark_for_no_reading_is_unknown(load, mark, write):
     trace = load(write(levels))
     assert trace.states == truth.tolist()
     assert f"cells of {mark:g}, taken to mean unknown" in trace.notices
+
+
+def test_marks_may_be_several_or_common_or_come_late(load, monkeypatch):
+    levels = LEVELS.copy()
+    levels[::2], levels[1::4, 0] = -200, -300
+    assert load(wide(HEAD, timed, levels)).states == np.where(levels > -200, STATES, -1).tolist()
+    monkeypatch.setattr(stream, "CHUNK_BYTES", 211)
+    monkeypatch.setattr(rows, "_HEAD_CELLS", 30)
+    late = load(wide(HEAD, timed, np.where(np.arange(70)[:, None] < 69, LEVELS, -250)))
+    assert late.states == [*TRUTH[:69], [-1] * 4]
+    assert "cells that can be no level" in late.notices
+
+
+def test_a_floor_that_never_varies_is_no_mark(load):
+    assert load(wide(HEAD, timed, np.where(STATES, -200, LEVELS))).states == TRUTH
+
+
+def test_doubts_about_a_column_are_said(load):
+    smooth = wide(f"{HEAD},x", lambda n, v: [*timed(n, v), -14 + n % 3 / 10])
+    assert "column 'x' was taken for a channel" in load(smooth).notices
+    assert "could not be read" in load(wide(HEAD, labs.stamped("%H.%M.%S"))).notices
+
+
+def test_a_first_row_that_is_all_busy_is_no_header(load):
+    assert load("time,a,b\n9:00,-61,-60\n9:01,-95,-94\n9:02,-94,-95\n").states[0] == [0, 0]
+
+
+def test_two_channels_numbered_from_0(load):
+    assert load(long("", lambda n, c, v: [n, c, v], LEVELS[:, :2])).states == STATES[:, :2].tolist()
 
 
 def test_a_channel_of_nothing_but_marks_has_no_data(load):

@@ -120,7 +120,7 @@ def test_a_damaged_row_is_named_by_its_line(load, before, line):
         ("a,b,c\n1,0\n1,1\n", "names 3 columns"),
         ("1,-1\n-1,1\n", "busy or unknown"),
         ("a\nidle\nidel\nbusy\n", "line 3: 'idel'"),
-        ("a,b\nfrei,busy\nbusy,idle\nfrei,idle\n", "line 2: 'frei'"),
+        ("a,b\ncalm,busy\nbusy,idle\ncalm,idle\n", "line 2: 'calm'"),
         ("north,1,0,1\nsouth,0,0,1\n", "--transpose"),
         ("# cradio trace 2\ntime,a\n1,idle\n", "newer cradio"),
     ],
