@@ -16,10 +16,12 @@ from cradio.traces.reading import Reading, Request
 from cradio.traces.stream import Stream
 from cradio.traces.tables.grid import MAX_COLUMNS
 from cradio.traces.tables.headings import Heading, Says, read_heading
+from cradio.traces.tables.selection import in_known_band
 from cradio.traces.text.lines import decode
 
-_RATE = re.compile(r"(?i)fs|sr|rate|samp(le|ling)?_?(rate|freq\w*)(_hz)?")
-_CENTER = re.compile(r"(?i)f[c0]|(cent(er|re)_?)?freq(uency)?(_hz)?|cent(er|re)(_hz)?")
+_RATE = re.compile(r"(?i)fs|sr|rate|samp(le|ling)?_?(rate|freq\w*)")
+_CENTER = re.compile(r"(?i)f[c0]|(cent(er|re)_?)?freq(uency)?|(input)?cent(er|re)")
+_UNIT = re.compile(r"(?i)_[kmg]?hz$")
 
 
 def _own_name(array: Array) -> str:
@@ -91,7 +93,12 @@ def _choose(arrays: Sequence[Array], request: Request) -> list[Array]:
     else:
         asides = (Says.TIME, Says.PLACE, Says.COUNTER, Says.OTHER)
         likely = [each for each in found if _is_table(each) or _heading(each).says not in asides]
-        found = [each for each in likely if _heading(each).says not in asides] or likely
+        found = [each for each in likely if _heading(each).says not in asides]
+        # A vector as long as a side of a matrix belongs to it, whatever their names.
+        sides = {(side,) for each in likely if each.shape[1:] for side in each.shape}
+        axes = [each for each in found if each.shape in sides and not _is_table(each)]
+        if axes == found and not any(_heading(each).says is Says.LEVEL for each in axes):
+            found = likely
     if not found:
         raise InputError(
             f"it has {shown or 'no array'}, but no table of numbers or vector of IQ samples"
@@ -108,12 +115,12 @@ def _choose(arrays: Sequence[Array], request: Request) -> list[Array]:
             each for each in arrays if each.shape == main.shape and each.dtype.kind not in "cV"
         ]
         alike = [each for each in alike if _group(each) == _group(main)]
-        axes = (Says.TIME, Says.PLACE)
-        return [each for each in alike if each in found or not name or _heading(each).says in axes]
+        roles = (Says.TIME, Says.PLACE)
+        return [each for each in alike if each in found or not name or _heading(each).says in roles]
     if len(found) > 1:
         raise InputError(
             f"it has several arrays that could be the recording: {shown}; choose one, as in "
-            f"--array {main.name[:80]!r}"
+            f"--array {max(found, key=lambda each: each.size).name[:80]!r}"
         )
     if name is None and sum(bool(each.shape) for each in arrays) > 1:
         request.notes.add(f"of {shown}, {main.name[:40]!r} was read; choose another with --array")
@@ -130,6 +137,8 @@ def _read_matrix(form: str, main: Array, others: Sequence[Array], request: Reque
         return next(iter(named), None) or next((each for each in unnamed if _is(each, says)), None)
 
     rows, width = main.shape
+    if _heading(main).busy and request.options.one_means is None:
+        request = _with_one_as_busy(main, request)
     upright = sum(map(bool, (axis(rows, Says.TIME), axis(width, Says.PLACE))))
     lying = sum(map(bool, (axis(width, Says.TIME), axis(rows, Says.PLACE))))
     if request.options.transpose or lying > upright:
@@ -147,6 +156,16 @@ def _read_matrix(form: str, main: Array, others: Sequence[Array], request: Reque
     return read_columns(form, [times, main] if times else [main], headings, request, stated)
 
 
+def _with_one_as_busy(main: Array, request: Request) -> Request:
+    if not np.isin(next(main.pieces(1)), (0, 1)).all():
+        return request
+    request.notes.add(
+        f"1 was taken to mean busy, as the name {main.name[:40]!r} says; "
+        "if it means idle, give --one-means idle"
+    )
+    return replace(request, options=request.options.model_copy(update={"one_means": "busy"}))
+
+
 def _is(vector: Array, says: Says) -> bool:
     """Whether its values show an axis whose name does not."""
     first: NDArray[Any] = next(vector.pieces(256))
@@ -158,7 +177,8 @@ def _is(vector: Array, says: Says) -> bool:
         return False
     if says is Says.TIME:
         return bool(first[0] > 1e12 or (1e9 < first[0] < 2.1e9 and first[1] - first[0] < 1e3))
-    return bool(1e6 <= first[0] < 3e11 and first[1] - first[0] >= 1e3)
+    in_hertz = 1e6 <= first[0] < 3e11 and first[1] - first[0] >= 1e3
+    return bool(in_hertz or _heading(vector).of_frequency or in_known_band(first * 1e6))
 
 
 def _names(axis: Array) -> list[str]:
@@ -177,7 +197,13 @@ def _numbers(arrays: Sequence[Array]) -> dict[str, float]:
 
 
 def _read_samples(form: str, main: Array, arrays: Sequence[Array], request: Request) -> Reading:
-    numbers = {name: value for name, value in _numbers(arrays).items() if 1 <= value <= 1e12}
+    numbers = {
+        _UNIT.sub("", name): value * (read_heading(name).hertz or 1)
+        for name, value in _numbers(arrays).items()
+    }
+    if numbers.get("XDelta", 0) > 0:  # as analysers give the time between samples
+        numbers["fs"] = round(1 / numbers["XDelta"], 3)
+    numbers = {name: value for name, value in numbers.items() if 1 <= value <= 1e12}
 
     def stated(pattern: re.Pattern[str]) -> float | None:
         return next((value for name, value in numbers.items() if pattern.fullmatch(name)), None)

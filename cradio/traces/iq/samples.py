@@ -85,6 +85,7 @@ def _from_name(name: str) -> tuple[float | None, float | None]:
     """As rtl_433 reads a name, M and Hz mark the frequency, and k and sps the rate."""
     if gqrx := re.search(r"gqrx_\d{8}_\d{6}_(\d+)_(\d+)_fc", name):
         return float(gqrx[1]), float(gqrx[2])
+    name = re.sub(r"(?i)(?<![a-z\d])(\d{1,4}),(\d+mhz)", r"\1.\2", name)
     words = re.findall(r"(?i)(?<![a-z\d.])(\d+(?:\.\d+)?[kmg]?(?:hz|sps)?)(?![a-z\d])", name)
     rates = {parse_sample_rate(word) for word in words if re.search(r"(?i)(k|sps)$", word)}
     centers = {parse_frequency(word) for word in words if re.search(r"(?i)([mg]|hz)$", word)}

@@ -102,6 +102,26 @@ def test_a_complex_vector_is_iq_with_its_stated_rate(load, store):
     assert load(data, **writers.SAMPLED).states == TRUTH
 
 
+@pytest.mark.parametrize(
+    ("named", "options"),
+    [
+        ({"busy": STATES == 0, "t": UNIX}, {}),
+        ({"freq_axis": BINS_HZ / 1e6, "max_hold": BINS.T, "elev": np.ones(SLOTS)}, PLAN),
+        (
+            {"x": np.block([[0, BINS_HZ], [UNIX[:, None], BINS], [np.full((9, 21), np.nan)]])},
+            PLAN,
+        ),
+        (
+            {"Y": writers.iq(STATES), "XDelta": 1 / writers.RATE, "fc_mhz": writers.CENTER / 1e6},
+            writers.SAMPLED,
+        ),
+    ],
+    ids=["busy", "axes", "rows to spare", "an analyser's IQ"],
+)
+def test_the_names_and_shapes_of_arrays_say_what_they_are(load, named, options):
+    assert load(npz(named), **options).states == TRUTH
+
+
 def test_names_come_from_a_struct_or_attributes(load):
     survey = {"power": LEVELS, "names": np.array(NAMES, object)}
     assert load(mat({"survey": survey})).names == NAMES
