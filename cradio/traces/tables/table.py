@@ -57,6 +57,10 @@ def read(text: Text, request: Request, form: str = "table") -> Reading:
     if len(rows) > 1 and (titled or heads_columns(_sample(rows, width), not rows[0].cells[0])):
         notes.add(f"{text.unit} {rows[0].number} was taken for the header")
         above.append(rows.pop(0))
+    elif len(rows) == 1 and rows[0].could_be_header and _has_axis(rows[0]):
+        raise InputError(
+            f"it has a header, {text.unit} {rows[0].number}, but no rows; record again"
+        )
     numbered = len(rows) > 1 and rows[0].cells[0] == b"1" and rows[1].cells[0] == b"2"
     stated = "\n".join(decode(line.raw) for line in above)
     headings = preamble.headings(stated, width)
@@ -93,6 +97,11 @@ def read(text: Text, request: Request, form: str = "table") -> Reading:
         live=text.live,
     )
     return layouts.read(grid, request)
+
+
+def _has_axis(line: Line) -> bool:
+    numbers = [value for kind, value in map(parse_cell, line.cells) if kind == NUMBER]
+    return len(numbers) > 3 and numbers == sorted(numbers)
 
 
 def _rewritten(text: Text, pattern: re.Pattern[bytes], new: bytes) -> Text:

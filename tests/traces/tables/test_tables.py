@@ -116,6 +116,7 @@ def test_a_damaged_row_is_named_by_its_line(load, before, line):
     ("text", "message"),
     [
         ("a,b,c\n1,0,1\nc,a,b\n1,0,1\n", "line 3 is a header with other columns"),
+        ("Date,Time,868.1,868.3,868.5,868.7\n", "a header, line 1, but no rows"),
         ("a,a\n1,0\n", "several columns are headed 'a'"),
         ("a,b,c\n1,0\n1,1\n", "names 3 columns"),
         ("1,-1\n-1,1\n", "busy or unknown"),
