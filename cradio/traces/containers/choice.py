@@ -101,7 +101,7 @@ def _choose(arrays: Sequence[Array], request: Request) -> list[Array]:
             found = likely
     if not found:
         raise InputError(
-            f"it has {shown or 'no array'}, but no table of numbers or vector of IQ samples"
+            f"it has {shown and shown + ', but '}no table of numbers or vector of IQ samples"
             f"{' by that name' * bool(name)}; save one with slots down and channels across"
         )
     # Beside a table, a vector is an axis, and a far smaller array is a setting.
