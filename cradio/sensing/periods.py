@@ -94,10 +94,14 @@ def peaks(series: Series, known: Mask, longest: int = LONGEST) -> Peaks:
         pairs = np.arange(slots, 0, -1, dtype=np.float32)[None]
     else:
         pairs = lagged_sums(known.astype(np.float32), slots).round()
+
+    def around(each: Series) -> Series:
+        area = 2 * each.cumsum(axis=1) - each  # twice the integral, by trapezoids
+        return area.take(lags + widths // 2, 1) - area.take(lags - (widths + 1) // 2, 1)
+
     power = (squares.sum(axis=1) / np.maximum(pairs[:, 0], 1))[:, None]
-    area = 2 * sums.cumsum(axis=1) - sums  # twice the integral, by trapezoids
-    around = area.take(lags + widths // 2, 1) - area.take(lags - (widths + 1) // 2, 1)
-    heights = sums.take(lags, 1) - around / (2 * widths).astype(np.float32)
+    # By the pair, since with gaps a lag may have far fewer than its neighbours, or none.
+    heights = sums.take(lags, 1) - around(sums) * (pairs.take(lags, 1) / (around(pairs) + _TINY))
     total, met, counted = (
         np.add.reduceat(each, firsts, axis=1)
         for each in (heights, lagged_sums(squares, slots).take(lags, 1), pairs.take(lags, 1))

@@ -38,6 +38,13 @@ def test_markov_traffic_rare_bursts_and_constant_channels_have_none(slots):
     assert found(states) == [None] * 40
 
 
+@pytest.mark.parametrize("heard", [10, 25, 100])
+def test_nor_has_a_channel_that_was_heard_only_lately(heard):
+    states = path(436, [0.5] * 100, [0.5] * 100)
+    states[:-heard] = -1
+    assert found(states) == [None] * 100
+
+
 def test_a_period_that_begins_late_is_found_whatever_the_blocks():
     states = np.concatenate([path(60_000), path(60_000, interferers=[{"period": 25, "busy": 5}])])
     assert found(states, 777) == found(states, 10**6) == [25]
