@@ -26,6 +26,7 @@ SETTLE: Final = 4.0
 """Switches that a move for good must save, so that noise in the means makes none."""
 RATE_MEMORY: Final = 300
 _EXACT_SLOTS: Final = 12
+_CLEARLY: Final = 0.1
 
 
 class Steps(NamedTuple):
@@ -97,7 +98,9 @@ class Mover(Stored):
         staying = max(timed[channel, 0], sums[channel, 0, -1], waiting if run[channel] else -np.inf)
         visits = np.maximum(timed[:, 1], np.where(run, chances[:, 1, 0] * run - rate, -np.inf))
         settling = sums[:, 1, -1]
-        visits[barred] = settling[barred] = -np.inf
+        # A move that is put off by a slot trades the first slot there for this one here.
+        early = chances[:, 1, 0] < chances[channel, 0, 0] - _CLEARLY
+        visits[early] = visits[barred] = settling[barred] = -np.inf
         # The rate of a policy that gains by moving about holds its switches. One that does not
         # gain must also pay for the way back.
         back = BACK * max(1 - (rate - fixed) / MOVING_PAYS, 0)

@@ -26,9 +26,9 @@ def path(scenario, slots, seed=11):
     return np.ascontiguousarray(np.concatenate([block.states for block in blocks]))
 
 
-def scheduled(count, slots, **schedule):
+def scheduled(count, slots, seed=11, **schedule):
     chains = {"p01": [0.95] * count, "p10": [0.05] * count}
-    return path(scenarios.build(Definition(**chains, interferers=[schedule])), slots)
+    return path(scenarios.build(Definition(**chains, interferers=[schedule])), slots, seed)
 
 
 def everything(states, channel):
@@ -152,6 +152,12 @@ def test_in_bulk_it_learns_and_chooses_the_same_as_its_history_wraps(monkeypatch
     assert Player(bulk).play(Block(1, states)).channels.tolist() == expected.tolist()
     assert bulk.snapshot()["sight"] == single.snapshot()["sight"]
     assert len(selects) < 200
+
+
+def test_at_a_cost_it_does_not_leave_an_idle_channel_to_wait_on_a_busy_one():
+    states = scheduled(4, 4000, period=60, busy=35, step=15, seed=1)
+    choices = Player(make(CHOSEN, 4, switch_cost=3), 3).play(Block(1, states))
+    assert (states[np.arange(4000), choices.channels] * ~choices.lost)[2000:].mean() > 0.6
 
 
 def test_it_finds_a_leader_many_slots_ahead():
