@@ -18,9 +18,13 @@ from cradio.simulation.chains import Floats
 
 NEXT_BEST: Final = "next_best"
 """The phase of a choice that the tallies made."""
+TALLIES: Final = ("samples", "earned", "shortfall")
+"""The keys of a snapshot that have a number for each channel."""
 _UNTRIED = 2.0
 _MOST_SAMPLES = 2048
 _BACK_IN_USE = 8
+_LOST = 16.0
+"""Idle slots short of half a channel's usual share, at which most of its tally is forgotten."""
 
 
 class Adviser:
@@ -37,6 +41,7 @@ class Adviser:
         self._passed: dict[int, int] = {}  # observations since each was last passed over
         self._samples = [0.0] * channels
         self._earned = [0.0] * channels
+        self._shortfall = [0.0] * channels
         self._bounds = np.full(channels, _UNTRIED)
 
     def values(self, slot: int) -> Floats:
@@ -96,6 +101,12 @@ class Adviser:
     def _tally(self, channel: int, reward: float) -> None:
         self._samples[channel] += 1
         self._earned[channel] += reward
+        half_usual = self._earned[channel] / self._samples[channel] / 2
+        self._shortfall[channel] = max(self._shortfall[channel] + half_usual - reward, 0.0)
+        if self._shortfall[channel] > _LOST:
+            self._shortfall[channel] = 0.0
+            self._samples[channel] /= 4
+            self._earned[channel] /= 4
         # All tallies fade together, so that a channel that was left alone is tried again.
         if self._samples[channel] >= _MOST_SAMPLES:
             self._samples = [0.75 * each for each in self._samples]
@@ -124,10 +135,12 @@ class Adviser:
             "passed": [list(pair) for pair in self._passed.items()],
             "samples": list(self._samples),
             "earned": list(self._earned),
+            "shortfall": list(self._shortfall),
         }
 
     def restore(self, snapshot: Mapping[str, Any] | None) -> None:
         if snapshot is not None:
             self._leads, self._pick, self._passed = True, snapshot["pick"], dict(snapshot["passed"])
             self._samples, self._earned = list(snapshot["samples"]), list(snapshot["earned"])
+            self._shortfall = list(snapshot["shortfall"])
             self._bound_all()

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from cradio.links.adviser import TALLIES
 from cradio.links.planner import Planner
 from cradio.slot.messages import NO_CHANNEL
 from cradio.slot.moves import Moves
@@ -32,7 +33,6 @@ def hand_over(planner: Planner, old: Mapping[str, Any], channels: Moves, links: 
         state["adviser"] = {
             "pick": None,
             "passed": list(channels.keyed(dict(adviser["passed"])).items()),
-            "samples": channels.rows(adviser["samples"], zeros),
-            "earned": channels.rows(adviser["earned"], zeros),
+            **{key: channels.rows(adviser[key], zeros) for key in TALLIES},
         }
     planner.restore(state)

@@ -36,6 +36,15 @@ def replay(path, policy, links, cost=0, slots=None, **more):
     return asyncio.run(daemon.run(config.build(tables, policy=policy), slots=slots))
 
 
+def test_a_link_that_asr_does_not_lead_leaves_a_lost_channel_too(tmp_path):
+    rows = np.random.default_rng(1).random((3500, 4)) < [0.9, 0.8, 0.4, 0.3]
+    rows[2000:, 1] = False
+    path = table(tmp_path / "t.csv", rows.astype(int))
+    before, after = (replay(path, "asr", 2, slots=slots) for slots in (2000, 3500))
+    assert before.channels[1].selected > 1500
+    assert after.channels[1].selected - before.channels[1].selected < 500
+
+
 @pytest.mark.parametrize("policy", ["asr", "markov", "forecast", "thompson"])
 @pytest.mark.parametrize(("links", "cost"), [(2, 0), (3, 2), (7, 0)])
 def test_compare_replay_and_a_resumed_run_agree(tmp_path, policy, links, cost):
