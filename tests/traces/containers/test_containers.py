@@ -196,7 +196,7 @@ def test_nothing_is_unpickled_or_read_from_other_files(load, tmp_path):
         with h5py.File(file, "w") as store:
             store.create_dataset("x", LEVELS.shape, "f8", external=str(tmp_path / "other"))
 
-    with pytest.raises(InputError, match="no array"):
+    with pytest.raises(InputError, match="it has no table"):
         load(saved(save))
 
 
