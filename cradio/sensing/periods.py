@@ -97,7 +97,9 @@ def peaks(series: Series, known: Mask, longest: int = LONGEST) -> Peaks:
 
     def around(each: Series) -> Series:
         area = 2 * each.cumsum(axis=1) - each  # twice the integral, by trapezoids
-        return area.take(lags + widths // 2, 1) - area.take(lags - (widths + 1) // 2, 1)
+        last, first = lags + widths // 2, lags - (widths + 1) // 2
+        between: Series = area.take(last, 1) - area.take(first, 1)
+        return between
 
     power = (squares.sum(axis=1) / np.maximum(pairs[:, 0], 1))[:, None]
     # By the pair, since with gaps a lag may have far fewer than its neighbours, or none.
