@@ -47,7 +47,7 @@ def read(path: Path, files: Files, request: Request) -> Reading:
         if "xl/workbook.xml" in archive.names:
             reading = _read_text(workbook.read_text(archive, files, request), request, "xlsx")
             return replace(reading, options_used=(*reading.options_used, "array"))
-        if len(archive.names) > 1 and all(name.endswith(".npy") for name in archive.names):
+        if archive.names and all(name.endswith(".npy") for name in archive.names):
             return npy.read_archive(archive, request)
         stream = archive.main()
     return _read_container(stream, files, request) or _read_file(stream, folder, request)

@@ -1,6 +1,7 @@
 """Arrays as a table: a matrix with its axes, or a column an array."""
 
 import math
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
@@ -43,6 +44,11 @@ class Array:
                 yield array[start : start + step]
 
         return cls(name, array.shape, array.dtype, pieces)
+
+    @property
+    def own_name(self) -> str:
+        """Without those of the groups that hold it."""
+        return re.split(r"[/.@]", self.name)[-1]
 
     @property
     def size(self) -> int:
@@ -106,7 +112,8 @@ def read_columns(
         [field for piece in pieces for field in _fields(piece)]
         for pieces in zip(*(each.pieces(step) for each in arrays), strict=False)
     )
-    return read_parts(form, batches, headings, arrays[0].shape[0], request, preamble)
+    title = arrays[-1].own_name if len(arrays) == 1 or arrays[-1].shape[1:] else ""
+    return read_parts(form, batches, headings, arrays[0].shape[0], request, preamble, title)
 
 
 def _fields(piece: NDArray[Any]) -> list[NDArray[Any]]:
@@ -120,6 +127,7 @@ def read_parts(
     rows: int,
     request: Request,
     preamble: str = "",
+    title: str = "",
 ) -> Reading:
     first = next(batches, None)
     if first is None or not len(first[0]):
@@ -143,9 +151,10 @@ def read_parts(
             done += len(parts[0])
 
     headings = headings or [""] * len(sample.clocks)
-    return layouts.read(
-        Grid(form, headings, sample, converted, preamble=preamble, rows=rows - skipped), request
+    grid = Grid(
+        form, headings, sample, converted, preamble=preamble, rows=rows - skipped, title=title
     )
+    return layouts.read(grid, request)
 
 
 def _columns(parts: Parts) -> list[NDArray[Any]]:

@@ -24,16 +24,12 @@ _CENTER = re.compile(r"(?i)f[c0]|(cent(er|re)_?)?freq(uency)?|(input)?cent(er|re
 _UNIT = re.compile(r"(?i)_[kmg]?hz$")
 
 
-def _own_name(array: Array) -> str:
-    return re.split(r"[/.@]", array.name)[-1]
-
-
 def _heading(array: Array) -> Heading:
-    return read_heading(_own_name(array))
+    return read_heading(array.own_name)
 
 
 def _group(array: Array) -> str:
-    return array.name.removesuffix(_own_name(array)).removesuffix("@")
+    return array.name.removesuffix(array.own_name).removesuffix("@")
 
 
 def read(form: str, arrays: Sequence[Array], request: Request) -> Reading:
@@ -53,7 +49,7 @@ def read(form: str, arrays: Sequence[Array], request: Request) -> Reading:
 
 def field_names(array: Array) -> list[str]:
     if not array.dtype.names:
-        return [_own_name(array)]
+        return [array.own_name]
     shapes = {name: array.dtype[name].shape for name in array.dtype.names}
     return [
         f"{name} {at}" if shape else name
@@ -85,7 +81,7 @@ def _choose(arrays: Sequence[Array], request: Request) -> list[Array]:
     if (name := request.options.array) is not None:
         name = name.strip("/")
         named = [each for each in arrays if each.name == name]
-        named = named or [each for each in arrays if _own_name(each) == name]
+        named = named or [each for each in arrays if each.own_name == name]
         named = named or [each for each in arrays if _group(each)[:-1] == name]
         if not named:
             raise InputError(f"--array: {unknown('array', name, [each.name for each in arrays])}")
@@ -137,8 +133,6 @@ def _read_matrix(form: str, main: Array, others: Sequence[Array], request: Reque
         return next(iter(named), None) or next((each for each in unnamed if _is(each, says)), None)
 
     rows, width = main.shape
-    if _heading(main).busy and request.options.one_means is None:
-        request = _with_one_as_busy(main, request)
     upright = sum(map(bool, (axis(rows, Says.TIME), axis(width, Says.PLACE))))
     lying = sum(map(bool, (axis(width, Says.TIME), axis(rows, Says.PLACE))))
     if request.options.transpose or lying > upright:
@@ -148,22 +142,12 @@ def _read_matrix(form: str, main: Array, others: Sequence[Array], request: Reque
     times, places = axis(rows, Says.TIME), axis(width, Says.PLACE)
     stated = "\n".join(f"{name}: {value:.12g}" for name, value in _numbers(others).items())
     if not (times or places):
-        pair = ["I", "Q"] if width == 2 and "iq" in _own_name(main).lower() else None
+        pair = ["I", "Q"] if width == 2 and "iq" in main.own_name.lower() else None
         return read_columns(form, [main], pair, request, stated)
     headings = _names(places) if places and width <= MAX_COLUMNS else [""] * width
     if times:
-        headings.insert(0, _own_name(times) if _heading(times).says is Says.TIME else "time")
+        headings.insert(0, times.own_name if _heading(times).says is Says.TIME else "time")
     return read_columns(form, [times, main] if times else [main], headings, request, stated)
-
-
-def _with_one_as_busy(main: Array, request: Request) -> Request:
-    if not np.isin(next(main.pieces(1)), (0, 1)).all():
-        return request
-    request.notes.add(
-        f"1 was taken to mean busy, as the name {main.name[:40]!r} says; "
-        "if it means idle, give --one-means idle"
-    )
-    return replace(request, options=request.options.model_copy(update={"one_means": "busy"}))
 
 
 def _is(vector: Array, says: Says) -> bool:
@@ -193,7 +177,7 @@ def _names(axis: Array) -> list[str]:
 def _numbers(arrays: Sequence[Array]) -> dict[str, float]:
     """The settings that are stored beside the recording."""
     single = [each for each in arrays if not each.shape and each.dtype.kind in "iuf"][:64]
-    return {_own_name(each): float(each.whole()[0]) for each in reversed(single)}
+    return {each.own_name: float(each.whole()[0]) for each in reversed(single)}
 
 
 def _read_samples(form: str, main: Array, arrays: Sequence[Array], request: Request) -> Reading:

@@ -25,8 +25,8 @@ MAGIC: Final = b"\x93NUMPY"
 _MOST_ITEM_BYTES = 1 << 20
 
 
-def read(stream: Stream, request: Request) -> Reading:
-    array = _array("", stream, lambda: stream, request.notes)
+def read(stream: Stream, request: Request, name: str = "") -> Reading:
+    array = _array(name, stream, lambda: stream, request.notes)
     dtype, shape = array.dtype, array.shape or (1,)
     if dtype.kind == "c" and len(array.shape) == 1:
         order = "be" if dtype.str[0] == ">" else "le"
@@ -44,6 +44,8 @@ def read(stream: Stream, request: Request) -> Reading:
 
 
 def read_archive(archive: Archive, request: Request) -> Reading:
+    if len(archive.names) == 1:
+        return read(archive.main(), request, archive.names[0].removesuffix(".npy"))
     arrays = []
     for name in archive.names:
 

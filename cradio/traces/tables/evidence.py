@@ -65,6 +65,10 @@ class Column:
     def is_unsigned(self) -> bool:
         return len(self.numbers) > 0 and bool(self.numbers.min() >= 0)
 
+    @property
+    def spread(self) -> float:
+        return self.readings[-1] - self.readings[0] if self.readings else 0.0
+
     @cached_property
     def jitter(self) -> float:
         """How much it usually changes from row to row, where it does."""
@@ -81,7 +85,7 @@ class Column:
     def is_quiet(self) -> bool:
         """Whether it is a level that keeps to one class."""
         long_enough = len(self.readings) >= ENOUGH_ROWS and self.is_dbm
-        return long_enough and self.readings[-1] - self.readings[0] < _QUIET_DB
+        return long_enough and self.spread < _QUIET_DB
 
     @property
     def swings(self) -> bool:

@@ -53,6 +53,8 @@ class Grid:
     live: bool = False
     rows: int | None = None
     """Where that is known beforehand."""
+    title: str = ""
+    """The name of the one array that holds the values."""
 
 
 def heads_columns(sample: Sample, blank_corner: bool) -> bool:

@@ -52,6 +52,7 @@ class _Table:
             grid.sample.values[:, self._wanted],
             [(each.label, each.heading) for each in self._played],
             request,
+            title=grid.title,
             as_written=bool(grid.recorded),
         )
 

@@ -10,13 +10,13 @@ from cradio.errors import InputError
 from cradio.slot.channels import UNKNOWN
 from cradio.traces.reading import Levels, Request
 from cradio.traces.tables.grid import Batch, Kinds
-from cradio.traces.tables.headings import Heading
+from cradio.traces.tables.headings import Heading, read_heading
 from cradio.traces.text.times import Floats
 from cradio.traces.text.values import FLAG, NUMBER, STATE
 
 _BELOW = (-127, -128, -255, -999, -999.9, -999.99, -1000, -9999, -32768, -99999, -9.9e37)
 MARKS: Final = frozenset((*_BELOW, 127, 255, 999, 9999, 65535, 9.91e37))
-"""What drivers and loggers write for no reading. Beside levels in dBm, so are 0 and -1."""
+"""What drivers and loggers write for no reading. Beside levels in dBm, so are 0, 1 and -1."""
 
 _APART_DB = 6  # between a mark and the nearest level
 _FAR_DB = 12  # the same, for a number that is not known as a mark
@@ -54,12 +54,13 @@ class Meaning:
         columns: Sequence[tuple[str, Heading]],
         request: Request,
         *,
+        title: str,
         as_written: bool,
     ) -> None:
         """With `as_written`, nothing is guessed about the numbers."""
         self._options, self._notes = request.options, request.notes
         self._labels, self._headings = zip(*columns, strict=True)
-        self._as_written = as_written
+        self._title, self._as_written = title, as_written
         self._marks = list(self._options.no_reading or ())
         self._guess = self._options.no_reading is None and not as_written
         self._linear = False
@@ -88,11 +89,12 @@ class Meaning:
         if not (words or (numbers == 1).any()) and min(others, default=0) < -10:
             return False  # levels, with 0 for no reading
         self._marks += [-1, *MARKS] if self._guess else [-1] * (-1 in others)
-        if self._one_means is None and all(each.busy for each in self._headings):
+        headed = all(each.busy for each in self._headings)
+        if self._one_means is None and (headed or read_heading(self._title).busy):
             self._one_means = "busy"
+            who = f"column {self._labels[0]}" if headed else f"the name {self._title[:40]!r}"
             self._notes.add(
-                f"1 was taken to mean busy, as column {self._labels[0]} says; "
-                "if it means idle, give --one-means idle"
+                f"1 was taken to mean busy, as {who} says; if it means idle, give --one-means idle"
             )
         return True
 
@@ -137,7 +139,7 @@ class Meaning:
             return
         first = first.ravel()[: 1 << 18]
         known, counts = np.unique(first[np.isfinite(first)], return_counts=True)
-        maybe = [0, -1, *MARKS, *_outliers(known, counts)] if self._guess else []
+        maybe = [0, 1, -1, *MARKS, *_outliers(known, counts)] if self._guess else []
         plain = known[~np.isin(known, np.array([*maybe, *self._marks], np.float32))]
         if not len(plain):
             self._marks += [each for each in maybe if each < -1]
@@ -156,13 +158,15 @@ class Meaning:
             return
         if len(plain) <= 2:  # levels that were made up, with no noise, may well be these
             maybe = [each for each in maybe if abs(each) > 128]
+        two_classes = high - low > 2 * _FAR_DB  # or else a high mark may be the busy one, clipped
         in_dbm = high < -_APART_DB and low < -45
         self._marks += [
             mark
             for mark in maybe
-            if (mark and mark < low - _APART_DB)
+            if (mark not in (0, 1) and mark < low - _APART_DB)
             or (in_dbm and mark > high + _APART_DB)
             or (high < 200 and mark > 900)
+            or (two_classes and mark in MARKS and mark > 2 * high - low)
         ]
         if self._guess and in_dbm and low > -150:  # for marks that first come later
             self._bounds = _NO_LEVEL_DBM

@@ -112,11 +112,12 @@ def sift_strangers(pool: Pool) -> None:
     if len(pool.left) / 2 < len(kin) < len(pool.left):
         numbers = np.array([found[0] for each in kin if (found := number_in(each.name))])
         planned = len(numbers) and numbers.min() > 233 and unit_by_plan(numbers, pool.request)
-        smooth = min(each.jitter for each in kin[:16]) / 3  # as an estimate of the noise floor is
+        usual = float(np.median([each.spread for each in kin[:16]]))
 
         def is_stranger(each: Column) -> bool:
-            is_floor = each.is_quiet and each.jitter < smooth
-            return not each.heading.family and bool(planned or is_floor)
+            # One that keeps to one class, as a noise floor does, shows nothing of a channel.
+            narrow = len(each.readings) >= ENOUGH_ROWS and each.spread < usual / 2
+            return not each.heading.family and bool(planned or narrow or each.is_quiet)
 
         pool.drop("it is headed unlike the channels", is_stranger)
     # A steady carrier is smooth too, so these are kept.

@@ -106,6 +106,7 @@ def test_a_complex_vector_is_iq_with_its_stated_rate(load, store):
     ("named", "options"),
     [
         ({"busy": STATES == 0, "t": UNIX}, {}),
+        ({"occupancy": 1 - STATES}, {}),
         ({"freq_axis": BINS_HZ / 1e6, "max_hold": BINS.T, "elev": np.ones(SLOTS)}, PLAN),
         (
             {"x": np.block([[0, BINS_HZ], [UNIX[:, None], BINS], [np.full((9, 21), np.nan)]])},
@@ -116,7 +117,7 @@ def test_a_complex_vector_is_iq_with_its_stated_rate(load, store):
             writers.SAMPLED,
         ),
     ],
-    ids=["busy", "axes", "rows to spare", "an analyser's IQ"],
+    ids=["busy", "busy, alone", "axes", "rows to spare", "an analyser's IQ"],
 )
 def test_the_names_and_shapes_of_arrays_say_what_they_are(load, named, options):
     assert load(npz(named), **options).states == TRUTH

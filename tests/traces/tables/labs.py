@@ -149,6 +149,9 @@ WIDE = {
     "a floor in Dutch": wide(
         "tijd,k12,k16,k21,k25,ruis", lambda n, v: [*timed(n, v), -99 + n % 3 / 8]
     ),
+    "a floor as noisy as the channels": wide(
+        "czas,k12,k16,k21,k25,szum", lambda n, v: [*timed(n, v), round(-99 + 2 * NOISE[n, 0], 1)]
+    ),
     "every row twice": wide(HEAD, timed, order=np.repeat(np.arange(SLOTS), 2)),
     "stamps of whole minutes": wide(HEAD, stamped("%d.%m.%Y %H:%M")),
     "stamps that skip a second": wide(HEAD, lambda n, v: [int(UNIX[0] + 1.1 * n), *v]),

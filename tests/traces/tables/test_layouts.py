@@ -100,7 +100,7 @@ def test_a_lost_reading_is_unknown_and_shifts_nothing(load, case):
     assert load(data).states == truth.tolist()
 
 
-@pytest.mark.parametrize("mark", [-128, -999, -9999.9, -115, 0, -1, 99, 32767, 9.91e37, -np.inf])
+@pytest.mark.parametrize("mark", [-128, -999, -9999.9, -115, 0, -1, 1, 99, 32767, 9.91e37, -np.inf])
 @pytest.mark.parametrize("write", [lambda v: wide(HEAD, timed, v), lambda v: long("", reading, v)])
 def test_a_mark_for_no_reading_is_unknown(load, mark, write):
     levels, truth = LEVELS.copy(), STATES.copy()
@@ -119,6 +119,14 @@ def test_marks_may_be_several_or_common_or_come_late(load, monkeypatch):
     late = load(wide(HEAD, timed, np.where(np.arange(70)[:, None] < 69, LEVELS, -250)))
     assert late.states == [*TRUTH[:69], [-1] * 4]
     assert "cells that can be no level" in late.notices
+
+
+def test_255_among_raw_levels_is_a_mark_unless_it_is_the_busy_class(load):
+    raw = (LEVELS + 110).round()
+    clipped = np.where(STATES, raw, 255)
+    assert load(wide(HEAD, timed, clipped)).states == TRUTH
+    raw[3::4, 1] = 255
+    assert load(wide(HEAD, timed, raw)).states == np.where(raw < 255, STATES, -1).tolist()
 
 
 def test_a_floor_that_never_varies_is_no_mark(load):
