@@ -86,8 +86,17 @@ def _lead(experiment: Experiment, best: Result, other: Result) -> tuple[float, f
     if isinstance(experiment.spectrum, Recording):
         edges = np.linspace(0, experiment.slots, _PARTS + 1)
         so_far = np.interp(edges, [0, *experiment.marks], [0, *(other.curve - best.curve)])
-        margin = math.hypot(np.nan_to_num(margin), _margin(np.diff(so_far) * _PARTS))
+        margin = math.hypot(np.nan_to_num(margin), _margin_of_parts(np.diff(so_far) * _PARTS))
     return lead, margin
+
+
+def _margin_of_parts(leads: Floats) -> float:
+    """A rival's one very bad part, as while it explores, must not pass for doubt about the lead.
+
+    So the lead may also be bounded from below with that part cut down to the next.
+    """
+    cut = np.minimum(leads, np.sort(leads)[-2])
+    return min(_margin(leads), float(leads.mean() - cut.mean()) + _margin(cut))
 
 
 def _margin(samples: Floats) -> float:

@@ -54,3 +54,11 @@ def test_on_a_recording_runs_that_agree_prove_nothing_by_themselves():
     regrets = {"asr": [0] * 5, "ucb1": [40] * 5}
     assert verdict(regrets, recording).clear
     assert not verdict(regrets, recording, lambda part: 1.0 * (part > 0.55)).clear
+
+
+def test_a_rivals_costly_start_casts_no_doubt_on_a_steady_lead():
+    recording = Recording("t", ("a", "b"), (Block(1, np.zeros((SLOTS, 2), np.int8)),))
+    regrets = {"asr": [0] * 5, "dsee": [400] * 5}
+    found = verdict(regrets, recording, lambda part: 0.8 * np.minimum(20 * part, 1) + 0.2 * part)
+    assert found.clear
+    assert found.lead - found.margin == pytest.approx(80, rel=0.05)
