@@ -27,7 +27,7 @@ def _root(
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """Pick the best radio channel in each time slot, live or on a recording."""
+    """Choose radio channels and grant links their slots, live or on a recording."""
 
 
 def _build() -> typer.Typer:
