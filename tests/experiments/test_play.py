@@ -36,6 +36,13 @@ class Scripted(Policy):
     snapshot = restore = None
 
 
+class Hearing(Scripted):
+    hears = bulk = True
+
+    def hear(self, slot, states):
+        self.calls.append(("hear", slot, states.tolist()))
+
+
 def in_blocks(states, rows):
     states = np.array(states, np.int8)
     return [Block(row + 1, states[row : row + rows]) for row in range(0, len(states), rows)]
@@ -63,9 +70,7 @@ def test_a_retune_and_a_hole_by_hand(rows):
 @pytest.mark.parametrize("rows", [1, 2, 3, 7])
 def test_a_policy_that_hears_gets_each_slot_once_and_only_after_its_choice(rows):
     states = [[1, 0], [1, 0], [1, 1], [0, 1], [1, -1], [1, 1], [1, 0]]
-    policy = Scripted(Problem(2), [0, 1, None, None, 1, 0, None])
-    policy.hears = policy.bulk = True
-    policy.hear = lambda slot, row: policy.calls.append(("hear", slot, row.tolist()))
+    policy = Hearing(Problem(2), [0, 1, None, None, 1, 0, None])
     play(policy, in_blocks(states, rows), switch_cost=2)
     heard = [call[1:] for call in policy.calls if call[0] == "hear"]
     assert heard == list(enumerate(states, 1))
