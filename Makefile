@@ -9,9 +9,9 @@ unexport PYTHONDONTWRITEBYTECODE
 run: .venv/run.stamp
 	$(BIN)/cradio run $(ARGS)
 
-# Many tests wait on a radio or a broker in real time, so two run at once. ARGS="-n 0" runs one.
+# Many tests wait on a radio or a broker in real time, so three run at once. ARGS="-n 0" runs one.
 test: .venv/dev.stamp
-	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest -n 3 --dist loadfile $(ARGS)
 
 testbed: .venv/testbed.stamp
 	@$(BIN)/python -m testbed $(ARGS)
