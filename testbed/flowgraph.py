@@ -23,6 +23,12 @@ from testbed.plan import PAYLOAD_BYTES, TOPIC, Plan
 _LEAD_IN_SECONDS = 60
 
 
+def payload(link: str) -> bytes:
+    """Each link has its own, which stands for an address."""
+    first = 0x35 + scene.LINKS.index(link)
+    return bytes(range(first, first + PAYLOAD_BYTES))
+
+
 class Traffic(Gate):
     """A gate that always has packets to send, from the scene's first slot to its last."""
 
@@ -65,7 +71,7 @@ class Traffic(Gate):
             grant |= {"send": True, "until": until, "seconds": until - time.time()}
             self._ungranted.add(grant["slot"])
         while len(self._queue) < 256:
-            self.offer(bytes(range(0x35, 0x35 + PAYLOAD_BYTES)))
+            self.offer(payload(self._link))
         super().follow(grant)
 
     def acknowledge(self, ack: dict[str, int]) -> None:
@@ -74,16 +80,21 @@ class Traffic(Gate):
 
 
 class Counter(gr.basic_block):
-    """The receiver's own count, which owes nothing to the gate or to cradio."""
+    """The receiver's own count, which owes nothing to the gate or to cradio.
 
-    def __init__(self) -> None:
+    Around a late retune a receiver may decode the other link's packets. They are no deliveries.
+    """
+
+    def __init__(self, link: str) -> None:
         gr.basic_block.__init__(self, "counter", None, None)
+        self._payload = payload(link)
         self.arrivals: list[float] = []
         self.message_port_register_in(pmt.intern("in"))
         self.set_msg_handler(pmt.intern("in"), self.count)
 
     def count(self, pdu: Any) -> None:
-        self.arrivals.append(time.monotonic())
+        if bytes(pmt.u8vector_elements(pmt.cdr(pdu)))[NUMBER_BYTES:] == self._payload:
+            self.arrivals.append(time.monotonic())
 
 
 def play(plan: Plan) -> dict[str, Any]:
@@ -102,7 +113,7 @@ def play(plan: Plan) -> dict[str, Any]:
             modem.Transmitter(air.rate),
             modem.Receiver(air.rate),
         )
-        antenna, counter = Antenna(air, index, packet_samples), Counter()
+        antenna, counter = Antenna(air, index, packet_samples), Counter(name)
         graph.msg_connect(retunes, "out", gate, "command")
         graph.msg_connect(gate, "tune", transmitter, "tune")
         graph.msg_connect(gate, "out", transmitter, "in")

@@ -43,7 +43,7 @@ class Run:
     bursts: list[list[list[float]]]
     """By link: each packet's start, end and channel."""
     arrivals: list[list[float]]
-    """By link: when each packet passed the receiver's CRC."""
+    """By link: when each of its packets passed its receiver's CRC."""
     worst_lag: float
 
     def figures(self) -> dict[str, Any]:
