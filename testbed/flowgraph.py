@@ -17,7 +17,7 @@ from gnuradio import gr, zeromq
 
 from testbed import modem, scene
 from testbed.air import Air, Antenna
-from testbed.gate import NUMBER_BYTES, Gate
+from testbed.gate import NUMBER_BYTES, Gate, bytes_of
 from testbed.plan import PAYLOAD_BYTES, TOPIC, Plan
 
 _LEAD_IN_SECONDS = 60
@@ -93,7 +93,7 @@ class Counter(gr.basic_block):
         self.set_msg_handler(pmt.intern("in"), self.count)
 
     def count(self, pdu: Any) -> None:
-        if bytes(pmt.u8vector_elements(pmt.cdr(pdu)))[NUMBER_BYTES:] == self._payload:
+        if bytes_of(pdu)[NUMBER_BYTES:] == self._payload:
             self.arrivals.append(time.monotonic())
 
 

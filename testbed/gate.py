@@ -156,7 +156,7 @@ class Gate(gr.basic_block):
             self._log.warn(f"a grant cannot be read: {error!r}")
 
     def _offer(self, pdu: Any) -> None:
-        self.offer(_bytes_of(pdu))
+        self.offer(bytes_of(pdu))
 
     def _retune(self, command: Any) -> None:
         hertz = pmt.to_double(pmt.dict_ref(command, pmt.intern("freq"), pmt.from_double(math.nan)))
@@ -167,7 +167,7 @@ class Gate(gr.basic_block):
                 self._news.notify()
 
     def _arrived(self, pdu: Any) -> None:
-        packet = _bytes_of(pdu)
+        packet = bytes_of(pdu)
         with self._news:
             for grant in self._unsettled:
                 if packet[:NUMBER_BYTES] in grant.in_flight:
@@ -230,5 +230,5 @@ class Gate(gr.basic_block):
             )
 
 
-def _bytes_of(pdu: Any) -> bytes:
+def bytes_of(pdu: Any) -> bytes:
     return bytes(pmt.u8vector_elements(pmt.cdr(pdu)))

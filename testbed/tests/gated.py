@@ -10,7 +10,7 @@ import sys
 import pmt
 from gnuradio import analog, blocks, gr, zeromq
 
-from testbed.gate import Gate
+from testbed.gate import Gate, bytes_of
 
 
 def say(*words):
@@ -26,7 +26,7 @@ class Teller(gr.basic_block):
             self.set_msg_handler(pmt.intern(port), getattr(self, f"on_{port}"))
 
     def on_out(self, pdu):
-        say("out", bytes(pmt.u8vector_elements(pmt.cdr(pdu))).hex())
+        say("out", bytes_of(pdu).hex())
 
     def on_tune(self, command):
         say("tune", pmt.to_python(command)["freq"])
