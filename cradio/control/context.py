@@ -26,3 +26,5 @@ class Context:
     """The `[[links]]` of the settings, if any."""
     quiet_seconds: float = 0.0
     """`slot.quiet`: every grant ends this long before the next slot begins."""
+    run: str = ""
+    """The random id of this start of the daemon. A reload keeps it."""

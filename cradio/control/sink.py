@@ -5,7 +5,7 @@ from typing import Any
 
 from cradio.control.context import Context
 from cradio.settings.section import Section
-from cradio.slot.links import Ack, Grant
+from cradio.slot.links import Ack, Grant, Hold
 from cradio.slot.messages import NO_CHANNEL, Decision, Missed, Observation
 from cradio.slot.spectrum import Spectrum
 from cradio.slot.stats import Stat
@@ -59,6 +59,13 @@ class Sink:
         if decisions[0].channel != NO_CHANNEL:
             self.decided(decisions[0])
 
+    def link_moved(self, decisions: Sequence[Decision], link: int) -> None:
+        """The link has left a busy channel within the slot, for the one now in `decisions`.
+
+        Retune it now. Its grant follows at once. The slot's sensing is not asked for again.
+        """
+        self.links_decided(decisions)
+
     def granted(self, grant: Grant) -> None:
         """Pass it on now or never: it is void after its `until`."""
 
@@ -72,6 +79,13 @@ class Sink:
     def links_skipped(self, firsts: Sequence[Decision], count: int, seconds: float) -> None:
         if firsts[0].channel != NO_CHANNEL:
             self.skipped(firsts[0], count, seconds)
+
+    def hold(self) -> Hold | None:
+        """Why no grant may be issued now, if this sink knows of a reason. Asked in every slot.
+
+        A CradioError from it ends the run, as when another daemon has this node's name.
+        """
+        return None
 
     async def catch_up(self) -> None:
         """Called now and then in a run at full speed, where waiting costs no slot.

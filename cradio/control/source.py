@@ -12,9 +12,10 @@ from cradio.control.context import Context
 from cradio.control.listening import Rota, beside
 from cradio.settings.section import Section
 from cradio.slot.channels import States
+from cradio.slot.links import Grant
 from cradio.slot.messages import ERROR, NO_DATA, TIMEOUT, UNHEARD, Decision, Missed, Observation
 from cradio.slot.spectrum import Spectrum
-from cradio.slot.stats import Stat
+from cradio.slot.stats import SensorHealth, Stat
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +45,11 @@ class Source(ABC):
 
     wants_all = False
     """Set after `open`: whether the policy learns from channels that were not asked for."""
+
+    on_busy: Callable[[int, Collection[int] | None], None] | None = None
+    """Set by a node with links. Call it on the event loop when a channel is found busy after the
+    links were answered in this slot, with that channel and the links that the finding applies to
+    (None for all). Their grants on that channel are withdrawn."""
 
     _rota: Rota | None = None
 
@@ -79,6 +85,8 @@ class Source(ABC):
 
         Call `answer(place, outcome)` for each decision as soon as it is known: a grant follows at
         once. So use nothing that was sensed before this slot's quiet time, while links could send.
+        That holds for an observation's `states` too: a link whose channel is busy may be moved to
+        any channel that is idle there, so leave UNKNOWN whatever could not earn this link a grant.
 
         As it stands it calls `sense` once, and takes the other links' channels from the
         observation's `states`. Those that are not in there are unheard, and take turns.
@@ -96,6 +104,17 @@ class Source(ABC):
                     answer(place, other := beside(outcome, decision.channel))
                     if isinstance(other, Observation):
                         rota.heard_in[decision.channel] = decision.slot
+
+    def granted(self, grant: Grant) -> None:  # noqa: B027 (optional hook)
+        """A grant was issued or withdrawn. After a move its channel is not the decision's."""
+
+    def why_down(self) -> str | None:
+        """While `up` is false: the cause in words, for `/readyz` and `ctl status`."""
+        return None
+
+    def sensor_health(self) -> Sequence[SensorHealth]:
+        """The sensors behind this source, if it has several. It must be quick."""
+        return ()
 
     def overheard(self, slot: int) -> States | None:
         """What it knows of every channel, after a slot that was missed or had no `states`."""

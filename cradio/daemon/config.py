@@ -6,7 +6,7 @@ import secrets
 import socket
 from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Generic, Literal, TypeVar
@@ -67,6 +67,7 @@ class LinkSettings(Section):
     name: Name
     channels: Annotated[tuple[Name, ...], Field(min_length=1, max_length=MAX_CHANNELS)] = ()
     dwell: Annotated[Duration, Field(ge=0, le=10**7)] = 0.0
+    retune: Annotated[Duration, Field(ge=0, le=86400)] | None = None
 
 
 class MetricsSettings(Section):
@@ -136,10 +137,14 @@ class Config:
     notices: list[str]
     reread: Callable[[], "Config"] | None = None
     """Loads the same file again, where there is one."""
+    run: str = field(default_factory=lambda: secrets.token_hex(6))
+    """The id of this start of the daemon."""
 
     @property
     def links(self) -> tuple[Link, ...]:
-        return tuple(Link(each.name, each.channels, each.dwell) for each in self.settings.links)
+        return tuple(
+            Link(each.name, each.channels, each.dwell, each.retune) for each in self.settings.links
+        )
 
     @property
     def objective(self) -> Objective:
@@ -158,6 +163,7 @@ class Config:
             sinks,
             self.links,
             slot.quiet,
+            self.run,
         )
         for name, part in self.sinks.items():
             sinks[name] = kept[name] if kept and name in kept else part.build(context)

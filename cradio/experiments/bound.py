@@ -16,8 +16,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cradio.simulation.chains import Chain, Floats
+from cradio.simulation.chains import Chain
 from cradio.simulation.scenarios import Scenario
+from cradio.slot.arrays import Floats
 from cradio.slot.channels import BUSY, IDLE
 
 _MAX_WAITS = 2000

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cradio.experiments.player import Choices
-from cradio.simulation.chains import Floats
 from cradio.simulation.scenarios import Scenario
+from cradio.slot.arrays import Floats
 from cradio.slot.blocks import Block
 from cradio.slot.channels import IDLE, UNKNOWN, States
 

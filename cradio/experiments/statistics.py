@@ -8,7 +8,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from cradio.experiments.scoring import Outcome
-from cradio.simulation.chains import Floats
+from cradio.slot.arrays import Floats
 
 Sight: TypeAlias = Literal["all", "chosen"]
 

@@ -17,7 +17,7 @@ from cradio.experiments.experiment import Experiment
 from cradio.experiments.recording import Recording
 from cradio.experiments.statistics import Result, t_95
 from cradio.policies.spec import PolicySpec
-from cradio.simulation.chains import Floats
+from cradio.slot.arrays import Floats
 
 _PARTS = 10
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from cradio.policies.base import Policy
 from cradio.settings.hooks import hook
-from cradio.simulation.chains import Floats
+from cradio.slot.arrays import Floats
 
 NEXT_BEST: Final = "next_best"
 """The phase of a choice that the tallies made."""

@@ -9,7 +9,7 @@ import lap
 import numpy as np
 from numpy.typing import NDArray
 
-from cradio.simulation.chains import Floats
+from cradio.slot.arrays import Floats
 from cradio.slot.channels import Channel
 from cradio.slot.messages import NO_CHANNEL
 

@@ -16,7 +16,7 @@ from typing import Any, Final
 
 import numpy as np
 
-from cradio.simulation.chains import Floats
+from cradio.slot.arrays import Floats
 
 MEMORY: Final = 64
 """Acknowledgements after which an older one has faded by a factor of e."""

@@ -36,7 +36,7 @@ class Ledger:
 
     def settle(self, now: int, link: int, ack: Ack) -> int | None:
         """Count it, and return its slot's channel; None if it tells nothing. `now` is a slot."""
-        slot, sent, delivered, size = ack
+        slot, sent, delivered, size, _ = ack
         if not 0 <= delivered <= sent <= MOST_IN_A_SLOT:
             raise AckError("impossible", f"{delivered} of {sent} packets cannot be delivered")
         if size and not (delivered and 0 < size <= MOST_IN_A_SLOT):

@@ -25,7 +25,7 @@ from cradio.links.delivery import Delivery
 from cradio.links.ledger import Ledger, Totals
 from cradio.links.turns import TURN_SLOTS, Turns
 from cradio.policies.base import Policy
-from cradio.simulation.chains import Floats
+from cradio.slot.arrays import Floats
 from cradio.slot.channels import Channel
 from cradio.slot.links import Ack, Link, Objective
 from cradio.slot.messages import NO_CHANNEL

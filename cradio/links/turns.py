@@ -10,7 +10,7 @@ from typing import Any, Final
 
 import numpy as np
 
-from cradio.simulation.chains import Floats
+from cradio.slot.arrays import Floats
 from cradio.slot.messages import NO_CHANNEL
 
 TURN_SLOTS: Final = 50

@@ -11,8 +11,8 @@ from cradio.slot.channels import States
 from cradio.slot.stats import Stat
 
 if TYPE_CHECKING:
-    from cradio.simulation.chains import Floats
     from cradio.simulation.scenarios import Scenario
+    from cradio.slot.arrays import Floats
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,15 +6,11 @@ first few multiples are used, and a phase that drifts or slips still shows.
 """
 
 from functools import lru_cache
-from typing import Any, Final, NamedTuple, TypeAlias
+from typing import Final, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-Series: TypeAlias = NDArray[np.floating[Any]]
-"""Channels down, slots across; in single precision, for speed."""
-Mask: TypeAlias = NDArray[np.bool_]
-Integers: TypeAlias = NDArray[np.integer[Any]]
+from cradio.slot.arrays import Integers, Mask, Series
 
 LONGEST: Final = 1024
 SURE: Final = 5.0

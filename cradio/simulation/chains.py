@@ -3,15 +3,14 @@
 import math
 from bisect import bisect_right
 from functools import cached_property
-from typing import Self, TypeAlias
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cradio.errors import InputError
+from cradio.slot.arrays import Floats
 from cradio.slot.channels import MAX_STATES, States
-
-Floats: TypeAlias = NDArray[np.float64]
 
 ROW_TOLERANCE = 1e-3
 """How far from 1 a row may sum, so that thirds can be typed as 0.333. Rows are then rescaled."""

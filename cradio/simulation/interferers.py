@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cradio.errors import InputError
-from cradio.simulation.chains import Floats
+from cradio.slot.arrays import Floats
 
 TICKS: Final = 100
 """In a slot."""

@@ -17,6 +17,8 @@ class Link:
     """The names of those that it may use; empty for all."""
     dwell_seconds: float = 0.0
     """Its least stay on a channel."""
+    retune_seconds: float | None = None
+    """How long both of its ends take to retune. None means that it never moves within a slot."""
 
 
 class Grant(NamedTuple):
@@ -33,7 +35,40 @@ class Grant(NamedTuple):
     until: float
     """Its end, in seconds since the Unix epoch."""
     why: str = ""
-    """Why it may not send: `busy`, `late`, or the reason for a missed slot."""
+    """Why it may not send: `busy`, a rule's name, or the reason for a missed slot."""
+
+    @property
+    def start(self) -> float | None:
+        """The Unix time before which nothing may be sent, if the link moved within the slot.
+
+        It is not a field, because programs unpack the seven fields above.
+        """
+        return None
+
+
+class MovedGrant(Grant):
+    """The grant of a link that has moved to another channel within the slot."""
+
+    _start: float
+
+    @classmethod
+    def of(cls, grant: Grant, start: float) -> "MovedGrant":
+        moved = cls(*grant)
+        moved._start = start
+        return moved
+
+    @property
+    def start(self) -> float:
+        return self._start
+
+
+class Hold(NamedTuple):
+    """A reason for which a node may grant nothing yet."""
+
+    reason: str
+    """A clause for people, such as "grants of an earlier run have not ended"."""
+    seconds: float | None = None
+    """How much longer it lasts, if that is known."""
 
 
 class Ack(NamedTuple):
@@ -44,6 +79,8 @@ class Ack(NamedTuple):
     delivered: int
     bytes: int | None = None
     """Of what was delivered."""
+    airtime: float | None = None
+    """The seconds for which the link transmitted. A duty cycle counts them, if they are given."""
 
 
 class AckError(ValueError):

@@ -54,6 +54,8 @@ RETUNING: Final = Missed("retuning")
 """The source is on its way to the channel. The controller keeps that channel until it arrives."""
 NO_DATA: Final = Missed("no_data")
 """The source works, but has nothing on this channel for this slot."""
+STALE: Final = Missed("stale")
+"""The source's newest data is older than the slot, or its age is in doubt."""
 UNHEARD: Final = Missed("unheard")
 """The source was listening elsewhere, for another link."""
 BLOCKED: Final = Missed("blocked")

@@ -17,3 +17,21 @@ class Stat:
     help: str
     value: float | Sequence[float] | Mapping[str, float]
     label: str = "channel"
+
+
+@dataclass(frozen=True, slots=True)
+class SensorHealth:
+    """One of several sensors behind a source. Its fields are keys of `--json`."""
+
+    name: str
+    listed: bool
+    """Whether the settings name it."""
+    required: bool
+    up: bool
+    age_seconds: float | None
+    """The time since its latest accepted message; None before the first."""
+    lag_seconds: float | None
+    """How far its latest report was behind the least lag seen, if its reports have times."""
+    observations: int
+    disagreements: int
+    """Observations in which it found idle what another sensor found busy, or the reverse."""

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cradio.settings.units import format_duration
+from cradio.slot.arrays import Floats
 from cradio.slot.channels import UNKNOWN
 from cradio.traces.reading import Notes
-from cradio.traces.text.times import Floats
 from cradio.traces.text.values import Index
 
 MAX_GAP_SLOTS: Final = 1 << 20

@@ -11,7 +11,7 @@ from cradio import __version__
 from cradio.control.loop import Lateness
 from cradio.daemon.metrics import text
 from cradio.scoring.summary import ChannelScores, Summary
-from cradio.simulation.chains import Floats
+from cradio.slot.arrays import Floats
 from cradio.slot.stats import Stat
 
 _MOST_PAIRS = 512

@@ -76,7 +76,7 @@ def sort(old: Config, new: Config, *, logs_decisions: bool) -> Changes:
         held["checkpoint"] = kept.model_copy(update={"path": old.settings.checkpoint.path})
     settings = new.settings.model_copy(update=held)
     return Changes(
-        replace(new, settings=settings, seed=old.seed, policy=old.policy),
+        replace(new, settings=settings, seed=old.seed, policy=old.policy, run=old.run),
         [key for key in changed if key not in waiting],
         [key for key in changed if key in waiting],
     )

@@ -8,7 +8,7 @@ import numpy as np
 from cradio.policies.base import Policy, Problem
 from cradio.policies.samples import count_states
 from cradio.policies.silence import Silence
-from cradio.simulation.chains import Floats
+from cradio.slot.arrays import Floats
 from cradio.slot.channels import States
 from cradio.slot.moves import Moves
 from cradio.slot.stats import Stat

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from cradio.simulation.chains import Floats
+from cradio.slot.arrays import Floats
 from cradio.slot.moves import Moves
 
 _ROUNDING = 1e-9

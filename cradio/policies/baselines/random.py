@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from cradio.policies.base import Policy, Problem
-from cradio.simulation.chains import Floats
+from cradio.slot.arrays import Floats
 
 
 class Random(Policy):

@@ -25,7 +25,7 @@ import numpy as np
 
 from cradio.policies.base import Problem
 from cradio.policies.baselines.baseline import Baseline
-from cradio.simulation.chains import Floats
+from cradio.slot.arrays import Floats
 from cradio.slot.channels import States
 from cradio.slot.moves import Moves
 

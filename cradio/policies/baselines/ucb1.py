@@ -21,7 +21,7 @@ from cradio.policies.base import Problem
 from cradio.policies.baselines.baseline import Baseline
 from cradio.policies.baselines.confidence import ConfidenceBounds
 from cradio.settings.section import Section
-from cradio.simulation.chains import Floats
+from cradio.slot.arrays import Floats
 from cradio.slot.moves import Moves
 
 

@@ -10,8 +10,7 @@ from typing import Any, Final, TypeAlias
 import numpy as np
 
 from cradio.policies.forecast.stored import Stored
-from cradio.sensing.periods import Integers
-from cradio.simulation.chains import Floats
+from cradio.slot.arrays import Floats, Integers
 
 Some: TypeAlias = Any
 """A number, or an array with one for each of some channels."""

@@ -12,8 +12,7 @@ import numpy as np
 from cradio.policies.forecast.chains import NEVER, Some
 from cradio.policies.forecast.stored import Kept, Stored
 from cradio.policies.forecast.table import Table
-from cradio.sensing.periods import Integers
-from cradio.simulation.chains import Floats
+from cradio.slot.arrays import Floats, Integers
 
 MOST_CHANNELS: Final = 64
 """With more, there are too many pairs to try."""

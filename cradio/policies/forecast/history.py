@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cradio.policies.forecast.stored import Kept, Stored
-from cradio.sensing.periods import Mask, Series
+from cradio.slot.arrays import Mask, Series
 
 Codes: TypeAlias = NDArray[np.int8]
 

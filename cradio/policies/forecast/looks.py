@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cradio.policies.forecast.stored import Kept, Stored
-from cradio.sensing.periods import Integers, Mask, Series
+from cradio.slot.arrays import Integers, Mask, Series
 
 SLOTS: Final = 4096
 MOST: Final = 2**15

@@ -12,7 +12,7 @@ import numpy as np
 
 from cradio.policies.base import Problem
 from cradio.policies.forecast.stored import Stored
-from cradio.sensing.periods import Integers, Mask, Series
+from cradio.slot.arrays import Integers, Mask, Series
 
 LEAST_COST: Final = 0.1
 """A switch that loses less of a slot than this counts as free."""

@@ -18,8 +18,7 @@ from cradio.policies.forecast.mover import Outlook, Steps
 from cradio.policies.forecast.phases import Phases
 from cradio.policies.forecast.reports import tell_changes, tell_period
 from cradio.policies.forecast.stored import Kept, Stored
-from cradio.sensing.periods import Integers
-from cradio.simulation.chains import Floats
+from cradio.slot.arrays import Floats, Integers
 
 BATCH: Final = 128
 """Slots between batches. Twice as many once a run is `OLD`, when each changes little."""

@@ -11,8 +11,7 @@ from cradio.policies.forecast.looks import Looks
 from cradio.policies.forecast.stored import Kept, Stored
 from cradio.policies.forecast.table import LEAST_EVIDENCE, MOST_EVIDENCE, Table
 from cradio.sensing import periods
-from cradio.sensing.periods import Integers
-from cradio.simulation.chains import Floats
+from cradio.slot.arrays import Floats, Integers
 
 MOST_CELLS: Final = 2**14
 SLIP_EVIDENCE: Final = 6.0

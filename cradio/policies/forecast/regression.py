@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cradio.policies.forecast.stored import Stored
-from cradio.sensing.periods import Integers, Mask, Series
+from cradio.slot.arrays import Integers, Mask, Series
 
 MEMORY: Final = 12_000
 """Observations of a channel in which its past fades by a factor of e."""

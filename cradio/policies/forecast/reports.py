@@ -4,7 +4,7 @@ import numpy as np
 
 from cradio.policies.base import Problem
 from cradio.policies.reporting import explain
-from cradio.sensing.periods import Integers
+from cradio.slot.arrays import Integers
 
 
 def tell_period(problem: Problem, slot: int, channels: Integers, periods: Integers) -> None:

@@ -6,7 +6,7 @@ from typing import Final, NamedTuple
 import numpy as np
 
 from cradio.policies.forecast.history import History, decoded
-from cradio.sensing.periods import Integers, Series
+from cradio.slot.arrays import Integers, Series
 
 LINK_LAGS: Final = 32
 """The longest lag at which one channel is tried as the leader of another."""

@@ -14,8 +14,7 @@ from cradio.policies.forecast.narrow import Narrow
 from cradio.policies.forecast.stored import Kept, Stored
 from cradio.policies.forecast.wide import Wide
 from cradio.policies.reporting import explain
-from cradio.sensing.periods import Mask, Series
-from cradio.simulation.chains import Floats
+from cradio.slot.arrays import Floats, Mask, Series
 from cradio.slot.channels import UNKNOWN, States
 
 SETTLED: Final = 32

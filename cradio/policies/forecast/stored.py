@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from cradio.sensing.periods import Integers
+from cradio.slot.arrays import Integers
 
 
 class Kept(NamedTuple):

@@ -12,8 +12,7 @@ import numpy as np
 
 from cradio.policies.forecast.chains import hoped
 from cradio.policies.forecast.stored import Stored
-from cradio.sensing.periods import Integers
-from cradio.simulation.chains import Floats
+from cradio.slot.arrays import Floats, Integers
 
 HOPE: Final = 0.8
 """Standard errors by which a cell's mean is taken as higher."""

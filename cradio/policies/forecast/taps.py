@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import as_strided
 
 from cradio.policies.forecast.history import FULL, Codes, History
 from cradio.policies.forecast.stored import Kept, Stored
-from cradio.sensing.periods import Integers, Series
+from cradio.slot.arrays import Integers, Series
 
 MANY_CHANNELS: Final = 256
 """Past this, channels get only the first features, which keeps slots and checkpoints short."""

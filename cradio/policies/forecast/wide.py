@@ -20,7 +20,7 @@ from cradio.policies.forecast.reports import tell_changes, tell_period
 from cradio.policies.forecast.stored import Kept, Stored
 from cradio.policies.forecast.taps import BIAS, LEVEL, Taps
 from cradio.sensing import periods
-from cradio.sensing.periods import Integers, Mask, Series
+from cradio.slot.arrays import Integers, Mask, Series
 
 BATCH: Final = 96
 GROUP: Final = 64

@@ -11,7 +11,7 @@ import numpy as np
 from cradio.policies.base import Problem
 from cradio.policies.markov.records import ARRAYS, FEW, FLOATS, ROUGH, Math, Records
 from cradio.policies.markov.whittle import whittle_index, whittle_indices
-from cradio.simulation.chains import Floats
+from cradio.slot.arrays import Floats
 
 LEAST_COST: Final = 0.1
 """A switch that loses less of a slot than this counts as free."""

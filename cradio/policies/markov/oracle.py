@@ -16,7 +16,8 @@ from cradio.policies.markov.records import Records
 from cradio.policies.markov.scheduled import Scheduled
 from cradio.policies.reporting import mean_stat
 from cradio.settings.section import Section
-from cradio.simulation.chains import Chain, Floats
+from cradio.simulation.chains import Chain
+from cradio.slot.arrays import Floats
 from cradio.slot.stats import Stat
 
 if TYPE_CHECKING:

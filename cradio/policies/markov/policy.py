@@ -32,7 +32,7 @@ from cradio.policies.markov.trend import RESTART_EVIDENCE, Gain, follow, shifted
 from cradio.policies.reporting import explain, mean_stat, restarts_stat
 from cradio.policies.silence import Silence
 from cradio.settings.section import Section
-from cradio.simulation.chains import Floats
+from cradio.slot.arrays import Floats
 from cradio.slot.channels import UNKNOWN, States
 from cradio.slot.moves import Moves
 from cradio.slot.stats import Stat

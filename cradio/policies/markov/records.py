@@ -12,7 +12,7 @@ from typing import Any, Final, Generic, Protocol, Self, TypeVar, cast
 
 import numpy as np
 
-from cradio.simulation.chains import Floats
+from cradio.slot.arrays import Floats
 
 FEW: Final = 32
 """Up to this many channels, a loop over objects is quicker than NumPy."""

@@ -12,9 +12,9 @@ import numpy as np
 from cradio.errors import InputError
 from cradio.policies.base import Problem
 from cradio.policies.forecast.mover import LEAST_COST, Mover, Outlook
-from cradio.sensing.periods import Integers
-from cradio.simulation.chains import Chain, Floats
+from cradio.simulation.chains import Chain
 from cradio.simulation.interferers import TICKS, Interferer
+from cradio.slot.arrays import Floats, Integers
 
 if TYPE_CHECKING:
     from cradio.simulation.scenarios import Scenario

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cradio.policies.markov.records import ARRAYS, FLOATS, Math
-from cradio.simulation.chains import Floats
+from cradio.slot.arrays import Floats
 
 _NEARLY = 1 - 1e-9
 """The count of steps in `_rising` has no bound as the belief nears the stationary share."""

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cradio.errors import InputError
-from cradio.simulation.chains import Chain, Floats
+from cradio.simulation.chains import Chain
 from cradio.simulation.interferers import Interferer, free_shares
+from cradio.slot.arrays import Floats
 from cradio.slot.blocks import Block
 from cradio.slot.channels import States
 

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cradio.errors import InputError
+from cradio.slot.arrays import Floats
 from cradio.traces.options import SWEEP_WRITERS
 from cradio.traces.reading import Notes, Reading, Request
 from cradio.traces.sweeps.hops import MAX_HZ, Hops, read_sweeps
@@ -24,7 +25,7 @@ from cradio.traces.text.cells import Cells, find_separator, ranges
 from cradio.traces.text.clock import Clock
 from cradio.traces.text.lines import Chunk, Text, shown
 from cradio.traces.text.memo import Memo
-from cradio.traces.text.times import Floats, from_epoch, is_time
+from cradio.traces.text.times import from_epoch, is_time
 from cradio.traces.text.values import FLAG, NAN, NUMBER, STATE, TEXT, Index, parse_cell
 
 # With 2>&1, a status line lands wherever the buffer of rows was last flushed, often in mid-row.

@@ -12,11 +12,12 @@ from typing import Final
 import numpy as np
 
 from cradio.errors import InputError
+from cradio.slot.arrays import Floats
 from cradio.slot.channels import Channel
 from cradio.traces import plans
 from cradio.traces.reading import Band, Levels, Notes, Reading, Request, listed
 from cradio.traces.text.cells import ranges
-from cradio.traces.text.times import Floats, Timing
+from cradio.traces.text.times import Timing
 from cradio.traces.text.values import Index
 from cradio.traces.timeline import Gaps
 

@@ -7,10 +7,10 @@ from typing import Final
 
 import numpy as np
 
+from cradio.slot.arrays import Floats
 from cradio.traces.tables.grid import Grid
 from cradio.traces.tables.headings import Says, read_heading
 from cradio.traces.tables.meaning import MARKS
-from cradio.traces.text.times import Floats
 from cradio.traces.text.values import EMPTY, FLAG, NUMBER, STATE, TEXT
 
 MOSTLY: Final = 0.9

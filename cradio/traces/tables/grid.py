@@ -7,8 +7,8 @@ from typing import Final, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from cradio.slot.arrays import Floats
 from cradio.slot.channels import Channel
-from cradio.traces.text.times import Floats
 from cradio.traces.text.values import NUMBER, Index
 
 MAX_COLUMNS: Final = 1 << 16

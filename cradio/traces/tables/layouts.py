@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cradio.errors import InputError
+from cradio.slot.arrays import Floats
 from cradio.traces import timeline
 from cradio.traces.reading import Notes, Reading, Request, listed
 from cradio.traces.tables import long, settings
@@ -19,7 +20,7 @@ from cradio.traces.tables.rows import MAX_HELD_BYTES, Rows, hold, without_footer
 from cradio.traces.tables.selection import Selection, Source, select
 from cradio.traces.tables.stamps import Stamps
 from cradio.traces.text.clock import Clock
-from cradio.traces.text.times import TIMES_USED, Floats, Timing, from_epoch, is_time
+from cradio.traces.text.times import TIMES_USED, Timing, from_epoch, is_time
 from cradio.traces.text.values import parse_cell
 
 _OPTIONS = ("transpose", "time_column", "channel_column", "level_column", "no_reading")

@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cradio.errors import InputError
+from cradio.slot.arrays import Floats
 from cradio.slot.channels import UNKNOWN
 from cradio.traces import timeline
 from cradio.traces.reading import Notes, listed
 from cradio.traces.tables.grid import MAX_COLUMNS
 from cradio.traces.tables.rows import Rows
 from cradio.traces.text.lines import decode
-from cradio.traces.text.times import Floats
 from cradio.traces.text.values import Index
 
 _BATCH_CELLS = 1 << 19

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cradio.errors import InputError
+from cradio.slot.arrays import Floats
 from cradio.slot.channels import UNKNOWN
 from cradio.traces.reading import Levels, Request
 from cradio.traces.tables.grid import Batch, Kinds
 from cradio.traces.tables.headings import Heading, read_heading
-from cradio.traces.text.times import Floats
 from cradio.traces.text.values import FLAG, NUMBER, STATE
 
 _BELOW = (-127, -128, -255, -999, -999.9, -999.99, -1000, -9999, -32768, -99999, -9.9e37)

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from cradio.errors import InputError
+from cradio.slot.arrays import Floats
 from cradio.traces.reading import Request
 from cradio.traces.tables.evidence import Column
 from cradio.traces.tables.headings import Says, number_in
 from cradio.traces.tables.pool import Pool
 from cradio.traces.tables.selection import in_known_band, unit_by_plan
-from cradio.traces.text.times import Floats, is_time
+from cradio.traces.text.times import is_time
 
 
 def heads_the_top(corner: Column, others: Sequence[Column], request: Request) -> bool:

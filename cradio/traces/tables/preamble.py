@@ -11,7 +11,7 @@ import re
 
 import numpy as np
 
-from cradio.traces.text.times import Floats
+from cradio.slot.arrays import Floats
 
 _AMOUNT = r"(\d{1,12}(?:[.,]\d+)?(?:e\+?\d\d?)?)[ ,;\t\"]*([kmg]?hz)?"
 _SCALES = {"hz": 1, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}

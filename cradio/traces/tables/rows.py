@@ -7,8 +7,9 @@ from typing import Any, Final, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from cradio.slot.arrays import Floats
 from cradio.traces.reading import Notes
-from cradio.traces.text.times import TIMES_USED, Floats
+from cradio.traces.text.times import TIMES_USED
 from cradio.traces.text.values import Index
 from cradio.traces.timeline import filled
 

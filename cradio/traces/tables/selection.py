@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from cradio.errors import InputError, unknown
 from cradio.settings.units import format_si, parse_frequency
+from cradio.slot.arrays import Floats
 from cradio.slot.channels import MAX_CHANNELS, Channel, check_channels
 from cradio.traces import plans
 from cradio.traces.reading import Band, Levels, Request, listed
 from cradio.traces.tables.headings import Heading, number_in
-from cradio.traces.text.times import Floats
 
 _BANDS_MHZ = ((87, 108), (430, 440), (470, 790), (862, 876), (900, 960), (2400, 2500), (5150, 5925))
 

@@ -7,6 +7,7 @@ them names the channel, which shows only where the second channel begins.
 import numpy as np
 
 from cradio.errors import InputError
+from cradio.slot.arrays import Floats
 from cradio.traces.reading import Request
 from cradio.traces.tables import preamble
 from cradio.traces.tables.evidence import Column
@@ -14,7 +15,6 @@ from cradio.traces.tables.grid import Batch, Grid
 from cradio.traces.tables.headings import Says
 from cradio.traces.tables.places import in_doubt
 from cradio.traces.tables.roles import Roles
-from cradio.traces.text.times import Floats
 
 
 class Watch:

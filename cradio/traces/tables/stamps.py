@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cradio.errors import InputError
+from cradio.slot.arrays import Floats
 from cradio.traces.reading import Notes
 from cradio.traces.tables.evidence import ENOUGH_ROWS, Column
 from cradio.traces.tables.grid import Batch
 from cradio.traces.tables.headings import Says
 from cradio.traces.tables.pool import Pool
 from cradio.traces.text.clock import Clock
-from cradio.traces.text.times import Floats, from_epoch
+from cradio.traces.text.times import from_epoch
 
 
 class TimeColumns(NamedTuple):

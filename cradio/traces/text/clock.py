@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cradio.traces.text.times import CLOCK, OTHER_CLOCKS, Floats
+from cradio.slot.arrays import Floats
+from cradio.traces.text.times import CLOCK, OTHER_CLOCKS
 
 _MOST_SHAPES = 256  # in a batch; the rows of any others have no time
 _DAY = 86400.0

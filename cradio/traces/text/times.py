@@ -6,14 +6,11 @@ Only the differences matter, so time zones and the order of day and month do not
 import math
 import re
 from collections.abc import Iterable
-from typing import Final, TypeAlias
+from typing import Final
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cradio.traces.text.lines import decode
-
-Floats: TypeAlias = NDArray[np.float64]
 
 TIMES_USED: Final = 256
 
