@@ -83,6 +83,11 @@ class Trace:
         return [*self._notes, *(self._drift.remarks() if self._drift else ())]
 
     @property
+    def doubts(self) -> list[str]:
+        """Why the reading may be wrong, so far. Each sentence names the flag that settles it."""
+        return []
+
+    @property
     def fraction(self) -> float | None:
         """How much of the file has been read; None for a pipe."""
         return self._files.fraction
