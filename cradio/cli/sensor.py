@@ -25,6 +25,10 @@ def sensor(
         bool,
         typer.Option("--partial", help="Leave requests about other channels to other sensors."),
     ] = False,
+    name: Annotated[
+        str | None,
+        typer.Option("--name", help="Sign each message with this name, as in source.sensors."),
+    ] = None,
     seed: options.Seed = None,
 ) -> None:
     """Serve a source to a controller over MQTT.
@@ -38,4 +42,4 @@ def sensor(
     loaded = config.load(path, seed=seed)
     serve = registry.load("sensors", "mqtt", "sensor")
     with logs.configured(loaded.settings.log):
-        run_until_stopped(serve(loaded, mode=mode.value, partial=partial))
+        run_until_stopped(serve(loaded, mode=mode.value, partial=partial, name=name))

@@ -75,6 +75,12 @@ def slot_number(value: object) -> int:
     return whole(value, "slot", 1)
 
 
+def check_run(fields: dict[str, Any], run: str) -> None:
+    """A message that names no run counts as ours, since older senders do not know of runs."""
+    if (named := fields.get("run")) is not None and named != run:
+        raise RejectedError("unasked", f"it belongs to another run, {excerpt(named)}")
+
+
 def name_of(value: object) -> str:
     if type(value) is int:  # shell scripts and jq lose the quotes around a name like "11"
         return str(value)

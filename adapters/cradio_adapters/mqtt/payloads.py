@@ -36,6 +36,7 @@ from cradio.slot.spectrum import Spectrum
 from cradio_adapters.mqtt.fields import (
     as_object,
     as_text,
+    check_run,
     encode,
     malformed,
     name_of,
@@ -60,6 +61,7 @@ class Request(NamedTuple):
     time: float
     link: str | None = None
     wants_all: bool = False
+    run: str | None = None
 
 
 class Answer(NamedTuple):
@@ -85,7 +87,10 @@ def _finite(value: float | None) -> float | None:
 class Reader:
     """Reads what others send about `channels`, or raises RejectedError."""
 
-    def __init__(self, channels: Sequence[Channel], threshold_db: float | None = None) -> None:
+    def __init__(
+        self, channels: Sequence[Channel], threshold_db: float | None = None, run: str = ""
+    ) -> None:
+        self._run = run
         self._indices = {channel.name: index for index, channel in enumerate(channels)}
         self._threshold_db = threshold_db
         self.max_bytes = BASE_BYTES + sum(2 * len(json.dumps(name)) + 64 for name in self._indices)
@@ -100,12 +105,14 @@ class Reader:
             number(fields.get("time"), "time") or 0.0,
             link if isinstance(link := fields.get("link"), str) else None,
             fields.get("all") is True,
+            run if isinstance(run := fields.get("run"), str) else None,
         )
 
     def answer(self, payload: bytes) -> Answer:
         fields = as_object(payload)
         if "slot" not in fields:
             raise malformed('it bears no slot; for sensors that are not asked, set mode = "stream"')
+        check_run(fields, self._run)
         slot, channel = slot_number(fields["slot"]), self.channel(name_of(fields.get("channel")))
         if (reason := fields.get("missed")) is not None:
             if not isinstance(reason, str) or reason not in _MISSED:
@@ -172,8 +179,17 @@ class Writer:
     """Writes what we send about a spectrum. A chain of many states is told as idle or busy."""
 
     def __init__(
-        self, spectrum: Spectrum, links: Sequence[Link] = (), *, wants_all: bool = False
+        self,
+        spectrum: Spectrum,
+        links: Sequence[Link] = (),
+        *,
+        wants_all: bool = False,
+        run: str = "",
+        sensor: str | None = None,
     ) -> None:
+        self._run = f', "run": {encode(run)}' if run else ""
+        self._signature = {"sensor": sensor} if sensor else {}
+        self._centers = {c.name: c.center_hz for c in spectrum.channels if _finite(c.center_hz)}
         self._names = [channel.name for channel in spectrum.channels]
         self._words = ["idle" if idle else "busy" for idle in spectrum.idle]
         self._described = [self._describe(channel) for channel in spectrum.channels]
@@ -193,25 +209,34 @@ class Writer:
         slot, channel, time, _ = decision
         ending = "" if link is None else self._endings[link]
         return (
-            f'{{"slot": {slot}, {self._described[channel]}, "time": {time:.6f}{ending}}}'.encode()
-        )
+            f'{{"slot": {slot}, {self._described[channel]}, "time": {time:.6f}{self._run}{ending}}}'
+        ).encode()
 
     def grant(self, grant: Grant) -> bytes:
         slot, link, channel, send, seconds, until, why = grant
-        # Times are rounded down, so that no grant grows in the writing.
+        # The start is rounded up and the end down, so that no grant grows in the writing.
+        start = "" if grant.start is None else f', "from": {grant.start + 1e-6:.6f}'
         return (
             f'{{"slot": {slot}, {self._links[link]}, {self._described[channel]}, '
             f'"send": {"true" if send else "false"}, "seconds": {max(seconds - 5e-7, 0):.6f}, '
-            f'"until": {until - 5e-7:.6f}{"" if send else _why(why)}}}'
+            f'"until": {until - 5e-7:.6f}{start}{self._run}{"" if send else _why(why)}}}'
         ).encode()
 
     def answer(
-        self, decision: Decision, outcome: Observation | Missed, *, with_states: bool = False
+        self,
+        decision: Decision,
+        outcome: Observation | Missed,
+        *,
+        run: str | None = None,
+        with_states: bool = False,
     ) -> bytes:
         fields: dict[str, object] = {
             "slot": decision.slot,
             "channel": self._names[decision.channel],
+            **self._signature,
         }
+        if run:
+            fields["run"] = run
         if isinstance(outcome, Missed):
             fields["missed"] = _MISSED.get(outcome.reason, NO_DATA).reason
         else:
@@ -225,17 +250,20 @@ class Writer:
                 fields["states"] = {k: self._words[v] for k, v in named if v != UNKNOWN}
         return encode(fields).encode()
 
-    @staticmethod
-    def no_data(request: Request) -> bytes:
+    def no_data(self, request: Request) -> bytes:
         """The answer about a channel that is not ours, whose name may be any text at all."""
         fields = {"slot": request.slot, "channel": request.name, "missed": NO_DATA.reason}
-        return json.dumps(fields).encode()
+        run = {"run": request.run} if request.run else {}
+        return json.dumps(fields | self._signature | run).encode()
 
-    def report(self, sweep: Sweep, seq: int) -> bytes:
+    def report(self, sweep: Sweep, seq: int, time: float) -> bytes:
         known = [index for index, state in enumerate(sweep.states) if state != UNKNOWN]
         states: dict[str, str | None] = dict.fromkeys(self._names)
         states.update((self._names[index], self._words[sweep.states[index]]) for index in known)
-        fields: dict[str, int | Mapping[str, object]] = {"seq": seq, "states": states}
+        fields: dict[str, object] = {"seq": seq, "time": round(time, 6), **self._signature}
+        fields["states"] = states
+        if self._centers:
+            fields["center_hz"] = self._centers
         if sweep.levels_db is not None:
             fields["power_db"] = {
                 self._names[index]: round(level_db, 3)

@@ -52,11 +52,13 @@ class MqttPublisher(Sink):
         self._channel_topics = [[topics.of("channel", link.name)] for link in links] or [[]]
         self._channel_topics[0].append(topics.channel)
         wants_all = bool(self.source_wants_all and self.source_wants_all())
-        self._writer = Writer(spectrum, links, wants_all=wants_all)
+        self._writer = Writer(spectrum, links, wants_all=wants_all, run=self.context.run)
         if links or self._acks:
             accepted = self._acks.accepted if self._acks else 0
             # A reload gives `acknowledge` another value.
-            self._acks = acks.Acks(topics, links, self.rejections, lambda *a: self.acknowledge(*a))
+            self._acks = acks.Acks(
+                topics, links, self.context.run, self.rejections, lambda *a: self.acknowledge(*a)
+            )
             self._acks.accepted = accepted
             receive = self.rejections.guard(self._acks.take, acks.MAX_BYTES)
             self.connection.listen([f"{topics.root}/ack/+"], receive)
@@ -72,6 +74,11 @@ class MqttPublisher(Sink):
         for link, decision in enumerate(decisions):
             if decision.channel != NO_CHANNEL:
                 self.decided(decision, link)
+
+    def link_moved(self, decisions: Sequence[Decision], link: int) -> None:
+        """Only the retained channel is published, since a decision would ask the sensors again."""
+        decision = self._latest[link] = decisions[link]
+        self._announce(link, decision.channel, self._writer.decision(decision, link))
 
     def links_sensed(
         self, decisions: Sequence[Decision], outcomes: Sequence[Observation | Missed]

@@ -29,7 +29,13 @@ class Responder:
     """
 
     def __init__(
-        self, connection: Connection, source: Source, spectrum: Spectrum, *, partial: bool
+        self,
+        connection: Connection,
+        source: Source,
+        spectrum: Spectrum,
+        *,
+        partial: bool,
+        name: str | None,
     ) -> None:
         self.rejections = Rejections()
         self.answered = 0
@@ -38,7 +44,7 @@ class Responder:
         self._channels = spectrum.channels
         self._partial = partial
         self._reader = Reader(spectrum.channels)
-        self._writer = Writer(spectrum)
+        self._writer = Writer(spectrum, sensor=name)
         self._requests: list[Request] = []  # of the newest slot, other sensors' too
         self._expected = 1  # as many as the slot before had
         self._waiting: list[Decision] = []
@@ -62,7 +68,7 @@ class Responder:
             self._check_center(decision, request.center_hz)
         except RejectedError:
             if not self._partial:
-                answer = Writer.no_data(request)
+                answer = self._writer.no_data(request)
                 topic = self._connection.topics.sense
                 asyncio.get_running_loop().call_soon(self._connection.send, topic, answer)
             raise
@@ -125,7 +131,9 @@ class Responder:
         def answer(place: int, outcome: Observation | Missed) -> None:
             nonlocal wants_all
             if (decision := unanswered.pop(place, None)) is not None:
-                payload = self._writer.answer(decision, outcome, with_states=wants_all)
+                payload = self._writer.answer(
+                    decision, outcome, run=first.run, with_states=wants_all
+                )
                 wants_all &= isinstance(outcome, Missed)  # once a slot will do
                 self.answered += self._connection.send(self._connection.topics.sense, payload)
 

@@ -13,7 +13,6 @@ from cradio.daemon import systemd
 from cradio.daemon.assembly import open_source
 from cradio.daemon.config import Config
 from cradio.errors import InputError
-from cradio.slot.spectrum import Spectrum
 from cradio_adapters.mqtt.connection import Connection
 from cradio_adapters.mqtt.payloads import Writer
 from cradio_adapters.mqtt.responder import Responder
@@ -24,7 +23,9 @@ log = structlog.get_logger()
 _NAMES_LOGGED = 16
 
 
-async def serve(config: Config, *, mode: Mode = "request", partial: bool = False) -> None:
+async def serve(
+    config: Config, *, mode: Mode = "request", partial: bool = False, name: str | None = None
+) -> None:
     """Until it is cancelled or, in `stream` mode, the source ends."""
     if "mqtt" not in config.sinks:
         raise InputError("a sensor needs a broker; add an [mqtt] table with its host")
@@ -38,7 +39,7 @@ async def serve(config: Config, *, mode: Mode = "request", partial: bool = False
         source, spectrum = await stack.enter_async_context(open_source(config))
         responder = None
         if mode == "request":
-            responder = Responder(connection, source, spectrum, partial=partial)
+            responder = Responder(connection, source, spectrum, partial=partial, name=name)
         stack.push_async_callback(connection.close)
         await connection.open()
         for notice in (*config.notices, *source.notices):
@@ -59,7 +60,7 @@ async def serve(config: Config, *, mode: Mode = "request", partial: bool = False
             await responder.run()
         # At full speed, a recording would be over before a controller had used one report of it.
         period = config.settings.slot.duration or spectrum.slot_seconds or DEFAULT_SLOT_SECONDS
-        await _stream(connection, source, spectrum, period)
+        await _stream(connection, source, Writer(spectrum, sensor=name), period)
 
 
 def _log_totals(responder: Responder) -> None:
@@ -67,11 +68,8 @@ def _log_totals(responder: Responder) -> None:
     log.info("stopping", answered=responder.answered, rejected=rejected)
 
 
-async def _stream(
-    connection: Connection, source: Source, spectrum: Spectrum, period: float
-) -> None:
+async def _stream(connection: Connection, source: Source, writer: Writer, period: float) -> None:
     """Publish a sweep in each period, or as often as the source can make one."""
-    writer = Writer(spectrum)
     seq = time.time_ns() // 1000  # so that the numbers of one run are not those of the last
     with SlotClock(period) as clock:
         while True:
@@ -84,5 +82,5 @@ async def _stream(
             if sweep is None:
                 raise InputError("this source cannot sense every channel; use --mode request")
             seq += 1
-            connection.send(connection.topics.sense, writer.report(sweep, seq))
+            connection.send(connection.topics.sense, writer.report(sweep, seq, time.time()))
             await clock.wait(tick + 1)

@@ -58,7 +58,7 @@ class MqttSource(Source):
         self._accepted = 0
         self._accepted_at = math.nan
         self._complain_at = math.inf
-        reader = Reader(context.channels, settings.threshold_db)
+        reader = Reader(context.channels, settings.threshold_db, context.run)
         self._receive = self._rejections.guard(self._take, reader.max_bytes)
         self._inbox: Inbox
         if settings.mode == "request":

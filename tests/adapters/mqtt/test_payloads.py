@@ -130,7 +130,7 @@ def test_a_decision_is_the_documented_object():
 def test_any_name_survives_the_round_trip(name, outcome):
     channels = (Channel(name),)
     writer, reader, decision = Writer(Spectrum(channels)), Reader(channels), Decision(7, 0, 1.5)
-    assert reader.request(writer.decision(decision)) == (7, name, None, 1.5, None, False)
+    assert reader.request(writer.decision(decision)) == (7, name, None, 1.5, None, False, None)
     assert reader.answer(writer.answer(decision, outcome)) == (7, 0, outcome, None)
 
 
@@ -139,14 +139,14 @@ def test_many_states_and_foreign_reasons_are_put_in_the_protocols_words():
     outcomes = [Observation(1), Observation(2), Missed("overflow")]
     told = [READER.answer(writer.answer(Decision(1, 0, 0), each)).outcome for each in outcomes]
     assert told == [Observation(BUSY), Observation(IDLE), NO_DATA]
-    report = READER.report(writer.report(Sweep([2, UNKNOWN], [math.nan, -99.0]), seq=1))
+    report = READER.report(writer.report(Sweep([2, UNKNOWN], [math.nan, -99.0]), seq=1, time=0))
     assert report.outcomes == {0: Observation(IDLE), 1: NO_DATA}
 
 
 def test_the_largest_sweep_is_not_oversized():
     channels = tuple(Channel(f"{n:\N{SATELLITE}>{MAX_NAME_LENGTH}}") for n in range(MAX_CHANNELS))
     sweep = Sweep([BUSY] * MAX_CHANNELS, [-100.123456] * MAX_CHANNELS)
-    assert len(Writer(Spectrum(channels)).report(sweep, 2**60)) <= Reader(channels).max_bytes
+    assert len(Writer(Spectrum(channels)).report(sweep, 2**60, 0)) <= Reader(channels).max_bytes
 
 
 names = st.text(st.sampled_from("a/+#%2F$ \0\uffff") | st.characters(), min_size=1)
