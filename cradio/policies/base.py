@@ -111,6 +111,15 @@ class Policy(ABC):
         """
         return None
 
+    def move_values(self, slot: int, states: States) -> "Floats | None":
+        """Each channel's value to a link that must move within this slot, on the scale of `values`.
+
+        `states` are this slot's, which the policy has not learned from yet. The link takes the idle
+        channel of the highest value, so the best is the one that is likeliest to stay idle. This
+        must change nothing in the policy. With None, the node ranks by this slot's `values`.
+        """
+        return None
+
     def no_data(self, slot: int, channel: int) -> None:  # noqa: B027 (optional hook)
         """The source works but had nothing on `channel`, so a policy may stop waiting for it.
 
