@@ -14,11 +14,12 @@ Policy = Annotated[
     typer.Option(
         "--policy",
         metavar="SPEC",
-        help="The policy and its options, as in asr:L=0.25,guard=false. [default: asr]",
+        help="The policy and its options, as in asr:L=0.25,guard=false, or your own class, as in "
+        "mine.py:Mine. [default: asr]",
     ),
 ]
 Seed = Annotated[
-    int | None, typer.Option("--seed", metavar="N", min=0, help="Seed of all that is random.")
+    int | None, typer.Option("--seed", metavar="N", min=0, help="The seed of all random draws.")
 ]
 SwitchCost = Annotated[
     int | None,
@@ -31,6 +32,18 @@ Links = Annotated[
     ),
 ]
 Decisions = Annotated[
-    Path | None, typer.Option("--decisions", metavar="CSV", help="Write a row a slot to this file.")
+    Path | None, typer.Option("--decisions", metavar="CSV", help="Write a row for each slot here.")
+]
+Retune = Annotated[
+    bool,
+    typer.Option(
+        "--retune", help="Let a link that finds its channel busy move to an idle one in that slot."
+    ),
+]
+Record = Annotated[
+    Path | None,
+    typer.Option(
+        "--record", metavar="CSV", help="Write all that the node hears, as a trace to replay."
+    ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]

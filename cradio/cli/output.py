@@ -1,9 +1,9 @@
-"""Printing that the commands share. Users' text is never read as markup, nor obeyed."""
+"""Printing that the commands share. Markup and escape codes in users' text have no effect."""
 
 import json
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -23,7 +23,7 @@ Fraction = Callable[[], float | None]
 
 class _Console(Console):
     def render_str(self, text: str, **how: Any) -> Text:
-        """Every string that is printed passes here, in a table or not. A `Text` does not."""
+        """Rich calls this for every string that it prints, in tables too, but not for a `Text`."""
         return super().render_str(printable(text), **how)
 
 
@@ -32,12 +32,20 @@ def console(*, stderr: bool = False) -> Console:
     file = sys.__stderr__ if stderr else None
     made = _Console(file=file, stderr=stderr, markup=False, emoji=False, highlight=False)
     if not made.is_terminal:
-        made.width = 200  # a file or a pipe has no edge to squeeze a table against
+        made.width = 200  # tables need not be wrapped for a file or a pipe
     return made
 
 
 def print_json(result: Mapping[str, object]) -> None:
     typer.echo(json.dumps(result, allow_nan=False))
+
+
+def print_doubts(doubts: Sequence[str]) -> None:
+    """Print the reasons to think that a recording was misread. Call it before any result."""
+    for doubt in doubts:
+        console().print(f"doubt: {doubt}", style="bold red", soft_wrap=True)
+    if doubts:
+        console().print()
 
 
 def print_notices(notices: Iterable[str]) -> None:
@@ -88,7 +96,7 @@ def progress_bar() -> Iterator[Progress]:
 
 @contextmanager
 def reading(what: str = "reading") -> Iterator[Callable[[Fraction], None]]:
-    """A bar for work that cannot report its progress. Hand it a way to ask."""
+    """A bar that polls for progress. Call what it yields with the function to poll."""
     sources: list[Fraction] = []
     done = threading.Event()
     with progress_bar() as bar:
