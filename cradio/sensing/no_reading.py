@@ -105,4 +105,4 @@ class PlaceholderFilter:
             return False
         self._latest.append(level_db)
         ordinary = level_db < -1 and (level_db > _LOW_DBM or level_db % 1 != 0)
-        return ordinary or level_db not in find_placeholders(np.array(self._latest))[0]
+        return ordinary or level_db not in find_placeholders(np.array(self._latest, float))[0]
