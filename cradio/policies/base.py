@@ -5,7 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-from cradio.settings.hooks import overrides
+from cradio.errors import InputError
+from cradio.settings.hooks import optional_hook, overrides
 from cradio.settings.section import Section
 from cradio.slot.channels import States
 from cradio.slot.stats import Stat
@@ -86,13 +87,15 @@ class Policy(ABC):
         self.update(slot, channel, int(states[0]))
         return 1
 
-    def hear(self, slot: int, states: States) -> None:  # noqa: B027 (optional hook)
+    @optional_hook
+    def hear(self, slot: int, states: States) -> None:
         """Learn every channel's state in this slot, UNKNOWN where the source did not hear it.
 
         Only if `hears` is set, and only where the source knows more than it was asked. It comes
         after the slot's `update`, whose state it repeats, or alone if the slot was missed.
         """
 
+    @optional_hook
     def play_many(self, slot: int, states: States) -> Sequence[int]:
         """For one that `hears`: `select`, `update` and `hear` in each slot from `slot` on.
 
@@ -102,6 +105,7 @@ class Policy(ABC):
         """
         return ()
 
+    @optional_hook
     def values(self, slot: int) -> "Floats | None":
         """Each channel's expected reward in this slot, with any bonus for exploring it.
 
@@ -111,6 +115,7 @@ class Policy(ABC):
         """
         return None
 
+    @optional_hook
     def move_values(self, slot: int, states: States) -> "Floats | None":
         """Each channel's value to a link that must move within this slot, on the scale of `values`.
 
@@ -120,28 +125,33 @@ class Policy(ABC):
         """
         return None
 
-    def no_data(self, slot: int, channel: int) -> None:  # noqa: B027 (optional hook)
+    def no_data(self, slot: int, channel: int) -> None:
         """The source works but had nothing on `channel`, so a policy may stop waiting for it.
 
         It is also the answer where the node will not use the channel, such as a blocked one.
         """
 
-    def data_again(self, slot: int, channel: int) -> None:  # noqa: B027 (optional hook)
+    @optional_hook
+    def data_again(self, slot: int, channel: int) -> None:
         """A channel that the node had answered with `no_data` is back in use. `select` follows."""
 
     def stats(self) -> Sequence[Stat]:
         """What an operator needs to see why a channel is chosen. It changes nothing."""
         return ()
 
-    @abstractmethod
     def snapshot(self) -> dict[str, Any]:
-        """A copy of all that was learned, random generators included, as strict JSON data."""
+        """A copy of all that was learned, random generators included, as strict JSON data.
 
-    @abstractmethod
+        Only a checkpoint needs this method and `restore`.
+        """
+        raise cannot_checkpoint(type(self).__name__)
+
     def restore(self, snapshot: Mapping[str, Any]) -> None:
-        """Carry on from a `snapshot` of a policy with the same problem and options."""
+        """Continue from a `snapshot` of a policy with the same problem and options."""
+        raise cannot_checkpoint(type(self).__name__)
 
-    def adopt(self, former: Self, origins: Sequence[int | None]) -> None:  # noqa: B027 (optional)
+    @optional_hook
+    def adopt(self, former: Self, origins: Sequence[int | None]) -> None:
         """Take over what `former` learned on another list of channels. Called on a fresh policy.
 
         `origins` has each channel's index there, or None for a new one. `select` follows. A policy
@@ -152,3 +162,11 @@ class Policy(ABC):
 def hears(policy: Policy) -> bool:
     """Whether to call `hear`. An older plug-in may mean something else by either name."""
     return overrides(policy, Policy.hear) and bool(policy.hears)
+
+
+def cannot_checkpoint(name: str) -> InputError:
+    return InputError(
+        f"the policy {name} cannot be checkpointed: add the methods snapshot(self), which returns "
+        "what it has learned as a dict of JSON data, and restore(self, snapshot); or remove "
+        "[checkpoint] from the settings"
+    )

@@ -32,9 +32,9 @@ from cradio.policies.asr.guard import BLOCK, Alarm, Guard
 from cradio.policies.asr.recovery import LONGEST_WAIT, Recovery
 from cradio.policies.asr.rule import AsrOptions, Rule
 from cradio.policies.base import Policy, Problem
+from cradio.policies.gaps import DataGaps
 from cradio.policies.reporting import explain, mean_stat, restarts_stat
 from cradio.policies.samples import Samples, count_states
-from cradio.policies.silence import Silence
 from cradio.slot.channels import States
 from cradio.slot.moves import Moves
 from cradio.slot.stats import Stat
@@ -71,7 +71,7 @@ class Asr(Policy):
 
         self._levels = guard.level_table(problem.rewards)
         self._guards: dict[int, Guard] = defaultdict(Guard)
-        self._silence = Silence()
+        self._gaps = DataGaps()
         self._recovery = Recovery()
         self._restarts = 0
         self._relearned_at = 0  # in observations
@@ -99,20 +99,18 @@ class Asr(Policy):
         if not (self.options.guard and self._left):
             return
         if self._buffer:
-            self._silence.channels.pop(channel, None)
-        was_silent, known = channel in self._silence.channels, self._explorations[channel] > 0
-        if not self._silence.note(
-            slot, channel, self._observations + len(self._buffer), known=known
-        ):
+            self._gaps.unresponsive.pop(channel, None)
+        was_set_aside, known = channel in self._gaps.unresponsive, self._explorations[channel] > 0
+        if not self._gaps.note(slot, channel, self._observations + len(self._buffer), known=known):
             return
         self._cut_epoch()
-        if not was_silent:
+        if not was_set_aside:
             explain(self.problem, "setting aside a channel with no data", slot, channel=channel)
-            # Short epochs again, so that a short silence is soon forgiven.
+            # Short epochs again, so that a short gap in the data is soon forgiven.
             self._exploitations = 0 if known else self._exploitations
 
     def data_again(self, slot: int, channel: int) -> None:
-        if self._silence.channels.pop(channel, None) and self.phase == "exploit" and self._left:
+        if self._gaps.unresponsive.pop(channel, None) and self.phase == "exploit" and self._left:
             self._cut_epoch()
             self._exploitations = max(self._exploitations - 1, 0)
 
@@ -124,34 +122,34 @@ class Asr(Policy):
     # Choosing an epoch
 
     def _start_epoch(self, slot: int) -> None:
-        resting = self._silence.resting(slot, self.problem.channels)
+        excluded = self._gaps.excluded(slot, self.problem.channels)
         samples = self._explored.sizes.copy()
-        samples[resting] = np.inf
+        samples[excluded] = np.inf
         if samples[least := int(samples.argmin())] == 0:
             self._begin("init", least, 1)
             return
 
         means = self._combined.means.copy()
-        means[resting] = -np.inf
+        means[excluded] = -np.inf
         best = int(means.argmax())
-        missed = self._recovery.missed(means[best], but={best, *resting})
+        missed = self._recovery.missed(means[best], but={best, *excluded})
         if (lost := self._recovery.next_recheck(self._observations, missed)) is not None:
             self._recheck(slot, lost, means[best])
             return
 
-        gaps, needed = self._needs(resting)
+        gaps, needed = self._needs(excluded)
         due = samples <= needed
-        due[resting] = False
+        due[excluded] = False
         if due.any():
             channel = int(np.where(due, samples, np.inf).argmin())
             self._explore(slot, channel, gaps[channel], needed[channel])
         else:
-            self._exploit(slot, means, needed, waiting=bool(missed or resting))
+            self._exploit(slot, means, needed, waiting=bool(missed or excluded))
 
-    def _needs(self, resting: list[int]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    def _needs(self, excluded: list[int]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """Each channel's gap, and the count of samples up to which it is due."""
         means = self._explored.means.copy()
-        means[resting] = -np.inf
+        means[excluded] = -np.inf
         gaps = self._rule.gaps(means)
         return gaps, self._rule.rates(gaps) * math.log(1 + max(self._observations, 1))
 
@@ -207,8 +205,8 @@ class Asr(Policy):
         buffer, channel = self._buffer, self._channel
         if not self._left:
             raise RuntimeError("update must follow select")
-        if self._silence.channels:
-            self._silence.channels.pop(channel, None)
+        if self._gaps.unresponsive:
+            self._gaps.unresponsive.pop(channel, None)
         if self.phase == "sb1":
             return self._wait_for_last_state()
         if self._batch == BLOCK and self.options.guard:
@@ -341,7 +339,7 @@ class Asr(Policy):
             counts = count_states(self._buffer, len(self.problem.rewards))
             means[self._channel] = self._combined.mean_with(self._channel, counts)
             samples[self._channel] += len(self._buffer) if self.phase == "sb2" else 0
-        _, needed = self._needs(list(self._silence.channels))
+        _, needed = self._needs(list(self._gaps.unresponsive))
         # At a gap of 0 no count is enough, so what is owed is the channel's next epoch.
         owed = np.where(
             np.isinf(needed), 4.0 ** np.array(self._explorations), np.floor(needed) + 1 - samples
@@ -375,7 +373,7 @@ class Asr(Policy):
             "recovery": self._recovery.snapshot(),
             "restarts": self._restarts,
             "relearned_at": self._relearned_at,
-            "silence": self._silence.snapshot(),
+            "silence": self._gaps.snapshot(),
         }
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
@@ -394,7 +392,7 @@ class Asr(Policy):
         self._recovery.restore(snapshot["recovery"])
         self._restarts = snapshot["restarts"]
         self._relearned_at = snapshot["relearned_at"]
-        self._silence.restore(snapshot["silence"])
+        self._gaps.restore(snapshot["silence"])
 
     def adopt(self, former: Self, origins: Sequence[int | None]) -> None:
         """The epoch in progress ends. A new channel brings short epochs, so that it is compared."""
@@ -413,4 +411,4 @@ class Asr(Policy):
             self._exploitations = max(former._exploitations - (former.phase == "exploit"), 0)
         self._guards.update(moves.keyed(former._guards))
         self._recovery.adopt(former._recovery, moves)
-        self._silence.adopt(former._silence, moves)
+        self._gaps.adopt(former._gaps, moves)

@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from cradio.policies.base import Policy, Problem
+from cradio.policies.gaps import DataGaps
 from cradio.policies.samples import count_states
-from cradio.policies.silence import Silence
 from cradio.slot.arrays import Floats
 from cradio.slot.channels import States
 from cradio.slot.moves import Moves
@@ -19,35 +19,35 @@ class Baseline(Policy):
         super().__init__(problem, options)
         self._seen = [[0] * len(problem.rewards) for _ in range(problem.channels)]
         self._observations = 0
-        self._silence = Silence()
+        self._gaps = DataGaps()
 
     def update(self, slot: int, channel: int, state: int) -> None:
         self._seen[channel][state] += 1
         self._observations += 1
-        if self._silence.channels:
-            self._silence.channels.pop(channel, None)
+        if self._gaps.unresponsive:
+            self._gaps.unresponsive.pop(channel, None)
 
     def _update_all(self, channel: int, states: States) -> int:
         counts = count_states(bytearray(states.astype(np.int8).data), len(self.problem.rewards))
         for state, count in enumerate(counts):
             self._seen[channel][state] += count
         self._observations += len(states)
-        self._silence.channels.pop(channel, None)
+        self._gaps.unresponsive.pop(channel, None)
         return len(states)
 
     def no_data(self, slot: int, channel: int) -> None:
         observations = sum(self._seen[channel])
-        if self._silence.note(slot, channel, observations, known=observations > 0):
+        if self._gaps.note(slot, channel, observations, known=observations > 0):
             self._give_up(channel)
 
     def data_again(self, slot: int, channel: int) -> None:
-        self._silence.channels.pop(channel, None)
+        self._gaps.unresponsive.pop(channel, None)
 
     def _give_up(self, channel: int) -> None:
         """The channel was set aside: end any stay on it."""
 
-    def _resting(self, slot: int) -> list[int]:
-        return self._silence.resting(slot, self.problem.channels)
+    def _excluded(self, slot: int) -> list[int]:
+        return self._gaps.excluded(slot, self.problem.channels)
 
     def _means(self) -> Floats:
         """NaN for a channel that was never observed."""
@@ -59,7 +59,7 @@ class Baseline(Policy):
 
     def _highest_mean(self, slot: int) -> int:
         means = np.nan_to_num(self._means(), nan=np.finfo(np.float64).min)
-        means[self._resting(slot)] = -np.inf
+        means[self._excluded(slot)] = -np.inf
         return int(means.argmax())
 
     def stats(self) -> Sequence[Stat]:
@@ -69,18 +69,18 @@ class Baseline(Policy):
     def snapshot(self) -> dict[str, Any]:
         return {
             "seen": [list(counts) for counts in self._seen],
-            "silence": self._silence.snapshot(),
+            "silence": self._gaps.snapshot(),
             "phase": self.phase,
         }
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         self._seen = [list(counts) for counts in snapshot["seen"]]
         self._observations = sum(map(sum, self._seen))
-        self._silence.restore(snapshot["silence"])
+        self._gaps.restore(snapshot["silence"])
         self.phase = snapshot["phase"]
 
     def adopt(self, former: Self, origins: Sequence[int | None]) -> None:
         moves = Moves(origins)
         self._seen = moves.rows(former._seen, self._seen)
         self._observations = sum(map(sum, self._seen))
-        self._silence.adopt(former._silence, moves)
+        self._gaps.adopt(former._gaps, moves)

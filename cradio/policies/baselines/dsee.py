@@ -54,7 +54,7 @@ class Dsee(Baseline):
         return taken
 
     def data_again(self, slot: int, channel: int) -> None:
-        if self._silence.channels.pop(channel, None) and self.phase == "exploit" and self._left:
+        if self._gaps.unresponsive.pop(channel, None) and self.phase == "exploit" and self._left:
             self._give_up(self._channel)
 
     def _give_up(self, channel: int) -> None:

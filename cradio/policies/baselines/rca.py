@@ -42,8 +42,8 @@ class Rca(Baseline):
 
     def select(self, slot: int) -> int:
         if self._channel is None:
-            resting = self._resting(slot) if self._silence.channels else ()
-            self._channel = self._bounds.highest(resting)
+            excluded = self._excluded(slot) if self._gaps.unresponsive else ()
+            self._channel = self._bounds.highest(excluded)
         self.phase = "sb2" if self._cycle_slots else "sb1"
         return self._channel
 

@@ -25,7 +25,7 @@ from typing import Any, Final, Self
 import numpy as np
 
 from cradio.policies.base import Policy, Problem
-from cradio.policies.silence import Silence
+from cradio.policies.gaps import DataGaps
 from cradio.slot.arrays import Floats, Integers, Mask
 from cradio.slot.channels import UNKNOWN, States
 from cradio.slot.moves import Moves
@@ -59,7 +59,7 @@ class Reactive(Policy):
         self._idle_at = np.full(problem.channels, _NEVER, np.int64)
         self._heard_slots = np.zeros(problem.channels, np.int64)
         self._idle_slots = np.zeros(problem.channels, np.int64)
-        self._silence = Silence()
+        self._gaps = DataGaps()
         self._channel = 0
         self._in_use: list[int] = []
         """The channels that links were on in the slot `_used_at`."""
@@ -92,8 +92,8 @@ class Reactive(Policy):
         since_heard = np.maximum(slot - self._heard_at, 1)
         since_idle = np.maximum(slot - self._idle_at, 1)
         scores = _scores(self._idle_at == self._heard_at, since_heard, since_idle, self._shares())
-        if self._silence.channels:
-            scores[self._silence.resting(slot, len(scores))] = 0
+        if self._gaps.unresponsive:
+            scores[self._gaps.excluded(slot, len(scores))] = 0
         return scores
 
     def _shares(self) -> Floats:
@@ -108,7 +108,7 @@ class Reactive(Policy):
         if self._is_idle[state]:
             self._idle_at[channel] = slot
             self._idle_slots[channel] += 1
-        self._silence.channels.pop(channel, None)
+        self._gaps.unresponsive.pop(channel, None)
 
     def hear(self, slot: int, states: States) -> None:
         heard = (states != UNKNOWN) & (self._heard_at != slot)  # `update` has counted its own
@@ -117,11 +117,11 @@ class Reactive(Policy):
         self._idle_at[idle] = slot
         self._heard_slots += heard
         self._idle_slots += idle
-        for channel in [each for each in self._silence.channels if heard[each]]:
-            del self._silence.channels[channel]
+        for channel in [each for each in self._gaps.unresponsive if heard[each]]:
+            del self._gaps.unresponsive[channel]
 
     def play_many(self, slot: int, states: States) -> Sequence[int]:
-        if self._silence.channels:
+        if self._gaps.unresponsive:
             return ()
         idle = self._is_idle.take(states[: max(_BULK_CELLS // states.shape[1], 1)])
         rows = np.arange(len(idle))[:, None]
@@ -145,10 +145,10 @@ class Reactive(Policy):
         """The channel is left as a busy one is, but its idle share does not change."""
         self._heard_at[channel] = slot
         heard = self._heard_slots.item(channel)
-        self._silence.note(slot, channel, heard, known=heard > 0)
+        self._gaps.note(slot, channel, heard, known=heard > 0)
 
     def data_again(self, slot: int, channel: int) -> None:
-        self._silence.channels.pop(channel, None)
+        self._gaps.unresponsive.pop(channel, None)
 
     def stats(self) -> Sequence[Stat]:
         shares = np.where(self._heard_slots, self._shares(), np.nan)
@@ -168,7 +168,7 @@ class Reactive(Policy):
             "channel": self._channel,
             "in_use": list(self._in_use),
             "used_at": self._used_at,
-            "unresponsive": self._silence.snapshot(),
+            "unresponsive": self._gaps.snapshot(),
         }
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
@@ -176,7 +176,7 @@ class Reactive(Policy):
             array[:] = np.reshape(snapshot[key], array.shape)
         self._channel, self._used_at = snapshot["channel"], snapshot["used_at"]
         self._in_use = list(snapshot["in_use"])
-        self._silence.restore(snapshot["unresponsive"])
+        self._gaps.restore(snapshot["unresponsive"])
 
     def adopt(self, former: Self, origins: Sequence[int | None]) -> None:
         moves = Moves(origins)
@@ -184,4 +184,4 @@ class Reactive(Policy):
             array[list(moves.to.values())] = former._by_channel()[key][list(moves.to)]
         self._channel, self._used_at = moves.index(former._channel) or 0, former._used_at
         self._in_use = [moves.to[each] for each in former._in_use if each in moves.to]
-        self._silence.adopt(former._silence, moves)
+        self._gaps.adopt(former._gaps, moves)

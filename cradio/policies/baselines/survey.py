@@ -54,7 +54,7 @@ class Survey(Baseline):
         if due is not None or not self._observations:  # one that saw nothing goes round again
             self._channel, self._left = due or 0, self.options.slots
             return
-        self._silence.channels.clear()
+        self._gaps.unresponsive.clear()
         self.phase, self._channel = "stay", self._highest_mean(slot)
         if self.problem.explain:
             fields = {"channel": self._channel, "mean": round(self._means().item(self._channel), 4)}

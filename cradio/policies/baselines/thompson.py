@@ -62,11 +62,11 @@ class Thompson(Baseline):
             self._played = []
             self._rank(self._slots_ahead)
         highest, played = self._highest.pop(), self._played
-        if self._silence.channels:
-            resting, row = self._resting(slot), self._draws[len(self._highest)]
-            row[resting] = _STALE
+        if self._gaps.unresponsive:
+            excluded, row = self._excluded(slot), self._draws[len(self._highest)]
+            row[excluded] = _STALE
             highest = row.max()
-            played = [channel for channel in played if channel not in resting]
+            played = [channel for channel in played if channel not in excluded]
         for channel in played:
             draw = self._random.beta(self._alpha[channel], self._beta[channel])
             if draw > highest:
@@ -98,7 +98,7 @@ class Thompson(Baseline):
             taken += 1
             rest = states[taken : taken + len(self._highest)]
             taken += self._stay_in_round(slot + taken, channel, rest)
-            won = not self._highest and self._next is None and not self._silence.channels
+            won = not self._highest and self._next is None and not self._gaps.unresponsive
             while won and (slots := self._worth_trying(channel, taken, len(states) - taken)):
                 count = self._stay_for_rounds(channel, states[taken : taken + slots])
                 taken, won = taken + count, count == slots

@@ -36,7 +36,7 @@ class Ucb1(Baseline):
         self._bounds = ConfidenceBounds(problem.channels, options.L * span * span)
 
     def select(self, slot: int) -> int:
-        return self._bounds.highest(self._resting(slot) if self._silence.channels else ())
+        return self._bounds.highest(self._excluded(slot) if self._gaps.unresponsive else ())
 
     def values(self, slot: int) -> Floats:
         return self._bounds.indices()

@@ -29,8 +29,8 @@ from cradio.policies.base import Policy, Problem
 from cradio.policies.forecast.mover import LEAST_COST, Mover
 from cradio.policies.forecast.sight import Sight
 from cradio.policies.forecast.stored import Kept
+from cradio.policies.gaps import DataGaps
 from cradio.policies.reporting import explain, mean_stat, restarts_stat
-from cradio.policies.silence import Silence
 from cradio.settings.section import Section
 from cradio.slot.arrays import Floats
 from cradio.slot.channels import UNKNOWN, States
@@ -52,23 +52,23 @@ class Forecast(Policy):
         self._sight = Sight(problem)
         self._mover = Mover(problem)
         self._costly = problem.switch_cost >= LEAST_COST
-        self._silence = Silence()
+        self._gaps = DataGaps()
         self._channel: int | None = None
 
     def select(self, slot: int) -> int:
         sight, channel = self._sight, self._channel
         slot = sight.begin(slot)
-        resting = self._resting(slot)
-        if self._costly and channel is not None and channel not in resting:
+        excluded = self._excluded(slot)
+        if self._costly and channel is not None and channel not in excluded:
             now, best = sight.values(slot), channel
             if not self._mover.stays(now.item(channel), now.max()):
-                best = self._mover.choose(channel, sight.outlook(slot, self._mover.steps), resting)
-        elif channel is not None and not resting and sight.holds(slot, channel):
+                best = self._mover.choose(channel, sight.outlook(slot, self._mover.steps), excluded)
+        elif channel is not None and not excluded and sight.holds(slot, channel):
             best = channel
         else:
             ranks = sight.ranks(slot)
-            if resting:
-                ranks[resting] = -np.inf
+            if excluded:
+                ranks[excluded] = -np.inf
             best = int(ranks.argmax())
             if best != channel and channel is not None and ranks[channel] == ranks[best]:
                 best = channel
@@ -77,7 +77,7 @@ class Forecast(Policy):
         return best
 
     def play_many(self, slot: int, states: States) -> Sequence[int]:
-        if self._costly or self._silence.channels or self._channel is None:
+        if self._costly or self._gaps.unresponsive or self._channel is None:
             return ()
         ranks = self._sight.hear_many(slot, states)
         chosen = ranks.argmax(axis=1)
@@ -93,27 +93,27 @@ class Forecast(Policy):
     def values(self, slot: int) -> Floats:
         slot = self._sight.begin(slot)
         chances = self._sight.values(slot)
-        chances[self._resting(slot)] = 0
+        chances[self._excluded(slot)] = 0
         return self._low + self._span * chances
 
-    def _resting(self, slot: int) -> list[int]:
-        return self._silence.resting(slot, self.problem.channels) if self._silence.channels else []
+    def _excluded(self, slot: int) -> list[int]:
+        return self._gaps.excluded(slot, self.problem.channels) if self._gaps.unresponsive else []
 
     def update(self, slot: int, channel: int, state: int) -> None:
         self._sight.update(slot, int(channel), int(state))
-        if self._silence.channels:
-            self._silence.channels.pop(channel, None)
+        if self._gaps.unresponsive:
+            self._gaps.unresponsive.pop(channel, None)
 
     def hear(self, slot: int, states: States) -> None:
         if self.hears:
             self._sight.hear(slot, states)
-            for channel in [each for each in self._silence.channels if states[each] != UNKNOWN]:
-                del self._silence.channels[channel]
+            for channel in [each for each in self._gaps.unresponsive if states[each] != UNKNOWN]:
+                del self._gaps.unresponsive[channel]
 
     def no_data(self, slot: int, channel: int) -> None:
         self._sight.begin(slot)
-        seen, was_silent = self._sight.last_seen(channel), channel in self._silence.channels
-        if self._silence.note(slot, channel, seen, known=seen > 0) and not was_silent:
+        seen, was_set_aside = self._sight.last_seen(channel), channel in self._gaps.unresponsive
+        if self._gaps.note(slot, channel, seen, known=seen > 0) and not was_set_aside:
             explain(self.problem, "setting aside a channel with no data", slot, channel=channel)
 
     def stats(self) -> Sequence[Stat]:
@@ -150,14 +150,14 @@ class Forecast(Policy):
             "channel": self._channel,
             "sight": self._sight.snapshot(),
             "mover": self._mover.snapshot(),
-            "silence": self._silence.snapshot(),
+            "silence": self._gaps.snapshot(),
         }
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         self._channel = snapshot["channel"]
         self._sight.restore(snapshot["sight"])
         self._mover.restore(snapshot["mover"])
-        self._silence.restore(snapshot["silence"])
+        self._gaps.restore(snapshot["silence"])
 
     def adopt(self, former: Self, origins: Sequence[int | None]) -> None:
         """Take over what `former` learned. `origins` has each channel's index there, or None."""
@@ -166,5 +166,5 @@ class Forecast(Policy):
         self._sight.adopt(former._sight, kept)
         self._mover.adopt(former._mover, kept)
         self._channel = None if former._channel is None else moved.get(former._channel)
-        aside = former._silence.channels
-        self._silence.channels = {moved[old]: aside[old] for old in aside if old in moved}
+        aside = former._gaps.unresponsive
+        self._gaps.unresponsive = {moved[old]: aside[old] for old in aside if old in moved}

@@ -23,6 +23,7 @@ from typing import Any, Final, Self
 import numpy as np
 
 from cradio.policies.base import Policy, Problem
+from cradio.policies.gaps import DataGaps
 from cradio.policies.markov import trend
 from cradio.policies.markov.channel import Known
 from cradio.policies.markov.chooser import Chooser, Forecast
@@ -30,7 +31,6 @@ from cradio.policies.markov.records import ARRAYS, FEW, FLOATS, ROUGH, Math, Rec
 from cradio.policies.markov.reward_classes import RewardClasses
 from cradio.policies.markov.trend import RESTART_EVIDENCE, Gain, follow, shifted
 from cradio.policies.reporting import explain, mean_stat, restarts_stat
-from cradio.policies.silence import Silence
 from cradio.settings.section import Section
 from cradio.slot.arrays import Floats
 from cradio.slot.channels import UNKNOWN, States
@@ -53,7 +53,7 @@ class _Review:
     slot: int = 0
     best_mean: float = 0.0
     trust: float = TRUST
-    resting: list[int] = field(default_factory=list)
+    excluded: list[int] = field(default_factory=list)
 
 
 class Markov(Policy):
@@ -69,7 +69,7 @@ class Markov(Policy):
         self._forecasts = Records(Forecast(busy_reward=busy, idle_reward=idle), problem.channels)
         self._idle_of_state = bytes(self._classes.of_state).ljust(256)
         self._gain = Gain()
-        self._silence = Silence()
+        self._gaps = DataGaps()
         self._chooser = Chooser(problem, self._forecasts)
         self._observations = self._restarts = self._slot = self._next_review = 0
         self._reviewed = _Review()
@@ -88,8 +88,8 @@ class Markov(Policy):
         follow(known.trend, self._gain, gap, belief, (belief, belief), (idle,))
         if self._classes.mixed:
             self._classes.add(known.sums, state)
-        if self._silence.channels:
-            self._silence.channels.pop(channel, None)
+        if self._gaps.unresponsive:
+            self._gaps.unresponsive.pop(channel, None)
         self._settle(slot, channel, known, idle, 1)
 
     def update_many(self, slot: int, channel: int, states: States) -> int:
@@ -126,11 +126,11 @@ class Markov(Policy):
             self._forecast(slot, known, self._forecasts[channel])
 
     def no_data(self, slot: int, channel: int) -> None:
-        known, was_silent = self._channels[channel], channel in self._silence.channels
-        if self._silence.note(slot, channel, known.slot, known=known.state != UNKNOWN):
-            self._reviewed.resting = self._silence.resting(slot, self.problem.channels)
+        known, was_set_aside = self._channels[channel], channel in self._gaps.unresponsive
+        if self._gaps.note(slot, channel, known.slot, known=known.state != UNKNOWN):
+            self._reviewed.excluded = self._gaps.excluded(slot, self.problem.channels)
             self._rank()
-            if not was_silent:
+            if not was_set_aside:
                 explain(self.problem, "setting aside a channel with no data", slot, channel=channel)
 
     def _forecast(self, slot: int, known: Known, forecast: Forecast, ops: Math = FLOATS) -> None:
@@ -162,11 +162,11 @@ class Markov(Policy):
             means = np.asarray(self._fade(slot, factor, known, forecast, ARRAYS)).tolist()
             self._channels.replace(known)
             self._forecasts.replace(forecast)
-        for channel in self._silence.channels:
+        for channel in self._gaps.unresponsive:
             means[channel] = -math.inf
         best_mean = max(means)
         trust = TRUST * (1 - self._gain.value)
-        self._reviewed = _Review(now, slot, best_mean, trust, self._silence.resting(slot, count))
+        self._reviewed = _Review(now, slot, best_mean, trust, self._gaps.excluded(slot, count))
         self._rank()
 
     def _fade(self, slot: int, factor: float, known: Known, forecast: Forecast, ops: Math) -> float:
@@ -178,7 +178,7 @@ class Markov(Policy):
 
     def _rank(self) -> None:
         last = self._reviewed
-        self._chooser.rank(last.slot, last.best_mean, last.trust, last.resting)
+        self._chooser.rank(last.slot, last.best_mean, last.trust, last.excluded)
         period = max(4 * self.problem.channels, min(last.observations // 16, 128))
         self._next_review = last.observations + period
 
@@ -238,7 +238,7 @@ class Markov(Policy):
             **self._stored_channels(),
             "gain": asdict(self._gain),
             "review": asdict(self._reviewed),
-            "silence": self._silence.snapshot(),
+            "silence": self._gaps.snapshot(),
         }
 
     def _stored_channels(self) -> dict[str, Any]:
@@ -263,7 +263,7 @@ class Markov(Policy):
         self._forecasts.restore(forecasts)
         self._gain = Gain(**snapshot["gain"])
         self._reviewed = _Review(**snapshot["review"])
-        self._silence.restore(snapshot["silence"])
+        self._gaps.restore(snapshot["silence"])
         self._rank()
 
     def adopt(self, former: Self, origins: Sequence[int | None]) -> None:
@@ -273,4 +273,4 @@ class Markov(Policy):
         self._channels.adopt(former._channels, origins)
         self._gain, self._reviewed = replace(former._gain), former._reviewed
         self._review(self._slot)
-        self._silence.adopt(former._silence, moves)
+        self._gaps.adopt(former._gaps, moves)
