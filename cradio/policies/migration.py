@@ -31,7 +31,7 @@ def migrate(
     now = replace(now, explain=None)
     policy, notice = spec.build(now), None
     try:
-        if overrides(policy, Policy.adopt):
+        if spec.can_checkpoint and overrides(policy, Policy.adopt):
             former = spec.build(replace(before, explain=None))
             former.restore(snapshot)
             hook(policy, Policy.adopt)(former, origins)
@@ -39,11 +39,13 @@ def migrate(
             played = _practise(
                 policy, counts, min(slots, sum(map(sum, counts)), MAX_PRACTICE_SLOTS)
             )
+            lacking = "adopt" if spec.can_checkpoint else "snapshot"
             notice = (
-                f"the policy {spec.name} has no adopt method, so it began afresh on the new "
+                f"the policy {spec.name} has no {lacking} method, so it began afresh on the new "
                 f"channels, with {played:,} slots of practice drawn from their counts so far"
             )
-        json.dumps(policy.snapshot(), allow_nan=False)
+        if spec.can_checkpoint:
+            json.dumps(policy.snapshot(), allow_nan=False)
     except Exception as error:  # the node's totals and overrides can still be kept
         cause = f"it could not keep what it had learned ({type(error).__name__}: {error})"
         return spec.build(now), f"the policy {spec.name} began afresh on the new channels: {cause}"

@@ -12,6 +12,7 @@ from cradio.errors import CradioError, InputError
 from cradio.policies import Policy, Problem, Section
 from cradio.policies.base import hears
 from cradio.policies.baselines.reactive import Reactive
+from cradio.policies.migration import migrate
 from cradio.policies.spec import PolicySpec
 from cradio.settings.hooks import hook, overrides
 from tests.policies.parts import drive
@@ -232,3 +233,10 @@ def test_a_spec_reaches_a_process_that_has_neither_the_file_nor_the_class(load, 
     assert done.stdout.split() == [b"2", b"3", b"0"]
     assert b"Mine.py:5: Mine.select raised AttributeError" in done.stderr
     assert done.stderr.endswith(b"    return self.chanel\n")
+
+
+def test_a_policy_without_snapshots_practises_on_new_channels(load):
+    counts = [[9, 0], [0, 9], [9, 0]]
+    policy, notice = migrate(load(PLAIN), {}, FIVE, Problem(3), [0, 1, 2], counts, 27)
+    assert policy.select(28) == 1
+    assert "has no snapshot method" in notice
