@@ -126,7 +126,7 @@ def test_what_fits_is_sent_and_each_arrival_is_acknowledged_once(bench):
     bench.grant(7, seconds=4.05)  # four packets would fit, but for the lag
     first, _, third = (bench.next("out") for _ in range(3))
     bench.tell(*(f"received {each}" for each in (first, third, third, "ab")))
-    assert bench.next("ack") == {"slot": 7, "sent": 3, "delivered": 2, "bytes": 12}
+    assert bench.next("ack") == {"slot": 7, "sent": 3, "delivered": 2, "bytes": 12, "airtime": 3}
     assert bench.silent()
 
 
