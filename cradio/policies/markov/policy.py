@@ -55,6 +55,25 @@ class _Review:
     trust: float = TRUST
     excluded: list[int] = field(default_factory=list)
 
+    def snapshot(self) -> dict[str, Any]:
+        return {
+            "observations": self.observations,
+            "slot": self.slot,
+            "best_mean": self.best_mean,
+            "trust": self.trust,
+            "resting": list(self.excluded),
+        }
+
+    @classmethod
+    def restored(cls, stored: Mapping[str, Any]) -> Self:
+        return cls(
+            stored["observations"],
+            stored["slot"],
+            stored["best_mean"],
+            stored["trust"],
+            list(stored["resting"]),
+        )
+
 
 class Markov(Policy):
     bulk = True
@@ -237,7 +256,7 @@ class Markov(Policy):
             "channel": self._chooser.channel,
             **self._stored_channels(),
             "gain": asdict(self._gain),
-            "review": asdict(self._reviewed),
+            "review": self._reviewed.snapshot(),
             "silence": self._gaps.snapshot(),
         }
 
@@ -262,7 +281,7 @@ class Markov(Policy):
         self._channels.restore(channels)
         self._forecasts.restore(forecasts)
         self._gain = Gain(**snapshot["gain"])
-        self._reviewed = _Review(**snapshot["review"])
+        self._reviewed = _Review.restored(snapshot["review"])
         self._gaps.restore(snapshot["silence"])
         self._rank()
 
