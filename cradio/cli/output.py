@@ -43,7 +43,7 @@ def print_json(result: Mapping[str, object]) -> None:
 def print_doubts(doubts: Sequence[str]) -> None:
     """Print the reasons to think that a recording was misread. Call it before any result."""
     for doubt in doubts:
-        console().print(f"doubt: {doubt}", style="bold red", soft_wrap=True)
+        console().print(f"doubt: {doubt}", style="bold yellow", soft_wrap=True)
     if doubts:
         console().print()
 
@@ -95,21 +95,25 @@ def progress_bar() -> Iterator[Progress]:
 
 
 @contextmanager
-def reading(what: str = "reading") -> Iterator[Callable[[Fraction], None]]:
-    """A bar that polls for progress. Call what it yields with the function to poll."""
-    sources: list[Fraction] = []
+def reading(what: str = "reading") -> Iterator[Callable[..., None]]:
+    """A bar that polls for progress.
+
+    Call what it yields with the function to poll and, for a new stage of the work, its name.
+    """
+    stages: list[tuple[Fraction, str]] = []
     done = threading.Event()
     with progress_bar() as bar:
         task = bar.add_task(what, total=None)
 
-        def follow() -> None:
+        def poll() -> None:
             while not done.wait(0.1):
-                if sources and (part := sources[-1]()) is not None:
-                    bar.update(task, total=1.001, completed=part)
+                for fraction, name in stages[-1:]:
+                    if (part := fraction()) is not None:
+                        bar.update(task, total=1.001, completed=part, description=name)
 
         if not bar.disable:
-            threading.Thread(target=follow, daemon=True).start()
+            threading.Thread(target=poll, daemon=True).start()
         try:
-            yield sources.append
+            yield lambda fraction, name=what: stages.append((fraction, name))
         finally:
             done.set()

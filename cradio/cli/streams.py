@@ -10,7 +10,7 @@ from cradio.storage.terminal import printable
 
 
 class _Results(io.TextIOWrapper):
-    """A failed write is an expected error. Rich and Click see to a closed pipe themselves."""
+    """A failed write is an expected error. Rich and Click handle a closed pipe themselves."""
 
     def write(self, text: str) -> int:
         try:
@@ -28,7 +28,7 @@ class _Results(io.TextIOWrapper):
 
 
 class _Messages(io.TextIOWrapper):
-    """Messages quote users' text. If they cannot be written, there is nobody to tell."""
+    """Escapes control characters, since messages quote users' text. A failed write is dropped."""
 
     def write(self, text: str) -> int:
         try:
@@ -40,10 +40,10 @@ class _Messages(io.TextIOWrapper):
 
 
 def guard() -> None:
-    """Only `sys.__stderr__` can still move the cursor or set a colour on standard error."""
+    """Replace both streams. Then only `sys.__stderr__` can move the cursor or set a colour."""
     for name, kind in (("stdout", _Results), ("stderr", _Messages)):
         stream = getattr(sys, name)
         if stream is not None and stream is getattr(sys, f"__{name}__"):
             raw = io.FileIO(stream.fileno(), "w", closefd=False)
-            # A name may be one that the locale cannot spell.
+            # A name may hold characters that the locale's encoding lacks.
             setattr(sys, name, kind(io.BufferedWriter(raw), stream.encoding, "backslashreplace"))

@@ -23,7 +23,7 @@ from cradio.traces.tables import recorded
 
 @dataclass(slots=True)
 class Tally:
-    """Filled in as the recording goes on."""
+    """The counts so far. They are updated while the recording goes on."""
 
     channels: int = 0
     sweeps: int = 0
@@ -32,7 +32,7 @@ class Tally:
 
 
 async def record(config: Config, path: Path, slots: int | None, tally: Tally, levels: bool) -> None:
-    """Until `slots` sweeps are made, the source ends, or the task is cancelled."""
+    """Record until `slots` sweeps are made, the source ends, or the task is cancelled."""
     with _new_file(path, tally) as fd:
         async with open_source(config) as (source, spectrum):
             tally.channels = len(spectrum.channels)
@@ -45,7 +45,7 @@ async def record(config: Config, path: Path, slots: int | None, tally: Tally, le
 
 @contextlib.contextmanager
 def _new_file(path: Path, tally: Tally) -> Iterator[int]:
-    """One that gets no sweep is removed again."""
+    """Create the file. It is removed again if no sweep is written to it."""
     try:
         if path.is_file() and path.stat().st_size:
             raise InputError(f"{path} exists and was left as it is; remove it, or name another")
@@ -65,7 +65,7 @@ def _new_file(path: Path, tally: Tally) -> Iterator[int]:
 async def _sweep(source: Source, spectrum: Spectrum, table: "_Table", slots: int | None) -> None:
     given = source.context.slot_seconds
     own = spectrum.slot_seconds or DEFAULT_SLOT_SECONDS
-    # A simulation or a recording has no need to wait, unless nothing else would end it.
+    # A simulation or a recording is swept at full speed, unless no count of slots ends it.
     paced = given != 0 and (source.timed or slots is None)
     began, tick = time.time(), 0
     with SlotClock(given or own) if paced else contextlib.nullcontext() as clock:
@@ -79,13 +79,14 @@ async def _sweep(source: Source, spectrum: Spectrum, table: "_Table", slots: int
             if (sweep := await source.sweep()) is None:
                 raise InputError(
                     "this source cannot sense every channel unasked, so it cannot be recorded; "
-                    "record where the radio is, or use an mqtt source in stream mode"
+                    "record where the radio is, use an mqtt source in stream mode, or record a "
+                    "running node with cradio run --record"
                 )
             table.add(moment, sweep)
 
 
 class _Table:
-    """Each row is one write, with no buffer: a full disk or a kill leaves no row cut."""
+    """Each row is one unbuffered write, so a full disk or a kill cannot leave half a row."""
 
     def __init__(self, fd: int, spectrum: Spectrum, levels: bool, tally: Tally) -> None:
         self._fd, self._levels, self._tally = fd, levels, tally

@@ -1,7 +1,7 @@
-"""What no policy beats on two-state channels while it sees only the one chosen (Whittle's bound).
+"""Whittle's Lagrangian bound, for policies that see only the chosen one of two-state channels.
 
 Let a policy use one channel a slot on average, not in every slot, and charge a price for each use.
-The channels then come apart, and for any price
+The channels can then be optimised separately, and for any price
 
     idle share <= price + the sum over channels of the most that each can gain at that price.
 
@@ -24,15 +24,15 @@ from cradio.slot.channels import BUSY, IDLE
 _MAX_WAITS = 2000
 """The values of k tried: every one at first, and evenly on a logarithmic scale after that."""
 _MAX_CHAINS = 20_000
-"""Channels x stretches between changes. Past it the bound would take longer than the runs."""
+"""The most channels x stretches between changes. More would take longer than the runs."""
 
 
 @dataclass(frozen=True, slots=True)
 class Bound:
     idle_share: float
-    """No policy has more, on average."""
+    """No policy has a higher one, on average."""
     regret: float
-    """No policy has less, on average."""
+    """No policy has a lower one, on average."""
 
 
 def lagrangian_bound(scenario: Scenario, slots: int) -> Bound | None:
@@ -79,10 +79,10 @@ def _rules(chain: Chain) -> tuple[Floats, Floats]:
     """For each rule, the share of all slots that it uses, and that it uses and finds idle."""
     p01, p10 = chain.matrix.item(BUSY, IDLE), chain.matrix.item(IDLE, BUSY)
     memory = 1 - p01 - p10
-    longest = math.ceil(40 / (p01 + p10))  # by then the last look is forgotten
+    longest = math.ceil(40 / (p01 + p10))  # by then the chain has mixed
     waits = np.unique(np.geomspace(1, longest, min(8 * longest, _MAX_WAITS)).round())
     after_busy, after_idle = np.append(waits, 1), np.append(np.ones_like(waits), 2)
-    # The states found at successive looks form a chain of their own.
+    # The states found at successive observations form a chain of their own.
     to_idle = p01 * (1 - memory**after_busy) / (p01 + p10)
     to_busy = p10 * (1 - memory**after_idle) / (p01 + p10)
     found_idle = to_idle / (to_idle + to_busy)

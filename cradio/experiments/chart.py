@@ -1,4 +1,4 @@
-"""Line charts with confidence bands as SVG, so that a report needs no plotting library."""
+"""Line charts with confidence bands, and bar charts, as SVG, so that reports need no library."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -15,6 +15,7 @@ from cradio.slot.arrays import Floats
 _WIDTH, _HEIGHT = 860, 400
 _LEFT, _RIGHT, _TOP, _BOTTOM = 76, 620, 34, 350
 _LEGEND_ROW, _LEGEND_CHARACTERS = 20, 27
+_BAR_ROW = 24
 # Okabe and Ito's colours, which colour-blind readers can tell apart, with grey for their yellow.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000", "#888")
 _DASHES = ("none", "7 4", "2 3", "9 3 2 3")
@@ -84,6 +85,45 @@ def draw(title: str, x: ArrayLike, lines: Sequence[Line], across: Axis, up: Axis
     )
 
 
+def draw_bars(
+    bars: Sequence[tuple[str, float]], across: Axis, limit: tuple[str, float] | None
+) -> str:
+    """One `<svg>` element with a horizontal bar for each value, and a dashed line at `limit`."""
+    left, right, bottom = 230, _WIDTH - 70, _TOP + _BAR_ROW * len(bars)
+    parts = [
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {_WIDTH} {bottom + 46}" role="img" '
+        f'aria-label="{escape(across.label)}" font-family="sans-serif" font-size="13" fill="#222">',
+        f'<text x="{(left + right) / 2}" y="{bottom + 40}" text-anchor="middle">'
+        f"{escape(across.label)}</text>",
+    ]
+    for tick, x in zip(across.ticks, across.place(across.ticks, left, right), strict=True):
+        parts += [
+            f'<path d="M{x:.1f} {_TOP}V{bottom}" stroke="#e6e6e6"/>',
+            f'<text x="{x:.1f}" y="{bottom + 18}" text-anchor="middle">{_tick(tick)}</text>',
+        ]
+    for row, (label, value) in enumerate(bars):
+        y, end = _TOP + _BAR_ROW * row, across.place(value, left, right)
+        parts += [
+            f'<text x="{left - 8}" y="{y + 17}" text-anchor="end"><title>{escape(label)}</title>'
+            f"{escape(_shortened(label))}</text>",
+            f'<rect x="{left}" y="{y + 4}" width="{end - left:.1f}" height="{_BAR_ROW - 8}" '
+            f'fill="{_COLOURS[0]}"/>',
+            f'<text x="{right + 16}" y="{y + 17}">{value:.3f}</text>',
+        ]
+    if limit:
+        x = across.place(limit[1], left, right)
+        parts += [
+            f'<path d="M{x:.1f} {_TOP - 6}V{bottom}" stroke="{_COLOURS[1]}" stroke-width="2" '
+            'stroke-dasharray="7 4"/>',
+            f'<text x="{x:.1f}" y="{_TOP - 12}" text-anchor="middle">{escape(limit[0])}</text>',
+        ]
+    return "\n".join([*parts, "</svg>\n"])
+
+
+def _shortened(label: str) -> str:
+    return label if len(label) <= _LEGEND_CHARACTERS else label[: _LEGEND_CHARACTERS - 1] + "…"
+
+
 def _y(up: Axis, values: ArrayLike) -> Floats:
     return up.place(values, _BOTTOM - 8, _TOP + 8)
 
@@ -127,17 +167,16 @@ def _curves(x: Floats, lines: Sequence[Line], up: Axis) -> list[str]:
 
 
 def _legend(lines: Sequence[Line], up: Axis) -> list[str]:
-    """In the order in which the lines end, from the top."""
+    """The entries are in the order in which the lines end, from the top."""
     parts = []
     ranked = sorted(enumerate(lines), key=lambda pair: -pair[1].y[-1])
     for row, (index, (label, values, _)) in enumerate(ranked):
         y = _TOP + 10 + row * _LEGEND_ROW
-        short = label if len(label) <= _LEGEND_CHARACTERS else label[: _LEGEND_CHARACTERS - 1] + "…"
         beyond = " ↑" if values[-1] > up.high else " ↓" if values[-1] < up.low else ""
         parts += [
             f'<path d="M{_RIGHT + 14} {y}h26" {_stroke(index)}/>',
             f'<text x="{_RIGHT + 46}" y="{y + 4}"><title>{escape(label)}</title>'
-            f"{escape(short)}{beyond}</text>",
+            f"{escape(_shortened(label))}{beyond}</text>",
         ]
     return parts
 

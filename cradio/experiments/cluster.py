@@ -13,10 +13,10 @@ from cradio.errors import CradioError, InputError, import_extra
 from cradio.experiments.experiment import Experiment
 from cradio.experiments.workers import Pending, Pool
 
-PATIENCE_SECONDS = 10
+CONNECT_SECONDS = 10
 """How long to wait for the scheduler, and then for its first worker."""
 _MIN_WORKERS = 16
-"""Tasks are kept pending for this many at least, since workers may still be joining."""
+"""Tasks for at least this many workers are kept pending, since more may still be joining."""
 
 
 @contextmanager
@@ -25,7 +25,7 @@ def dask_pool(experiment: Experiment, address: str, notices: list[str]) -> Itera
     distributed = import_extra("distributed", "dask")
     with _connect(distributed, address) as client:
         try:
-            client.wait_for_workers(1, timeout=PATIENCE_SECONDS)
+            client.wait_for_workers(1, timeout=CONNECT_SECONDS)
         except TimeoutError:
             raise CradioError(
                 f"the Dask scheduler at {address} has no workers; start one with `dask worker`"
@@ -53,7 +53,7 @@ def _connect(distributed: Any, address: str) -> Any:
     try:
         if not address.strip():
             raise ValueError("it is empty")
-        return distributed.Client(address, timeout=PATIENCE_SECONDS, set_as_default=False)
+        return distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (ValueError, TypeError, OverflowError) as error:
         raise InputError(
             f"--scheduler is not an address: {error}; write it like tcp://127.0.0.1:8786"
@@ -83,6 +83,6 @@ def _check_versions(client: Any, notices: list[str]) -> None:
         )
 
 
-def _unpack(packed: bytes) -> Experiment:
-    experiment: Experiment = pickle.loads(zlib.decompress(packed))
+def _unpack(data: bytes) -> Experiment:
+    experiment: Experiment = pickle.loads(zlib.decompress(data))
     return experiment

@@ -1,4 +1,4 @@
-"""A finished experiment, with what its figures are to be read against."""
+"""A finished experiment, with the bounds and facts that are needed to read its figures."""
 
 import platform
 from collections.abc import Callable, Sequence
@@ -10,10 +10,10 @@ import numpy as np
 
 from cradio import __version__
 from cradio.experiments.bound import Bound, lagrangian_bound
-from cradio.experiments.experiment import Experiment
+from cradio.experiments.experiment import Experiment, is_users
 from cradio.experiments.recording import Recording
 from cradio.experiments.statistics import Result
-from cradio.experiments.verdict import Verdict, judge
+from cradio.experiments.verdict import Verdict, judge, ranked
 from cradio.settings import registry
 from cradio.slot.channels import BUSY, IDLE
 
@@ -22,6 +22,7 @@ _BASES = {
     "hindsight": "hindsight: against the best fixed channel, on the same slots",
 }
 _SEES = "all: it also learns from the channels not chosen, so its lead is not like for like"
+BOUND_LABEL = "(sensing first)"
 
 
 class Table(NamedTuple):
@@ -36,15 +37,27 @@ class Comparison:
     experiment: Experiment
     results: Sequence[Result]
     command: str = ""
-    """One that gives the same numbers."""
+    """A command that gives the same numbers. It is empty if there is none."""
     notices: Sequence[str] = ()
+
+    @property
+    def doubts(self) -> Sequence[str]:
+        return self.experiment.doubts
+
+    @property
+    def other_notices(self) -> list[str]:
+        return [notice for notice in self.notices if notice not in self.doubts]
+
+    @property
+    def sensing_bound(self) -> dict[str, float] | None:
+        return self.results[0].sensing_bound
 
     @cached_property
     def bound(self) -> Bound | None:
         spectrum, slots = self.experiment.spectrum, self.experiment.slots
         if self.experiment.links:
             return None
-        # The bound leaves out lost slots, which earn 0: that must not be a way to gain.
+        # The bound ignores lost slots. They earn 0, which beats a negative reward and breaks it.
         if isinstance(spectrum, Recording) or (
             self.experiment.switch_cost and spectrum.rewards[0] < 0
         ):
@@ -53,7 +66,7 @@ class Comparison:
 
     @cached_property
     def best_channel(self) -> tuple[str, float] | None:
-        """Its name and idle share; None where the scenario changes within the run."""
+        """The name and idle share of the best channel; None if the scenario changes in the run."""
         spectrum = self.experiment.spectrum
         if isinstance(spectrum, Recording):
             idle = spectrum.count(IDLE)
@@ -71,9 +84,9 @@ class Comparison:
 
     @property
     def versions(self) -> dict[str, str]:
-        """Of all that the numbers depend on, with the packages of other people's policies."""
+        """The versions that the numbers depend on, including those of plug-in policies."""
         points = registry.registered("policies")
-        packages = (points[spec.name].dist for spec in self.experiment.specs)
+        packages = (points[spec.name].dist for spec in self.experiment.specs if not is_users(spec))
         theirs = {package.name: package.version for package in packages if package}
         return theirs | {
             "cradio": __version__,
@@ -96,18 +109,27 @@ class Comparison:
         if links := experiment.links:
             best = _counted(min(links, len(spectrum.channel_names)), "best fixed channel")
             who = "each a node of its own" if experiment.apart else "assigned by one node"
-            facts["links"] = f"{links}, {who}; shares are of link-slots, and idle means alone too"
+            facts["links"] = (
+                f"{links}, {who}; shares are of link-slots, and a collision is not idle"
+            )
             facts["regret"] = f"{experiment.basis}: against the {best}, summed over the links"
+        if experiment.retune:
+            facts["moves"] = "a link that finds its channel busy moves to an idle one in that slot"
         if experiment.switch_cost:
             facts["switch cost"] = (
                 f"{_counted(experiment.switch_cost, 'slot')}; regret and idle share are net of it"
             )
         if not isinstance(spectrum, Recording) and spectrum.sensing_errors:
             facts["sensing errors"] = f"{spectrum.describe_errors()}; scores follow the true states"
-        if wide := "all" in experiment.sights:
+        if sees_all := "all" in experiment.observability:
             facts["sees"] = _SEES
+        if self.sensing_bound:
+            facts["sensing first"] = (
+                f"choosing after each slot is sensed gives an idle share of "
+                f"{self.sensing_bound['idle_share']:.3f}, which is the bound for every policy"
+            )
         if self.bound:
-            who = "no policy that sees only the chosen channel" if wide else "no policy"
+            who = "no policy that sees only the chosen channel" if sees_all else "no policy"
             facts["Lagrangian bound"] = (
                 f"{who} averages a regret below {_amount(self.bound.regret)}, "
                 f"or an idle share above {self.bound.idle_share:.3f}"
@@ -115,9 +137,9 @@ class Comparison:
         return facts
 
     def table(self) -> Table:
-        """Ranked, with the least regret first."""
+        """The policies, with the least regret first, and then the bound of sensing first."""
         columns: dict[str, tuple[str, Callable[[Any], str]]] = {
-            **({"sees": ("sees", str)} if "all" in self.experiment.sights else {}),
+            **({"sees": ("sees", str)} if "all" in self.experiment.observability else {}),
             "regret_mean": ("regret", _amount),
             "regret_se": ("s.e.", _amount),
             "regret_p99": ("99th pct", _amount),
@@ -127,12 +149,15 @@ class Comparison:
         }
         if self.experiment.links:
             columns["collisions_mean"] = ("collisions", _amount)
+        if self.experiment.retune:
+            columns["moves_mean"] = ("moves", _amount)
         if self.experiment.switch_cost:
             columns["lost_mean"] = ("lost", _amount)
-        ranked = sorted(self.results, key=lambda result: result.regret_mean)
-        figures: list[dict[str, Any]] = [result.as_json() for result in ranked]
+        figures: list[dict[str, Any]] = [result.as_json() for result in ranked(self.results)]
         if any(each["missed_mean"] for each in figures):
             columns["missed_mean"] = ("no data", _amount)
+        if self.sensing_bound:
+            figures.append(dict.fromkeys(columns) | {"policy": BOUND_LABEL, **self.sensing_bound})
         rows = [
             [each["policy"]]
             + ["-" if each[key] is None else form(each[key]) for key, (_, form) in columns.items()]
@@ -143,6 +168,7 @@ class Comparison:
     def as_json(self) -> dict[str, Any]:
         experiment, best = self.experiment, self.best_channel
         return {
+            "doubts": list(self.doubts),
             "name": experiment.spectrum.name,
             "channels": len(experiment.spectrum.channel_names),
             "slots": experiment.slots,
@@ -151,9 +177,11 @@ class Comparison:
             "switch_cost": experiment.switch_cost,
             "links": experiment.links or None,
             "apart": experiment.apart,
+            "retune": experiment.retune,
             "regret_basis": experiment.basis,
             "best_channel": best and {"name": best[0], "idle_share": best[1]},
             "bound": self.bound and asdict(self.bound),
+            "sensing_first_bound": self.sensing_bound,
             "results": [result.as_json() for result in self.results],
             "verdict": asdict(self.verdict),
             "command": self.command,

@@ -1,4 +1,4 @@
-"""Regret over time, as CSV and as charts."""
+"""Regret over time, as CSV and as charts, and the chart of idle shares."""
 
 import csv
 import io
@@ -6,9 +6,10 @@ import math
 
 import numpy as np
 
-from cradio.experiments.chart import Axis, Line, draw
+from cradio.experiments.chart import Axis, Line, draw, draw_bars
 from cradio.experiments.comparison import Comparison
-from cradio.experiments.statistics import t_95
+from cradio.experiments.statistics import Result, t_95
+from cradio.experiments.verdict import ranked
 from cradio.storage.spreadsheet import as_text
 
 HEADER = "policy,slot,regret_mean,regret_se,regret_per_ln_t"
@@ -17,7 +18,7 @@ _OFF_THE_CHART = 10
 
 
 def as_csv(comparison: Comparison) -> str:
-    """A row for each policy and marked slot. A cell is empty where its value is not defined."""
+    """There is a row for each policy and marked slot. An undefined value is left empty."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(HEADER.split(","))
@@ -31,7 +32,7 @@ def as_csv(comparison: Comparison) -> str:
 
 
 def per_ln_t_chart(comparison: Comparison, title: str = "") -> str:
-    """As the paper draws it: a policy with logarithmic regret levels off."""
+    """Regret / ln t, as the paper draws it. A policy with logarithmic regret levels off."""
     slots = np.array(comparison.experiment.marks)
     logs = np.log(np.maximum(slots, 2))
     lines = [Line(each.label, each.y / logs, each.margin / logs) for each in _lines(comparison)]
@@ -43,17 +44,30 @@ def per_ln_t_chart(comparison: Comparison, title: str = "") -> str:
 
 
 def regret_chart(comparison: Comparison, title: str = "") -> str:
-    """On logarithmic axes, where every policy and the early slots have room."""
+    """Regret on logarithmic axes, where every policy and the early slots have room."""
     slots, lines = np.array(comparison.experiment.marks), _lines(comparison)
     x = Axis.logarithmic("slot t", 1, slots[-1])
     return draw(title, slots, lines, x, Axis.signed_logarithmic("regret", *_span(lines)))
+
+
+def idle_share_chart(comparison: Comparison) -> str:
+    """A bar for each policy, and a line at the bound of sensing first."""
+    shares = ((each, each.as_json()["idle_share"]) for each in ranked(comparison.results))
+    bars = [(_label(result), share) for result, share in shares if isinstance(share, float)]
+    bound = comparison.sensing_bound
+    limit = (f"sensing first: {bound['idle_share']:.3f}", bound["idle_share"]) if bound else None
+    return draw_bars(bars, Axis.linear("idle share", 0, 1), limit)
+
+
+def _label(result: Result) -> str:
+    return result.policy + " (sees all)" * (result.sees == "all")
 
 
 def _lines(comparison: Comparison) -> list[Line]:
     errors = t_95(comparison.experiment.runs - 1)
     return [
         Line(
-            result.policy + " (sees all)" * (result.sees == "all"),
+            _label(result),
             result.curve,
             np.nan_to_num(errors * result.curve_se),
         )

@@ -1,4 +1,4 @@
-"""What is to be compared, and how it is cut into tasks that any process can play."""
+"""What is to be compared, and how it is divided into tasks that any process can play."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -12,9 +12,11 @@ from cradio.experiments.link_player import LinkPlayer
 from cradio.experiments.link_scoring import LinkScore
 from cradio.experiments.play import Outcome, play_together
 from cradio.experiments.recording import Recording
-from cradio.experiments.statistics import Sight
+from cradio.experiments.sensing_bound import SensingBound
+from cradio.experiments.statistics import Observability
 from cradio.policies.base import Problem, hears
 from cradio.policies.spec import PolicySpec
+from cradio.policies.user_class import UserPolicy
 from cradio.simulation.scenarios import Scenario
 from cradio.slot.blocks import Block
 from cradio.slot.channels import Channel
@@ -24,11 +26,21 @@ MAX_POLICIES = 100
 MAX_RUNS = 10**6
 MAX_SLOTS = 10**12
 
-_SEEDS_APART = 2**64
+_SEED_STRIDE = 2**64
 _FEW_RUNS = 8
-_FEW_SLOTS, _FEW_SLOTS_A_CHANNEL = 100, 10
-_SLOTS_A_TASK = 200_000
-_MAX_RUNS_A_TASK = 64
+_FEW_SLOTS, _FEW_SLOTS_PER_CHANNEL = 100, 10
+_SLOTS_PER_TASK = 200_000
+_MAX_RUNS_PER_TASK = 64
+
+
+def is_users(spec: PolicySpec) -> bool:
+    """Whether the policy is from a user's file or class, and not from an installed package."""
+    return issubclass(spec.kind, UserPolicy)
+
+
+def is_class(spec: PolicySpec) -> bool:
+    """Whether the policy was given as a class, so that no command line can name it."""
+    return is_users(spec) and ".py:" not in spec.name
 
 
 class Task(NamedTuple):
@@ -40,7 +52,7 @@ class Task(NamedTuple):
 class Experiment:
     spectrum: Scenario | Recording
     policies: tuple[str, ...]
-    """As the user wrote them."""
+    """As the user wrote them. They label the results."""
     slots: int
     runs: int
     seed: int = 0
@@ -48,6 +60,10 @@ class Experiment:
     links: int = 0
     apart: bool = False
     """Whether each link is a node of its own."""
+    retune: bool = False
+    """Whether a link that finds its channel busy may move to an idle one within the slot."""
+    parsed: tuple[PolicySpec, ...] = ()
+    """The same policies, parsed. They must be given if any is a file or a class."""
 
     def __post_init__(self) -> None:
         for what, count, most in (
@@ -61,16 +77,20 @@ class Experiment:
             raise InputError(f"give a switching cost from 0 to {MAX_SLOTS:,} slots")
         if self.apart and not self.links:
             raise InputError("--apart makes each link a node of its own; add --links N")
-        _ = self.sights  # builds each policy, so one that does not fit is refused before any run
+        _ = self.observability  # this builds each policy, so an unfit one is refused at once
 
     @cached_property
     def specs(self) -> list[PolicySpec]:
-        return [PolicySpec.parse(text) for text in self.policies]
+        return list(self.parsed or map(PolicySpec.parse, self.policies))
 
     @cached_property
-    def sights(self) -> list[Sight]:
+    def observability(self) -> list[Observability]:
         """For each policy, the channels whose past slots it learns from."""
         return ["all" if hears(spec.build(self.problem(0))) else "chosen" for spec in self.specs]
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        return self.spectrum.doubts if isinstance(self.spectrum, Recording) else ()
 
     @property
     def basis(self) -> Basis:
@@ -78,10 +98,10 @@ class Experiment:
 
     @cached_property
     def too_short(self) -> str | None:
-        """A warning, where a run ends before a policy can have tried each channel a few times."""
+        """A warning if a run ends before a policy can have tried each channel a few times."""
         spectrum = self.spectrum
         slots = spectrum.known_slots if isinstance(spectrum, Recording) else self.slots
-        needed = max(_FEW_SLOTS, _FEW_SLOTS_A_CHANNEL * len(spectrum.channel_names))
+        needed = max(_FEW_SLOTS, _FEW_SLOTS_PER_CHANNEL * len(spectrum.channel_names))
         if slots >= needed:
             return None
         return (
@@ -91,29 +111,29 @@ class Experiment:
 
     @cached_property
     def marks(self) -> list[int]:
-        """The slots at which curves have a point: enough for a linear axis and a logarithmic."""
+        """The slots at which curves have a point, for both a linear and a logarithmic axis."""
         even = np.linspace(0, self.slots, 101)[1:]
         early = np.geomspace(1, max(self.slots / 10, 1), 40)
         return sorted({int(slot) for slot in np.ceil(np.concatenate((early, even)).round(3))})
 
     def problem(self, run: int) -> Problem:
-        """Run 0 has the seed itself, as a live run would. Other seeds share none of the runs."""
+        """Run 0 has the seed itself, as a live run would. No two seeds share any run."""
         model = self.spectrum if isinstance(self.spectrum, Scenario) else None
         return Problem(
             channels=len(self.spectrum.channel_names),
             rewards=model.rewards if model else (0.0, 1.0),
-            seed=self.seed + run * _SEEDS_APART,
+            seed=self.seed + run * _SEED_STRIDE,
             switch_cost=self.switch_cost,
             channel_names=self.spectrum.channel_names,
             model=model,
         )
 
     def tasks(self) -> Iterator[Task]:
-        """Policies share a task, and so one simulation, unless runs are too few to spread."""
+        """Policies share a task and its simulation, unless that would leave workers idle."""
         count = len(self.policies)
         together = count if self.runs >= _FEW_RUNS else 1
         step = min(
-            max(_SLOTS_A_TASK // (self.slots * count * (1 + self.links)), 1), _MAX_RUNS_A_TASK
+            max(_SLOTS_PER_TASK // (self.slots * count * (1 + self.links)), 1), _MAX_RUNS_PER_TASK
         )
         for run in range(0, self.runs, step):
             for first in range(0, count, together):
@@ -122,20 +142,38 @@ class Experiment:
     def play(
         self, task: Task, played: Callable[[int], None] = lambda slots: None
     ) -> list[list[Outcome]]:
-        """Outcomes by run and policy. `played` hears of the slots that each policy plays."""
+        """The outcomes by run and policy. `played` is called with each count of slots played."""
         outcomes = []
         for run in task.runs:
             problem = self.problem(run)
             specs = [self.specs[index] for index in task.policies]
             blocks = self._blocks(problem.seed)
+            # The bound is the same for every policy, so only the first one's outcome carries it.
+            bound = None
+            if task.policies.start == 0:
+                bound = SensingBound(self._channels, self._idle, self.links or 1)
+                blocks = bound.counting(blocks)
             if self.links:
-                outcomes.append(self._play_links(specs, problem, blocks, played))
+                of_run = self._play_links(specs, problem, blocks, played)
             else:
                 policies = [spec.build(problem) for spec in specs]
-                outcomes.append(
-                    play_together(policies, blocks, self.switch_cost, self.marks, played)
-                )
+                of_run = play_together(policies, blocks, self.switch_cost, self.marks, played)
+            if bound:
+                of_run[0] = replace(of_run[0], sensing_bound=(bound.idle, bound.link_slots))
+            outcomes.append(of_run)
         return outcomes
+
+    @cached_property
+    def _channels(self) -> tuple[Channel, ...]:
+        spectrum = self.spectrum
+        if isinstance(spectrum, Recording) and spectrum.channels:
+            # The score is in slots, so bitrates must not count.
+            return tuple(replace(each, bitrate=1) for each in spectrum.channels)
+        return tuple(map(Channel, spectrum.channel_names))
+
+    @property
+    def _idle(self) -> tuple[bool, ...]:
+        return self.spectrum.idle if isinstance(self.spectrum, Scenario) else (False, True)
 
     def _play_links(
         self,
@@ -144,24 +182,24 @@ class Experiment:
         blocks: Iterable[Block],
         played: Callable[[int], None],
     ) -> list[Outcome]:
-        """Nodes apart all have the same seed, which is the hardest case."""
-        spectrum, nodes = self.spectrum, self.links if self.apart else 1
-        channels = tuple(map(Channel, spectrum.channel_names))
-        if isinstance(spectrum, Recording):  # the score is in slots, so bitrates must not count
-            channels = tuple(replace(each, bitrate=1) for each in spectrum.channels or channels)
-        idle = problem.model.idle if problem.model else (False, True)
-        seats = [
-            (
-                LinkPlayer([spec.build(problem) for _ in range(nodes)], channels, idle, self.links),
-                LinkScore(problem, idle, self.links, self.marks),
+        """Separate nodes all get the same seed, which is the hardest case for them."""
+        nodes = self.links if self.apart else 1
+        players = [
+            LinkPlayer(
+                [spec.build(problem) for _ in range(nodes)],
+                self._channels,
+                self._idle,
+                self.links,
+                **({"retune": True} if self.retune else {}),
             )
             for spec in specs
         ]
+        scores = [LinkScore(problem, self._idle, self.links, self.marks) for _ in specs]
         for block in blocks:
-            for player, score in seats:
+            for player, score in zip(players, scores, strict=True):
                 score.add(block, player.play(block))
                 played(len(block.states))
-        return [score.outcome() for _, score in seats]
+        return [score.outcome() for score in scores]
 
     def _blocks(self, seed: int) -> Iterable[Block]:
         if isinstance(self.spectrum, Recording):

@@ -1,7 +1,7 @@
 """The score of several links in one run, in link-slots, against as many best fixed channels.
 
 A link earns its channel's reward where it is alone there. It earns nothing in a collision, in a
-retune, or while it waits for its turn. A link-slot with no data counts for nothing.
+retune, or while it waits for its turn. A link-slot with no data is left out.
 """
 
 import math
@@ -28,25 +28,27 @@ class LinkScore:
         self._marks = np.array(marks, np.int64)
         self._tuned = np.full(links, NO_CHANNEL)
         self._counts = dict.fromkeys(("slots", "missed", "lost", "idle", "on_best", "switches"), 0)
-        self._collisions = 0
+        self._collisions = self._moves = 0
         self._reward = self._regret = 0.0
         self._curve: list[float] = []
-        # In hindsight, by channel: its lead on a link, its reward, and the link-slots spent on it.
+        # For regret in hindsight: each channel's lead over an average link, its total reward, and
+        # the link-slots spent on it.
         self._leads, self._earned, self._selected = np.zeros((3, problem.channels))
 
     def add(self, block: Block, choices: LinkChoices) -> None:
         truth = block.states if block.truth is None else block.truth
         channels, counts = choices.channels.astype(np.intp), self._counts
         met = np.take_along_axis(truth, channels, axis=1)
-        void = (channels == NO_CHANNEL) | choices.lost | choices.collided
-        missed = (met == UNKNOWN) & ~void
-        met[void] = UNKNOWN
+        unused = (channels == NO_CHANNEL) | choices.lost | choices.collided
+        missed = (met == UNKNOWN) & ~unused
+        met[unused] = UNKNOWN
         earned = self._rewards[met].sum(axis=1)
         counts["slots"] += met.size
         counts["missed"] += int(missed.sum())
         counts["lost"] += int(choices.lost.sum())
         counts["idle"] += int(self._idle[met].sum())
         self._collisions += int(choices.collided.sum())
+        self._moves += int(np.sum(getattr(choices, "moved", 0)))
         self._reward += math.fsum(earned)
         for link, column in enumerate(channels.T):
             path = np.append(self._tuned[link], column)
@@ -82,4 +84,5 @@ class LinkScore:
             regret=self._regret,
             curve=np.array(self._curve),
             collisions=self._collisions,
+            moves=self._moves,
         )

@@ -1,4 +1,4 @@
-"""One run: policies side by side on one sample path."""
+"""One run, in which all the policies play the same sample path."""
 
 from collections.abc import Callable, Iterable, Sequence
 
@@ -22,13 +22,16 @@ def play_together(
     marks: Sequence[int] = (),
     played: Callable[[int], None] = lambda slots: None,
 ) -> list[Outcome]:
-    """Regret is also noted at the rising slots `marks`. `played` hears of each policy's blocks."""
-    seats = [(Player(policy, switch_cost), _score(policy.problem, marks)) for policy in policies]
+    """Regret is also recorded at the slots `marks`, which must be in ascending order.
+
+    `played` is called with the length of each block, once for each policy.
+    """
+    entrants = [(Player(policy, switch_cost), _score(policy.problem, marks)) for policy in policies]
     for block in blocks:
-        for player, score in seats:
+        for player, score in entrants:
             score.add(block, player.play(block))
             played(len(block.states))
-    return [score.outcome() for _, score in seats]
+    return [score.outcome() for _, score in entrants]
 
 
 def _score(problem: Problem, marks: Sequence[int]) -> Score:

@@ -1,4 +1,7 @@
-"""Drives a policy through blocks of states, with the very decisions of the live controller."""
+"""The fast path of `compare` for a node without links: plays a policy a block at a time.
+
+It makes the same decisions as the engine, and a property test holds it to that.
+"""
 
 from bisect import bisect_left
 from dataclasses import dataclass
@@ -27,9 +30,12 @@ class Choices:
 
 
 class Player:
-    """A change of channel loses `switch_cost` slots. In those, and in the first one after them,
-    the channel is held without asking the policy. The first channel of a run is free.
-    A policy that hears is given every slot's states, those of the lost slots too."""
+    """Plays one policy through consecutive blocks.
+
+    A change of channel loses `switch_cost` slots. In those, and in the first one after them, the
+    channel is held without asking the policy. The first channel of a run costs nothing. A policy
+    that sets `hears` is given the states of every slot, including the lost ones.
+    """
 
     def __init__(self, policy: Policy, switch_cost: int = 0) -> None:
         self._policy = policy
@@ -117,25 +123,27 @@ class Player:
         return int(choice)
 
     def _fault(self, what: str) -> CradioError:
-        return CradioError(f"the policy {type(self._policy).__name__} {what}; mend the policy")
+        return CradioError(f"the policy {type(self._policy).__name__} {what}; correct the policy")
 
 
 def _by_row(states: States) -> States:
     rows = np.ascontiguousarray(states).view()
-    rows.flags.writeable = False  # other policies meet the same path
+    rows.flags.writeable = False  # other policies play the same array
     return rows
 
 
 class _Columns(dict[int, tuple[States, memoryview, list[int]]]):
-    """A channel's states as an array and as plain integers, and the rows that end its stretches
-    of known states. Made when first wanted: most channels are never visited in a block."""
+    """For each channel: its states as an array, the same as plain integers, and its unknown rows.
+
+    An entry is made when it is first needed, since most channels are never visited in a block.
+    """
 
     def __init__(self, states: States) -> None:
         self._states = states
 
     def __missing__(self, channel: int) -> tuple[States, memoryview, list[int]]:
         column = np.ascontiguousarray(self._states[:, channel]).view()
-        column.flags.writeable = False  # other policies meet the same path
+        column.flags.writeable = False  # other policies play the same array
         holes = [*np.flatnonzero(column == UNKNOWN).tolist(), len(column)]
         self[channel] = made = (column, column.data, holes)
         return made

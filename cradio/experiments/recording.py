@@ -1,4 +1,4 @@
-"""A recording's states, held in memory so that every run and every worker meets the same ones."""
+"""A recording's states, held in memory so that all runs and workers play the same ones."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from cradio.slot.blocks import Block
 from cradio.slot.channels import IDLE, UNKNOWN, Channel
 
 MAX_CELLS = 2**30
-"""Slots x channels, at a byte each."""
+"""The most slots x channels that are held. Each takes one byte."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +22,9 @@ class Recording:
     blocks: tuple[Block, ...]
     notices: tuple[str, ...] = ()
     channels: tuple[Channel, ...] = ()
-    """With their frequencies, where links must not overlap."""
+    """The channels with their frequencies, so that links can be kept from overlapping."""
+    doubts: tuple[str, ...] = ()
+    """The reasons to think that the file was misread. They are among the notices too."""
 
     @classmethod
     def read(
@@ -52,11 +54,11 @@ class Recording:
 
     @property
     def known_slots(self) -> int:
-        """Those in which any channel has a state."""
+        """The number of slots in which any channel has a state."""
         return sum(int((block.states != UNKNOWN).any(axis=1).sum()) for block in self.blocks)
 
     def count(self, state: int = IDLE) -> NDArray[np.int64]:
-        """Each channel's slots in this state."""
+        """For each channel, the number of slots in this state."""
         counts = np.zeros(len(self.channel_names), np.int64)
         for block in self.blocks:
             counts += np.count_nonzero(block.states == state, axis=0)

@@ -20,6 +20,7 @@ table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nu
 th, td { padding: .3rem .6rem; border-bottom: 1px solid #ddd; text-align: right;
          white-space: nowrap }
 tr > :first-child { text-align: left } thead th { border-color: #888 }
+.doubt { font-weight: bold; border-left: .3rem solid #d55e00; padding-left: .8rem }
 pre { background: #f4f4f4; padding: .8rem; white-space: pre-wrap }
 svg { width: 100%; break-inside: avoid }
 """
@@ -38,14 +39,19 @@ def as_html(comparison: Comparison, analysis: Analysis | None = None) -> str:
         '<meta http-equiv="Content-Security-Policy" '
         "content=\"default-src 'none'; style-src 'unsafe-inline'\">",
         f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>",
+        *(f'<p class="doubt">Doubt: {escape(doubt)}</p>' for doubt in comparison.doubts),
         _facts(comparison.facts()),
-        *(f"<p>Note: {escape(notice)}</p>" for notice in comparison.notices),
+        *(f"<p>Note: {escape(notice)}</p>" for notice in comparison.other_notices),
         "<h2>Results</h2>",
         _table(comparison.table()),
         f"<p><strong>{escape(comparison.verdict.text)}</strong></p>",
         '<p class="hint">Means over the runs. Less regret is better, and below 0 a policy beats '
         "the best channel. The standard error (s.e.) and the 99th percentile are the regret's. "
         '"On best" is the share of slots spent on the best channel.</p>',
+        "<h2>Idle share</h2>",
+        curves.idle_share_chart(comparison),
+        '<p class="hint">The dashed line is the bound of sensing first: the idle share of choosing '
+        "after each slot has been sensed.</p>",
         "<h2>Regret / ln t</h2>",
         curves.per_ln_t_chart(comparison),
         f'<p class="hint">{bands}A curve levels off where regret grows as ln t. An arrow marks one '
@@ -55,7 +61,8 @@ def as_html(comparison: Comparison, analysis: Analysis | None = None) -> str:
     ]
     if analysis:
         parts += ["<h2>Model constants</h2>", _table(analysis.table()), _facts(analysis.facts())]
-    parts += [f"<h2>To reproduce</h2><pre>{escape(comparison.command)}</pre>", _facts(origin)]
+    command = f"<pre>{escape(comparison.command)}</pre>" if comparison.command else ""
+    parts += [f"<h2>To reproduce</h2>{command}", _facts(origin)]
     return "\n".join([*parts, "</body></html>\n"])
 
 

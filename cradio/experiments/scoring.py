@@ -1,6 +1,6 @@
 """The score of one policy in one run, net of the slots that it lost to retuning.
 
-A lost slot earns nothing and counts as not idle. A slot with no data counts for nothing.
+A lost slot earns nothing and counts as not idle. A slot with no data is left out.
 """
 
 import math
@@ -34,7 +34,11 @@ class Outcome:
     curve: Floats
     """The regret at each of the marked slots."""
     collisions: int | None = None
-    """With links, when all these counts are of link-slots: those on another link's frequencies."""
+    """Link-slots on another link's frequencies. With links, every count is in link-slots."""
+    moves: int = 0
+    """How often a link left a busy channel within a slot."""
+    sensing_bound: tuple[int, int] | None = None
+    """The most link-slots that could have been idle in this run, and all those with data."""
 
     @property
     def idle_share(self) -> float:
@@ -43,7 +47,7 @@ class Outcome:
 
 
 class Score(ABC):
-    """Regret is also noted at the rising slots `marks`."""
+    """Regret is also recorded at the slots `marks`, which must be in ascending order."""
 
     def __init__(
         self, rewards: Sequence[float], idle: Sequence[bool], marks: Sequence[int]
@@ -51,7 +55,7 @@ class Score(ABC):
         self._rewards = np.array([*rewards, 0.0])  # UNKNOWN is -1, and picks the last
         self._idle = np.array(idle)
         self._marks = np.array(marks, np.int64)
-        self._met = np.zeros(len(rewards), np.int64)  # slots in each state
+        self._state_counts = np.zeros(len(rewards), np.int64)
         self._slots = self._lost = self._on_best = self._switches = 0
         self._regret = 0.0
         self._curve: list[float] = []
@@ -67,33 +71,33 @@ class Score(ABC):
         met, regrets = self._judge(block.first_slot, truth, choices, ends)
         *marked, self._regret = regrets.tolist()
         self._curve += marked
-        for state in range(len(self._met)):
-            self._met[state] += np.count_nonzero(met == state)
+        for state in range(len(self._state_counts)):
+            self._state_counts[state] += np.count_nonzero(met == state)
 
     @abstractmethod
     def _judge(
         self, first_slot: int, truth: States, choices: Choices, ends: NDArray[np.int64]
     ) -> tuple[States, Floats]:
-        """The state met in each row, and the run's regret after each of these counts of rows."""
+        """The state found in each row, and the run's regret after each count of rows in `ends`."""
 
     def outcome(self) -> Outcome:
         return Outcome(
             slots=self._slots,
-            missed=self._slots - self._lost - int(self._met.sum()),
+            missed=self._slots - self._lost - int(self._state_counts.sum()),
             lost=self._lost,
-            idle=int(self._met[self._idle].sum()),
+            idle=int(self._state_counts[self._idle].sum()),
             on_best=self._on_best,
             switches=self._switches,
-            reward=math.fsum(self._met * self._rewards[:-1]),
+            reward=math.fsum(self._state_counts * self._rewards[:-1]),
             regret=self._regret,
             curve=np.array(self._curve),
         )
 
 
 class ExactScore(Score):
-    """Against the channel with the highest mean, on the same sample path.
+    """Regret against the channel with the highest mean, on the same sample path.
 
-    That has the expectation of slots x best mean - reward, without the noise of the path itself.
+    Its expectation is slots x best mean - reward, but it lacks the noise of the path itself.
     """
 
     def __init__(self, scenario: Scenario, marks: Sequence[int] = ()) -> None:
@@ -105,7 +109,7 @@ class ExactScore(Score):
     ) -> tuple[States, Floats]:
         best = self._scenario.best_at(first_slot)
         self._on_best += sum(int(np.count_nonzero(choices.channels == each)) for each in best)
-        # Regret moves only in the rows spent away from the best channel, which are mostly few.
+        # Regret changes only in the rows spent away from the best channel, which are usually few.
         away = np.flatnonzero((choices.channels != best[0]) | choices.lost)
         instead = np.where(choices.lost[away], UNKNOWN, truth[away, choices.channels[away]])
         met = truth[:, best[0]].copy()

@@ -1,4 +1,4 @@
-"""One policy's figures over many runs. It keeps one number a run, and never a run's slots."""
+"""One policy's figures over many runs. It keeps one number for each run, not the run's slots."""
 
 import math
 from array import array
@@ -10,16 +10,19 @@ import numpy as np
 from cradio.experiments.scoring import Outcome
 from cradio.slot.arrays import Floats
 
-Sight: TypeAlias = Literal["all", "chosen"]
+Observability: TypeAlias = Literal["all", "chosen"]
+"""Whether a policy learns from every channel's past slots, or only from the chosen channel's."""
 
 
 class Result:
-    def __init__(self, policy: str, marks: int, sees: Sight = "chosen") -> None:
+    def __init__(self, policy: str, marks: int, sees: Observability = "chosen") -> None:
         self.policy = policy
         self.sees = sees
         self.curve = np.zeros(marks)
         """The mean regret at each marked slot. The last is the end of the run."""
-        self._squares = np.zeros(marks)  # about the running mean, by Welford's method
+        self._squares = np.zeros(
+            marks
+        )  # squared deviations from the running mean, by Welford's method
         self._regrets = array("d")
         self._totals: Counter[str] = Counter()
         self._reward = 0.0
@@ -30,10 +33,23 @@ class Result:
         self.curve += step / self.runs
         self._squares += step * (outcome.curve - self.curve)
         self._reward += outcome.reward
-        for key in ("slots", "missed", "lost", "idle", "on_best", "switches"):
+        for key in ("slots", "missed", "lost", "idle", "on_best", "switches", "moves"):
             self._totals[key] += getattr(outcome, key)
         if outcome.collisions is not None:
             self._totals["collisions"] += outcome.collisions
+        if outcome.sensing_bound:
+            self._totals["bound_idle"] += outcome.sensing_bound[0]
+            self._totals["bound_slots"] += outcome.sensing_bound[1]
+
+    @property
+    def sensing_bound(self) -> dict[str, float] | None:
+        """The bound of sensing first on these runs. Only an experiment's first result has it."""
+        idle, slots = self._totals["bound_idle"], self._totals["bound_slots"]
+        return {"idle_share": idle / slots, "idle_mean": idle / self.runs} if slots else None
+
+    @property
+    def moves_mean(self) -> float:
+        return self._totals["moves"] / self.runs
 
     @property
     def runs(self) -> int:
@@ -41,12 +57,12 @@ class Result:
 
     @property
     def regrets(self) -> Floats:
-        """At the end of each run, in the order of the runs."""
+        """The regret at the end of each run, in the order of the runs."""
         return np.array(self._regrets)
 
     @property
     def curve_se(self) -> Floats:
-        """The standard error of each mean in `curve`; NaN after one run alone."""
+        """The standard error of each mean in `curve`; NaN if there was only one run."""
         return np.sqrt(self._squares / ((self.runs - 1) * self.runs or math.nan))
 
     @property
@@ -60,9 +76,11 @@ class Result:
     def as_json(self) -> dict[str, str | float | None]:
         totals = self._totals
         counted = totals["slots"] - totals["missed"]
-        links = (
-            {"collisions_mean": totals["collisions"] / self.runs} if "collisions" in totals else {}
-        )
+        links = {
+            "collisions_mean": totals["collisions"] / self.runs,
+            "moves_mean": self.moves_mean,
+            "idle_mean": totals["idle"] / self.runs,
+        }
         return {
             "policy": self.policy,
             "sees": self.sees,
@@ -75,12 +93,12 @@ class Result:
             "reward_mean": self._reward / self.runs,
             "lost_mean": totals["lost"] / self.runs,
             "missed_mean": totals["missed"] / self.runs,
-            **links,
+            **(links if "collisions" in totals else {}),
         }
 
 
 def t_95(freedom: int) -> float:
-    """Standard errors on each side of a mean that give 95% confidence: Student's t, within 0.1%."""
+    """Student's t for a two-sided 95% confidence interval, accurate to 0.1%."""
     if freedom <= 3:
         return (math.nan, 12.706, 4.303, 3.182)[freedom]
     # Fisher's expansion about the normal quantile.

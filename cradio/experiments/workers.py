@@ -7,6 +7,7 @@ bit wherever they were played. Only a few tasks are ever pending, so memory stay
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -15,20 +16,21 @@ from concurrent.futures.process import BrokenProcessPool
 from contextlib import AbstractContextManager, contextmanager
 from itertools import islice
 from multiprocessing.sharedctypes import Synchronized
+from types import ModuleType
 from typing import NamedTuple, Protocol, TypeAlias
 
 from cradio.errors import CradioError
-from cradio.experiments.experiment import Experiment, Task
+from cradio.experiments.experiment import Experiment, Task, is_class
 from cradio.experiments.scoring import Outcome
 from cradio.experiments.statistics import Result
 
 Outcomes: TypeAlias = list[list[Outcome]]
 
-_PENDING_A_WORKER = 4
+_PENDING_PER_WORKER = 4
 _WORTH_A_POOL = 2.0
-"""Seconds of work. Starting workers costs half a second."""
+"""The seconds of work above which workers are started. Starting them costs half a second."""
 _MICROSECONDS = {"asr": 0.07, "dsee": 0.07, "fixed": 0.07, "survey": 0.07, "forecast": 15.0}
-"""Roughly what a slot takes, of the policies that are far from the usual."""
+"""The rough cost of a slot, for the policies that are far from the usual cost."""
 _USUAL_MICROSECONDS, _LINK_MICROSECONDS = 1.5, 15.0
 _PROGRESS_SECONDS = 0.1
 
@@ -41,7 +43,7 @@ class Pool(NamedTuple):
     submit: Callable[[Task], Pending]
     workers: int
     progress: Callable[[], int] | None = None
-    """The slots x policies that its workers have played, where it can tell before a task ends."""
+    """Gives the slots x policies played so far, if the pool knows that before a task ends."""
 
 
 def run(
@@ -49,24 +51,24 @@ def run(
     pool: AbstractContextManager[Pool] | None = None,
     played: Callable[[int], None] = lambda slots: None,
 ) -> list[Result]:
-    """A result for each policy. `played` hears of progress, in slots x runs x policies."""
+    """A result for each policy. `played` is called with progress, in slots x runs x policies."""
     results = [
         Result(policy, len(experiment.marks), sees)
-        for policy, sees in zip(experiment.policies, experiment.sights, strict=True)
+        for policy, sees in zip(experiment.policies, experiment.observability, strict=True)
     ]
 
-    told = 0
+    reported = 0
 
     def gather(task: Task, outcomes: Outcomes) -> None:
         for of_run in outcomes:
             for index, outcome in zip(task.policies, of_run, strict=True):
                 results[index].add(outcome)
 
-    def tell(total: int) -> None:
-        nonlocal told
-        if total > told:
-            played(total - told)
-            told = total
+    def report(total: int) -> None:
+        nonlocal reported
+        if total > reported:
+            played(total - reported)
+            reported = total
 
     tasks = experiment.tasks()
     if pool is None:
@@ -75,14 +77,16 @@ def run(
         return results
     with pool as (submit, workers, progress):
         finished = 0
-        pending = deque((task, submit(task)) for task in islice(tasks, _PENDING_A_WORKER * workers))
+        pending = deque(
+            (task, submit(task)) for task in islice(tasks, _PENDING_PER_WORKER * workers)
+        )
         while pending:
             task, future = pending.popleft()
             while progress and isinstance(future, Future) and wait([future], _PROGRESS_SECONDS)[1]:
-                tell(progress())
+                report(progress())
             gather(task, future.result())
             finished += experiment.slots * len(task.runs) * len(task.policies)
-            tell(finished)
+            report(finished)
             pending.extend((task, submit(task)) for task in islice(tasks, 1))
     return results
 
@@ -90,8 +94,10 @@ def run(
 def local_pool(
     experiment: Experiment, workers: int | None = None
 ) -> AbstractContextManager[Pool] | None:
-    """None where this process alone is the right choice. By default, a worker a core."""
+    """None if the runs are best played in this process. The default is one worker per core."""
     if workers is None:
+        if any(map(is_class, experiment.specs)):  # it may use anything in the caller's process
+            return None
         cost = sum(_MICROSECONDS.get(spec.name, _USUAL_MICROSECONDS) for spec in experiment.specs)
         cost += _LINK_MICROSECONDS * experiment.links * len(experiment.specs)
         workers = _cores() if experiment.slots * experiment.runs * cost > _WORTH_A_POOL * 1e6 else 1
@@ -114,15 +120,18 @@ def _processes(experiment: Experiment, workers: int) -> Iterator[Pool]:
     def submit(task: Task) -> Pending:
         # A worker inherits the mask, so Ctrl-C reaches this process alone, which then ends it.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+        # A new worker would run the caller's script again, to find the classes in it. They are
+        # sent by value instead, so the script needs no `if __name__ == "__main__"`.
+        main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
         try:
             return executor.submit(_play, task)
         finally:
+            sys.modules["__main__"] = main
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
     try:
-        yield Pool(
-            submit, workers, lambda: count.get_obj().value
-        )  # a dead worker may hold its lock
+        # The count is read without its lock, which a dead worker may hold.
+        yield Pool(submit, workers, lambda: count.get_obj().value)
     except BrokenProcessPool:
         raise CradioError(
             "a worker process died, perhaps for lack of memory; try fewer with --workers"
@@ -134,7 +143,8 @@ def _processes(experiment: Experiment, workers: int) -> Iterator[Pool]:
         executor.shutdown()
 
 
-_experiment: Experiment  # in a worker
+# These two are set in each worker process.
+_experiment: Experiment
 _count: "Synchronized[int]"
 
 

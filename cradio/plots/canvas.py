@@ -25,9 +25,9 @@ def idle_flags(states: States) -> NDArray[np.float32]:
 
 
 class Canvas:
-    """Made before the work starts, so that a missing extra or folder is found in time."""
+    """It is made before the work starts, so that a missing extra or folder is found in time."""
 
-    def __init__(self, path: Path, source: Path) -> None:
+    def __init__(self, path: Path, source: Path | None) -> None:
         self._path, self._ending = path, path.suffix.lower().lstrip(".") or "png"
         if self._ending not in _ENDINGS:
             raise InputError(f"cannot draw {path}; end its name in .png, .svg or .pdf")
@@ -52,7 +52,7 @@ class Canvas:
             aspect="auto",
             origin="lower",
             interpolation="nearest",
-            extent=(0.5, means.shape[1] * strip.slots_a_column + 0.5, -0.5, len(names) - 0.5),
+            extent=(0.5, means.shape[1] * strip.slots_per_column + 0.5, -0.5, len(names) - 0.5),
             cmap=colours.with_extremes(bad=UNKNOWN_COLOUR),
             **how,
         )
@@ -67,7 +67,7 @@ class Canvas:
         colours = self._matplotlib.colors.LinearSegmentedColormap.from_list(
             "states", [BUSY_COLOUR, IDLE_COLOUR]
         )
-        each = strip.slots_a_column
+        each = strip.slots_per_column
         label = "0 busy, 1 idle" if each == 1 else f"idle share of {each:,} slots"
         self.heat_map(axes, strip, names, label, cmap=colours, vmin=0, vmax=1)
 
@@ -79,7 +79,7 @@ class Canvas:
 
     def save(self) -> None:
         picture = io.BytesIO()
-        with warnings.catch_warnings(action="ignore"):  # of letters that the font lacks
+        with warnings.catch_warnings(action="ignore"):  # it warns of letters that the font lacks
             self.figure.savefig(picture, format=self._ending, dpi=120)
         write_output(self._path, picture.getvalue())
 

@@ -27,16 +27,17 @@ class PathPlot(Sink):
         self._chosen: list[list[int]] = []
         self._links = links
         self._curve = [(0, 0.0)]
-        self._slots_a_point = 1
+        self._slots_per_point = 1
 
     async def open(self, spectrum: Spectrum) -> None:
         self._names = [channel.name for channel in spectrum.channels]
         count = len(self._names)
         self._states = Strip(count)
-        # One for each link, or one for all where the colours would not do.
+        # Each link has a path of its own, unless there are more links than colours.
         paths = self._links if self._links <= len(_LINK_COLOURS) else 1
         self._paths = [Strip(count) for _ in range(paths)]
         self._regret = HindsightRegret(count, spectrum.rewards, min(self._links, count))
+        self._is_idle = np.array([*spectrum.idle, UNKNOWN], np.int8)  # UNKNOWN picks the last
         self._nothing = np.full(count, UNKNOWN, np.int8)
 
     def sensed(self, decision: Decision, outcome: Observation | Missed) -> None:
@@ -53,27 +54,29 @@ class PathPlot(Sink):
         self._rows.append(self._nothing if states is None else states)
         self._chosen.append([each.channel for each in decisions])
         if len(self._rows) == _BATCH_SLOTS:
-            self._fold()
-        if not decision.slot % self._slots_a_point:
+            self._flush()
+        if not decision.slot % self._slots_per_point:
             self._curve.append((decision.slot, self._regret.value((), 0)))
             if len(self._curve) > _MOST_POINTS:
                 self._curve = self._curve[::2]
-                self._slots_a_point *= 2
+                self._slots_per_point *= 2
 
-    def _fold(self) -> None:
+    def _flush(self) -> None:
         if self._rows:
-            self._states.add(idle_flags(np.array(self._rows)))
+            self._states.add(idle_flags(self._is_idle[np.array(self._rows)]))
             parts = np.hsplit(np.array(self._chosen), len(self._paths))
             for path, channels in zip(self._paths, parts, strict=True):
-                chosen = np.zeros((len(channels), len(self._names) + 1), np.bool_)  # and none
+                chosen = np.zeros(
+                    (len(channels), len(self._names) + 1), np.bool_
+                )  # the last is NO_CHANNEL
                 np.put_along_axis(chosen, channels, True, axis=1)
                 path.add(chosen[:, :-1])
             self._rows, self._chosen = [], []
 
     def _draw_paths(self, axes: Any) -> None:
-        """A bar in each channel's row, as thick as its share of the column's slots."""
+        """Draw a bar in each channel's row, as thick as its share of the column's slots."""
         shares = np.pad([path.means() for path in self._paths], ((0, 0), (0, 0), (0, 1)))
-        edges = np.arange(shares.shape[2]) * self._states.slots_a_column + 0.5
+        edges = np.arange(shares.shape[2]) * self._states.slots_per_column + 0.5
         thickness = shares * (0.6 if self._links == 1 else 0.4)
         tops = thickness.cumsum(axis=0) - thickness.sum(axis=0) / 2
         for link, row in np.argwhere(shares.any(axis=2)).tolist():
@@ -85,7 +88,7 @@ class PathPlot(Sink):
             axes.figure.legend(loc="outside lower center", ncols=count, frameon=False)
 
     def save(self, title: str) -> None:
-        self._fold()
+        self._flush()
         canvas, slots = self._canvas, self._states.slots
         above, below = canvas.rows(title, [height_for(len(self._names)) + 0.6, 2.2])
         canvas.states(above, self._states, self._names)

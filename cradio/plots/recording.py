@@ -11,7 +11,7 @@ from cradio.plots.strip import Strip
 from cradio.slot.blocks import Block
 from cradio.traces import Trace
 
-_STEPS_A_DB = 20
+_STEPS_PER_DB = 20
 _LARGEST_DB = 1000
 _BARS = 120
 
@@ -28,7 +28,7 @@ class RecordingPlot:
         if (levels := block.levels_db) is not None:
             self._levels.add(levels.clip(-_LARGEST_DB, _LARGEST_DB))
             self._overflows += int(np.count_nonzero(levels >= _LARGEST_DB))
-            steps = np.round(levels[np.abs(levels) < _LARGEST_DB] * _STEPS_A_DB).astype(int)
+            steps = np.round(levels[np.abs(levels) < _LARGEST_DB] * _STEPS_PER_DB).astype(int)
             values, counts = np.unique(steps, return_counts=True)
             self._histogram.update(dict(zip(values.tolist(), counts.tolist(), strict=True)))
 
@@ -53,14 +53,14 @@ class RecordingPlot:
 
     def _draw_histogram(self, axes: Any, threshold_db: float) -> tuple[float, float]:
         """Returns the lowest and the highest level."""
-        steps = np.array(sorted(self._histogram) or [round(threshold_db * _STEPS_A_DB)])
-        # A bar is a whole number of the steps that the levels come in, or there would be combs.
+        steps = np.array(sorted(self._histogram) or [round(threshold_db * _STEPS_PER_DB)])
+        # Levels are quantised. Unless each bar spans a whole number of steps, bars look uneven.
         grain = int(np.gcd.reduce(np.diff(steps), initial=0)) or 1
         width = grain * (1 + int(steps[-1] - steps[0]) // (grain * _BARS))
-        edges = (np.arange(steps[0], steps[-1] + width + 1, width) - grain / 2) / _STEPS_A_DB
+        edges = (np.arange(steps[0], steps[-1] + width + 1, width) - grain / 2) / _STEPS_PER_DB
         if self._histogram:
             counts = [self._histogram[step] for step in steps.tolist()]
-            axes.hist(steps / _STEPS_A_DB, edges, weights=counts, log=True, color=BUSY_COLOUR)
+            axes.hist(steps / _STEPS_PER_DB, edges, weights=counts, log=True, color=BUSY_COLOUR)
         label = f"threshold, {threshold_db:g} {self._trace.unit}"
         axes.axvline(threshold_db, color=MARK_COLOUR, label=label)
         axes.legend()

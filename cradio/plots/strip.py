@@ -14,18 +14,18 @@ class Strip:
 
     def __init__(self, channels: int) -> None:
         columns = min(_MOST_COLUMNS, _MOST_CELLS // channels) // 2 * 2
-        self._sums = np.zeros((2, columns, channels))  # of the values, and of how many are known
+        self._sums = np.zeros((2, columns, channels))  # of the known values, and their count
         self.slots = 0
-        self.slots_a_column = 1
+        self.slots_per_column = 1
 
     def add(self, values: NDArray[Any]) -> None:
-        """Slots down, channels across; NaN where nothing is known."""
+        """`values` has a row for each slot and a column for each channel, with NaN for unknown."""
         _, columns, channels = self._sums.shape
-        while self.slots + len(values) > columns * self.slots_a_column:
+        while self.slots + len(values) > columns * self.slots_per_column:
             merged = self._sums.reshape(2, -1, 2, channels).sum(axis=2)
             self._sums = np.concatenate([merged, np.zeros_like(merged)], axis=1)
-            self.slots_a_column *= 2
-        column = (self.slots + np.arange(len(values))) // self.slots_a_column
+            self.slots_per_column *= 2
+        column = (self.slots + np.arange(len(values))) // self.slots_per_column
         starts = np.flatnonzero(np.diff(column, prepend=-1))
         known = ~np.isnan(values)
         for sums, each in zip(self._sums, (np.where(known, values, 0), known), strict=True):
@@ -33,7 +33,7 @@ class Strip:
         self.slots += len(values)
 
     def means(self) -> NDArray[np.float64]:
-        """Channels down, columns across."""
-        sums, counts = self._sums[:, : -(-self.slots // self.slots_a_column)]
+        """The result has a row for each channel."""
+        sums, counts = self._sums[:, : -(-self.slots // self.slots_per_column)]
         with np.errstate(invalid="ignore"):
             return np.asarray(sums / counts).T

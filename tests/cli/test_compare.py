@@ -11,13 +11,25 @@ from pathlib import Path
 import distributed
 import pytest
 
-from cradio.errors import CradioError
+from cradio import api
+from cradio.errors import CradioError, InputError
 from cradio.experiments import cluster
 from tests.support import CRADIO, cradio, cradio_json, free_port, program, running, wait_for
 from tests.traces.writers import occupancy, table
 
 POLICIES = ("--policy", "thompson", "--policy", "asr:L=0.25", "--policy", "markov")
 SMALL = ("compare", "bursty", *POLICIES, "--slots", 1500, "--runs", 50, "--seed", 3)
+MINE = """
+class Mine:
+    def __init__(self, channels, step=1):
+        self.channels, self.step, self.channel = channels, step, 0
+
+    def select(self, slot):
+        return self.channel
+
+    def update(self, slot, channel, state):
+        self.channel = channel if state else (channel + self.step) % self.channels
+"""
 
 
 @pytest.fixture(scope="module")
@@ -53,27 +65,31 @@ def test_an_output_replaces_its_own_kind_and_never_a_recording(tmp_path, flag):
     with path.open() as file:
         piped = cradio("compare", "-", "--one-means", "busy", *quick, path, stdin=file, status=2)
     assert "left as it is" in piped.stderr
-    assert "left as it is" in cradio("compare", "five", *quick, path, status=2).stderr
+    short = {"policies": "ucb1", "slots": 200, "runs": 1}
+    with pytest.raises(InputError, match="left as it is"):
+        api.compare("five", **short, **{flag[2:]: path})
     assert path.read_bytes() == recorded
-    cradio("compare", "five", *quick, out)
+    api.compare("five", **short, **{flag[2:]: out})
     first = out.read_text()
-    cradio("compare", "bursty", *quick, out)
+    api.compare("bursty", **short, **{flag[2:]: out})
     assert out.read_text() != first
 
 
 def test_a_file_of_one_slot_gets_a_warning_and_no_winner(tmp_path):
     (tmp_path / "t.csv").write_text("a,b\nidle,busy\n")
-    found = cradio_json("compare", tmp_path / "t.csv", "--workers", 1)
+    found = api.compare(tmp_path / "t.csv")
     assert any("only 1 slot with data" in each for each in found["notices"])
     assert not found["verdict"]["clear"]
     assert "so few slots" in found["verdict"]["text"]
 
 
 def test_its_own_command_gives_the_same_numbers_on_other_workers(alone):
-    assert cradio_json(*shlex.split(alone["command"])[1:], "--workers", 3) == alone
+    assert cradio_json(*shlex.split(alone["command"])[1:], "--workers", 2) == alone
 
 
-def test_so_does_a_dask_cluster(alone):
+def test_a_dask_cluster_gives_them_too_and_needs_none_of_the_users_files(alone, tmp_path):
+    (tmp_path / "mine.py").write_text(MINE)
+    own = ("compare", "five", "--policy", "mine.py:Mine:step=2", "--slots", 200, "--runs", 3)
     # The workers' own status servers would listen on every address.
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with distributed.LocalCluster(
@@ -81,12 +97,17 @@ def test_so_does_a_dask_cluster(alone):
     ) as local:
         assert cradio_json(*SMALL, "--scheduler", local.scheduler_address) == alone
         assert local.scheduler.n_tasks > 1
+        # The workers have another working directory, so they cannot find the file.
+        remote = cradio_json(*own, "--scheduler", local.scheduler_address, cwd=tmp_path)
+    here = api.compare("five", f"{tmp_path}/mine.py:Mine:step=2", slots=200, runs=3)
+    assert remote["results"][0]["regret_mean"] == here["results"][0]["regret_mean"]
 
 
 def test_a_recording_scores_as_its_replay(tmp_path):
     (tmp_path / "t.csv").write_bytes(table(occupancy(1, 2000)))
     words = (tmp_path / "t.csv", "--one-means", "busy", "--channels", "c0,c2,c3")
-    compared, replayed = cradio_json("compare", *words), cradio_json("replay", *words)
+    compared = cradio_json("compare", *words, "--runs", 1)
+    replayed = cradio_json("replay", *words)
     assert len(compared["results"]) > 3
     asr = compared["results"][0]
     assert (asr["regret_mean"], asr["idle_share"]) == (replayed["regret"], replayed["idle_share"])
@@ -108,6 +129,7 @@ def test_the_report_stands_alone_in_chromium_and_names_stay_text(tmp_path):
     assert (page.count("<polyline"), page.count("<polygon")) == (6, 6)
     assert f"<td>{found['results'][0]['regret_mean']:,.1f}</td>" in page
     assert "--seed 0" in page
+    assert f"sensing first: {found['sensing_first_bound']['idle_share']:.3f}</text>" in page
     assert f"<strong>{found['verdict']['text']}</strong>" in page
     *_, last = csv.DictReader((tmp_path / "c.csv").read_text().splitlines())
     assert float(last["regret_mean"]) == pytest.approx(found["results"][-1]["regret_mean"])
@@ -129,8 +151,7 @@ def test_mistakes_are_named_before_any_run(words, message):
 
 
 def test_an_absent_scheduler_is_named(monkeypatch):
-
-    monkeypatch.setattr(cluster, "PATIENCE_SECONDS", 0.3)
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.3)
     pool = cluster.dask_pool(None, f"tcp://127.0.0.1:{free_port()}", [])
     with pytest.raises(CradioError, match="no Dask scheduler answers"), pool:
         pass
@@ -154,8 +175,9 @@ def test_ctrl_c_leaves_no_worker_behind():
 
 def test_it_marks_the_rows_that_saw_more(tmp_path):
     arguments = "compare", "bursty", "--slots", 1500, "--runs", 2, "--workers", 1
-    sees = {each["policy"]: each["sees"] for each in cradio_json(*arguments)["results"]}
-    assert sees.pop("forecast") == "all"
+    results = api.compare("bursty", slots=200, runs=1)["results"]
+    sees = {each["policy"]: each["sees"] for each in results}
+    assert sees.pop("forecast") == sees.pop("reactive") == "all"
     assert set(sees.values()) == {"chosen"}
     assert {"asr", "forecast:sees=chosen"} <= set(sees)
 

@@ -1,4 +1,4 @@
-"""The verdict, on regrets that are set by hand."""
+"""The verdict, on regrets that the tests set."""
 
 import numpy as np
 import pytest
@@ -47,6 +47,16 @@ def test_one_run_or_a_tie_is_never_clear():
 
 def test_a_policy_that_is_told_the_model_is_not_recommended():
     assert verdict({"oracle": LUCK - 50, "asr": LUCK, "ucb1": LUCK + 9}).policy == "asr"
+
+
+@pytest.mark.parametrize(
+    ("lead", "beats"), [(np.full(5, 30), True), (np.array([9, -8, 7, -6, 5]), False), (-30, False)]
+)
+def test_it_says_where_forecast_is_no_better_than_reactive(lead, beats):
+    found = verdict({"asr": LUCK - 99, "forecast": LUCK - lead, "reactive": LUCK})
+    assert found.forecast_beats_reactive is beats
+    assert ("forecast is no better than reactive" in found.text) is not beats
+    assert verdict({"asr": LUCK, "forecast": LUCK}).forecast_beats_reactive is None
 
 
 def test_on_a_recording_runs_that_agree_prove_nothing_by_themselves():

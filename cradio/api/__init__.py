@@ -1,0 +1,6 @@
+"""The functions behind `cradio.read`, `cradio.replay` and `cradio.compare`, and their commands."""
+
+from cradio.api.band import Band, read
+from cradio.api.comparing import compare
+
+__all__ = ["Band", "compare", "read"]
