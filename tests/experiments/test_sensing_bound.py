@@ -22,7 +22,7 @@ def overlap(one, other):
 def test_it_is_the_best_of_all_sets_of_idle_channels_that_do_not_overlap(seed, links):
     random = np.random.default_rng(seed)
     channels = [
-        Channel(f"c{n}", 1e6 * random.integers(10) if n else None, 1e6 * random.integers(1, 6))
+        Channel(f"c{n}", 1e6 * random.integers(50, 60) if n else None, 1e6 * random.integers(1, 6))
         for n in random.permutation(6)
     ]
     states = random.choice([-1, 0, 1], (12, 6), p=[0.1, 0.3, 0.6]).astype(np.int8)
