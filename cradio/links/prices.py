@@ -10,7 +10,7 @@ import numpy as np
 from cradio.slot.arrays import Floats
 
 _SAMPLE = 15  # links, or pairs of channels, over which a median is taken
-_REFINEMENTS = 3
+_REFINEMENTS = 4
 _TINY = 1e-9
 _ATTACHED = 0.02  # an excess of this share of the range of qualities keeps a link on a channel
 
@@ -30,7 +30,8 @@ def estimate_prices(gains: Floats) -> Floats:
         taken, first = np.unique(favourite[attached], return_index=True)
         if len(taken) < len(served):
             rest = np.delete(slopes[served], attached[first])
-            prices = _ladder(rest, np.delete(quality, taken), quality)
+            prices += _ladder(rest, np.delete(quality, taken), quality)
+            prices /= 2  # without this damping the estimates can oscillate
     if links > channels:  # the prices must also keep out the links that get no channel
         prices += (gains[unserved] - prices).max()
     return np.clip(prices, 0, gains.max())  # a wild estimate must not cost the solver precision
