@@ -124,6 +124,12 @@ class PolicySpec:
         """The shortest text that parses to this spec."""
         return self.name + _spell(self.options)
 
+    def absolute(self) -> str:
+        """The spec's text with a file's path made absolute, for a process in another folder."""
+        if isinstance(file := self._recipe[1], UserFile):
+            return f"{file.path}:{self.name.rpartition(':')[2]}{_spell(self.options)}"
+        return str(self)
+
     def build(self, problem: Problem) -> Policy:
         return self.kind(problem, self.options)
 

@@ -192,6 +192,7 @@ def test_no_code_is_loaded_without_asking_nor_to_compare_a_stored_text(load, tmp
     trap.write_text(f"open({str(tmp_path / 'ran')!r}, 'w').close()\n{PLAIN}")
     with pytest.raises(InputError, match="only from the command line or the settings"):
         PolicySpec.parse(f"{trap}:Mine")
+    assert spec.absolute() == f"{tmp_path}/Mine.py:Mine:step=2"
     assert spec.matches(f"{trap}:Mine:STEP=2")
     for other in (f"{trap}:Mine", "Mine.py:Other:step=2", "a.py:Mine:step=2", "asr", "a:b", None):
         assert not spec.matches(other)

@@ -1,27 +1,27 @@
-"""How well the chances that were given beforehand have come true, lately."""
+"""Measures how well the recent forecasts agreed with what was then observed."""
 
 import math
-from typing import Any, Final
+from typing import Final
 
 import numpy as np
-from numpy.typing import NDArray
 
-from cradio.policies.forecast.stored import Stored
+from cradio.policies.forecast.checkpointing import Checkpointed
+from cradio.slot.arrays import Series
 
 BINS: Final = 10
 MEMORY: Final = 10_000
-"""Slots in which the record fades by a factor of e."""
+"""Slots in which the sums decay by a factor of e."""
 
 
-class Calibration(Stored):
-    shared = ("sums", "slot")
+class Calibration(Checkpointed):
+    OTHER_KEYS = {"sums": "sums", "slot": "slot"}
 
     def __init__(self) -> None:
         self.sums = np.zeros((3, BINS))
-        """By tenth of the chance: the forecasts, their errors, and their squared errors."""
+        """For each bin of chances: the count of forecasts, their errors, and the squared errors."""
         self.slot = 0
 
-    def add(self, slot: int, chances: NDArray[Any], outcomes: NDArray[Any]) -> None:
+    def add(self, slot: int, chances: Series, outcomes: Series) -> None:
         bins, errors = (chances * (BINS - 1e-3)).astype(np.intp), outcomes - chances
         self.sums *= math.exp(max((self.slot - slot) / MEMORY, -10))
         self.sums += [np.bincount(bins, each, BINS) for each in (None, errors, errors * errors)]
@@ -29,7 +29,7 @@ class Calibration(Stored):
 
     @property
     def error(self) -> float:
-        """The mean distance between the chances in a bin and what came of them."""
+        """The expected calibration error: how far a bin's chances are from its mean outcome."""
         return self._mean(np.abs(self.sums[1]).sum())
 
     @property

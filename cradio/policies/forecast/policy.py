@@ -1,10 +1,12 @@
 """Forecasts every channel's next slot from all that the node has heard, and plays the best.
 
-Two learners share one history. `Wide` serves channels that are heard in most slots, and finds
-memory, periods and leaders among them. `Narrow` serves those that are seen only when chosen, and
-explores them. Where the source hears some channels and not others, both learn, and each channel
-goes to the one that suits it. Rewards are scaled to between 0 and 1, so that with two states a
-forecast is the chance of idle. It draws no random numbers.
+It has two learners. `full` serves channels that are heard in most slots, and finds their memory,
+their periods, and which channels predict which. `partial` serves channels that are observed only
+when chosen, and explores them. `router` feeds both and picks one for each channel. Where a switch
+loses slots, `switching` decides whether it pays.
+
+Rewards are scaled to outcomes between 0 and 1, so with two states a forecast is the chance of idle.
+The policy draws no random numbers.
 
 >>> import numpy as np
 >>> from cradio import policies
@@ -26,14 +28,15 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from cradio.policies.base import Policy, Problem
-from cradio.policies.forecast.mover import LEAST_COST, Mover
-from cradio.policies.forecast.sight import Sight
-from cradio.policies.forecast.stored import Kept
+from cradio.policies.forecast.checkpointing import Kept
+from cradio.policies.forecast.router import Router
+from cradio.policies.forecast.switching import LEAST_COST, SwitchingRule
 from cradio.policies.gaps import DataGaps
 from cradio.policies.reporting import explain, mean_stat, restarts_stat
 from cradio.settings.section import Section
 from cradio.slot.arrays import Floats
 from cradio.slot.channels import UNKNOWN, States
+from cradio.slot.moves import Moves
 from cradio.slot.stats import Stat
 
 
@@ -49,37 +52,39 @@ class Forecast(Policy):
         self.hears = options.sees == "all"
         self._low = min(problem.rewards)
         self._span = max(problem.rewards) - self._low
-        self._sight = Sight(problem)
-        self._mover = Mover(problem)
+        self._router = Router(problem)
+        self._switching = SwitchingRule(problem)
         self._costly = problem.switch_cost >= LEAST_COST
         self._gaps = DataGaps()
         self._channel: int | None = None
 
     def select(self, slot: int) -> int:
-        sight, channel = self._sight, self._channel
-        slot = sight.begin(slot)
+        router, channel = self._router, self._channel
+        slot = router.begin(slot)
         excluded = self._excluded(slot)
         if self._costly and channel is not None and channel not in excluded:
-            now, best = sight.values(slot), channel
-            if not self._mover.stays(now.item(channel), now.max()):
-                best = self._mover.choose(channel, sight.outlook(slot, self._mover.steps), excluded)
-        elif channel is not None and not excluded and sight.holds(slot, channel):
+            now, best = router.values(slot), channel
+            if not self._switching.stays(now.item(channel), now.max()):
+                best = self._switching.choose(
+                    channel, router.outlook(slot, self._switching.intervals), excluded
+                )
+        elif channel is not None and not excluded and router.keeps_lead(slot, channel):
             best = channel
         else:
-            ranks = sight.ranks(slot)
+            ranks = router.ranks(slot)
             if excluded:
                 ranks[excluded] = -np.inf
             best = int(ranks.argmax())
             if best != channel and channel is not None and ranks[channel] == ranks[best]:
                 best = channel
-            sight.chose(slot, best, ranks)
+            router.note_choice(slot, best, ranks)
         self._channel = best
         return best
 
     def play_many(self, slot: int, states: States) -> Sequence[int]:
         if self._costly or self._gaps.unresponsive or self._channel is None:
             return ()
-        ranks = self._sight.hear_many(slot, states)
+        ranks = self._router.hear_many(slot, states)
         chosen = ranks.argmax(axis=1)
         tied = np.count_nonzero(ranks == ranks.max(axis=1, keepdims=True), axis=1) > 1
         for row in np.flatnonzero(tied).tolist():
@@ -91,34 +96,39 @@ class Forecast(Policy):
         return channels
 
     def values(self, slot: int) -> Floats:
-        slot = self._sight.begin(slot)
-        chances = self._sight.values(slot)
+        slot = self._router.begin(slot)
+        chances = self._router.values(slot)
         chances[self._excluded(slot)] = 0
         return self._low + self._span * chances
+
+    def move_values(self, slot: int, states: States) -> Floats | None:
+        """A channel that will be idle in the next slot is the likeliest to stay so in this one."""
+        chances = self._router.next_chances(slot, states)
+        return None if chances is None else self._low + self._span * chances
 
     def _excluded(self, slot: int) -> list[int]:
         return self._gaps.excluded(slot, self.problem.channels) if self._gaps.unresponsive else []
 
     def update(self, slot: int, channel: int, state: int) -> None:
-        self._sight.update(slot, int(channel), int(state))
+        self._router.update(slot, int(channel), int(state))
         if self._gaps.unresponsive:
             self._gaps.unresponsive.pop(channel, None)
 
     def hear(self, slot: int, states: States) -> None:
         if self.hears:
-            self._sight.hear(slot, states)
+            self._router.hear(slot, states)
             for channel in [each for each in self._gaps.unresponsive if states[each] != UNKNOWN]:
                 del self._gaps.unresponsive[channel]
 
     def no_data(self, slot: int, channel: int) -> None:
-        self._sight.begin(slot)
-        seen, was_set_aside = self._sight.last_seen(channel), channel in self._gaps.unresponsive
-        if self._gaps.note(slot, channel, seen, known=seen > 0) and not was_set_aside:
+        self._router.begin(slot)
+        heard, was_set_aside = self._router.last_heard(channel), channel in self._gaps.unresponsive
+        if self._gaps.note(slot, channel, heard, known=heard > 0) and not was_set_aside:
             explain(self.problem, "setting aside a channel with no data", slot, channel=channel)
 
     def stats(self) -> Sequence[Stat]:
-        sight = self._sight
-        chances, means, periods = sight.report()
+        router = self._router
+        chances, means, periods = router.report()
         return (
             mean_stat((self._low + self._span * means).tolist()),
             Stat(
@@ -130,41 +140,39 @@ class Forecast(Policy):
             Stat(
                 "forecast_calibration_error",
                 "How far recent chances were from the share that came true: 0 at best.",
-                sight.calibration.error,
+                router.calibration.error,
             ),
             Stat(
                 "forecast_brier_score",
                 "The mean squared error of recent chances: 0 at best, and 0.25 for a coin.",
-                sight.calibration.brier,
+                router.calibration.brier,
             ),
             Stat(
                 "forecast_heard_channels",
                 "Channels that are heard well enough to be forecast without being tried.",
-                sight.covered,
+                router.heard_channels,
             ),
-            restarts_stat(sight.restarts),
+            restarts_stat(router.restarts),
         )
 
     def snapshot(self) -> dict[str, Any]:
         return {
             "channel": self._channel,
-            "sight": self._sight.snapshot(),
-            "mover": self._mover.snapshot(),
+            "sight": self._router.snapshot(),
+            "mover": self._switching.snapshot(),
             "silence": self._gaps.snapshot(),
         }
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         self._channel = snapshot["channel"]
-        self._sight.restore(snapshot["sight"])
-        self._mover.restore(snapshot["mover"])
+        self._router.restore(snapshot["sight"])
+        self._switching.restore(snapshot["mover"])
         self._gaps.restore(snapshot["silence"])
 
     def adopt(self, former: Self, origins: Sequence[int | None]) -> None:
-        """Take over what `former` learned. `origins` has each channel's index there, or None."""
-        moved = {old: new for new, old in enumerate(origins) if old is not None}
-        kept = Kept(np.array([*moved.values()], np.int64), np.array([*moved], np.int64))
-        self._sight.adopt(former._sight, kept)
-        self._mover.adopt(former._mover, kept)
-        self._channel = None if former._channel is None else moved.get(former._channel)
-        aside = former._gaps.unresponsive
-        self._gaps.unresponsive = {moved[old]: aside[old] for old in aside if old in moved}
+        moves = Moves(origins)
+        kept = Kept(np.array([*moves.to.values()], np.int64), np.array([*moves.to], np.int64))
+        self._router.adopt(former._router, kept)
+        self._switching.adopt(former._switching, kept)
+        self._channel = moves.index(former._channel)
+        self._gaps.adopt(former._gaps, moves)

@@ -11,7 +11,7 @@ import numpy as np
 
 from cradio.errors import InputError
 from cradio.policies.base import Problem
-from cradio.policies.forecast.mover import LEAST_COST, Mover, Outlook
+from cradio.policies.forecast.switching import LEAST_COST, Outlook, SwitchingRule
 from cradio.simulation.chains import Chain
 from cradio.simulation.interferers import TICKS, Interferer
 from cradio.slot.arrays import Floats, Integers
@@ -62,9 +62,9 @@ class Scheduled:
             self._sensed = np.array([[1 - missed, false], [missed, 1 - false]])
         self._clocks = [_Clock(each) for each in model.interferers]
         self._laws = np.array([chain.stationary for chain in model.chains_at(1)])[:, None, :]
-        self._mover = Mover(problem)
+        self._switching = SwitchingRule(problem)
         self._costly = problem.switch_cost >= LEAST_COST
-        self._ahead = self._mover.steps.ahead if self._costly else np.zeros(1, np.int64)
+        self._ahead = self._switching.intervals.ahead if self._costly else np.zeros(1, np.int64)
         self._slot = 1
         self._channel: int | None = None
 
@@ -87,7 +87,7 @@ class Scheduled:
         for clock in self._clocks:
             free = clock.free_after(self._ahead)
             if self._costly:
-                fine = self._mover.steps.resolve(np.array([clock.period]))
+                fine = self._switching.intervals.resolve(np.array([clock.period]))
                 free = np.where(fine, free, clock.free.mean(axis=1, keepdims=True))
             outlook[clock.channels] *= free
         return outlook
@@ -99,7 +99,7 @@ class Scheduled:
         outlook, current = self._outlook(slot), self._channel
         if current is not None and self._costly:
             runs = np.zeros(len(outlook))
-            current = self._mover.choose(current, Outlook(outlook, self._means, runs), ())
+            current = self._switching.choose(current, Outlook(outlook, self._means, runs), ())
         elif current is None or outlook[:, 0].max() > outlook[current, 0] + 1e-9:
             current = int(outlook[:, 0].argmax())
         self._channel = current
@@ -126,7 +126,7 @@ class Scheduled:
             "slot": self._slot,
             "laws": self._laws[:, 0].tolist(),
             "clocks": [clock.law.tolist() for clock in self._clocks],
-            "mover": self._mover.snapshot(),
+            "mover": self._switching.snapshot(),
         }
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
@@ -134,7 +134,7 @@ class Scheduled:
         self._laws = np.array(snapshot["laws"], np.float64)[:, None, :]
         for clock, law in zip(self._clocks, snapshot["clocks"], strict=True):
             clock.law = np.array(law)
-        self._mover.restore(snapshot["mover"])
+        self._switching.restore(snapshot["mover"])
 
 
 def _weigh(law: Floats, likelihoods: Floats) -> None:

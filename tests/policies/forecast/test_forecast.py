@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from cradio.experiments.player import Player
 from cradio.policies import Problem
-from cradio.policies.forecast import history
+from cradio.policies.forecast.full import history
 from cradio.policies.spec import PolicySpec
 from cradio.simulation import scenarios
 from cradio.simulation.scenarios import Definition
@@ -254,3 +254,25 @@ def test_a_long_outage_wipes_nothing(spec):
     states, policy = path(scenarios.load("five"), 1500), make(spec, 5)
     drive(policy, states[:1400])
     assert (drive(policy, states[1400:], 10**12) == 2).mean() > 0.7
+
+
+@pytest.mark.parametrize("heard", [everything, its_pair, nothing])
+def test_within_a_slot_it_prefers_the_channel_that_will_stay_idle(heard):
+    states, policy, stayed = path(scenarios.load("frames"), 2101), make(ALL, 6), []
+    drive(policy, states[:2000], heard=heard)
+    for slot, row in enumerate(states[2000:-1], 2001):
+        policy.values(slot)
+        before = policy.snapshot()
+        best = np.where(row == 1, policy.move_values(slot, row), -1).argmax()
+        assert policy.snapshot() == before
+        stayed.append(states[slot, best])
+        drive(policy, row[None], slot, heard=heard)
+    assert np.mean(stayed) > 0.85  # an idle channel taken at random stays idle 0.71 of the time
+
+
+def test_its_move_values_are_the_next_slots_values():
+    states, policy = path(scenarios.load("sweeper"), 1001), make(ALL, 8)
+    drive(policy, states[:1000])
+    ahead = policy.move_values(1001, states[1000])
+    policy.hear(1001, states[1000])
+    assert ahead.tolist() == policy.values(1002).tolist()

@@ -1,8 +1,8 @@
 """A logistic regression for each channel, learned by one Newton step for each batch of slots.
 
-All that is kept of past batches is their curvature and their slope at the present weights. Both
-fade, slowly as a rule and at once when a batch contradicts them. The prior is centred on the
-channels' mean weights, so that what holds for most is soon known of all.
+Of past batches it keeps only the Hessian and the gradient of their log-likelihood at the present
+weights. Both decay slowly, or at once if a batch contradicts them. The prior is centred on the
+channels' mean weights, so that what holds for most channels is soon learned for all.
 """
 
 from functools import cache
@@ -11,13 +11,13 @@ from typing import Final
 import numpy as np
 from numpy.typing import NDArray
 
-from cradio.policies.forecast.stored import Stored
+from cradio.policies.forecast.checkpointing import Checkpointed
 from cradio.slot.arrays import Integers, Mask, Series
 
 MEMORY: Final = 12_000
-"""Observations of a channel in which its past fades by a factor of e."""
+"""Observations of a channel in which its past decays by a factor of e."""
 SURPRISE: Final = 16.0
-"""The squared standard errors of a batch's slope from which the past fades faster."""
+"""The past decays faster once a batch's gradient exceeds this many squared standard errors."""
 
 
 def logistic(log_odds: Series) -> Series:
@@ -34,19 +34,19 @@ def _triangle(size: int) -> tuple[Integers, Integers]:
     return rows * size + columns, square
 
 
-class Regression(Stored):
-    by_channel = ("weights", "slope", "curvature")
-    shared = ("centre",)
+class Regression(Checkpointed):
+    CHANNEL_KEYS = {"weights": "weights", "slope": "gradient", "curvature": "hessian"}
+    OTHER_KEYS = {"centre": "centre"}
 
     def __init__(self, channels: int, precisions: NDArray[np.float64], own: Integers) -> None:
-        """The features `own` mean another thing for each channel, and so share no prior."""
+        """The features `own` mean something else for each channel, so their prior mean is 0."""
         size = len(precisions)
         self._precisions, self._prior = precisions, np.diag(precisions)
         self._common = ~np.isin(np.arange(size), own)
         self._pack, self._unpack = _triangle(size)
         self.weights = np.zeros((channels, size), np.float32)
-        self.slope = np.zeros_like(self.weights)
-        self.curvature = np.zeros((channels, len(self._pack)), np.float32)
+        self.gradient = np.zeros_like(self.weights)
+        self.hessian = np.zeros((channels, len(self._pack)), np.float32)
         self.centre = np.zeros(size)
 
     def chances(self, channels: Integers, features: Series) -> Series:
@@ -57,12 +57,12 @@ class Regression(Stored):
     ) -> tuple[Series, Series]:
         """Returns the chances from before the batch, and the share kept of each channel's past."""
         chances = self.chances(channels, features)
-        slope, curvature = _derivatives(features, chances, outcomes, known)
-        surprise = (slope * slope / (curvature.diagonal(0, 1, 2) + 1)).max(axis=1)
+        gradient, hessian = _derivatives(features, chances, outcomes, known)
+        surprise = (gradient * gradient / (hessian.diagonal(0, 1, 2) + 1)).max(axis=1)
         kept = np.exp(np.minimum(SURPRISE - surprise, 0) / 8 - known.sum(axis=1) / MEMORY)
-        slope = slope + kept[:, None] * self.slope[channels]
-        past = self.curvature[channels] * kept[:, None]
-        self._step(channels, slope, curvature + past.take(self._unpack, 1))
+        gradient = gradient + kept[:, None] * self.gradient[channels]
+        past = self.hessian[channels] * kept[:, None]
+        self._step(channels, gradient, hessian + past.take(self._unpack, 1))
         share = len(channels) / len(self.weights)
         self.centre += share * (self.weights[channels].mean(axis=0) * self._common - self.centre)
         return chances, kept
@@ -74,26 +74,29 @@ class Regression(Stored):
             chances = self.chances(channels, features)
             self._step(channels, *_derivatives(features, chances, outcomes, known))
 
-    def worth(self, channel: int, features: Integers) -> Series:
+    def significance(self, channel: int, features: Integers) -> Series:
         """Roughly, the squared standard errors by which these weights differ from 0."""
-        curvature = self.curvature[channel].take(self._unpack) + self._prior
-        worth: Series = (self.weights[channel] ** 2 / np.linalg.inv(curvature).diagonal())[features]
-        return worth
+        hessian = self.hessian[channel].take(self._unpack) + self._prior
+        scores: Series = self.weights[channel] ** 2 / np.linalg.inv(hessian).diagonal()
+        return scores[features]
 
-    def _step(self, channels: Integers, slope: Series, curvature: Series) -> None:
+    def _step(self, channels: Integers, gradient: Series, hessian: Series) -> None:
         weights = self.weights[channels]
-        pull = slope - self._precisions * (weights - self.centre)
-        weights = weights + np.linalg.solve(curvature + self._prior, pull[:, :, None])[:, :, 0]
+        pull = gradient - self._precisions * (weights - self.centre)
+        weights = weights + np.linalg.solve(hessian + self._prior, pull[:, :, None])[:, :, 0]
         self.weights[channels] = weights
-        self.slope[channels] = self._precisions * (weights - self.centre)  # the two now balance
-        self.curvature[channels] = curvature.reshape(len(channels), -1).take(self._pack, 1)
+        self.gradient[channels] = self._precisions * (
+            weights - self.centre
+        )  # it balances the prior
+        self.hessian[channels] = hessian.reshape(len(channels), -1).take(self._pack, 1)
 
 
 def _derivatives(
     features: Series, chances: Series, outcomes: Series, known: Mask
 ) -> tuple[Series, Series]:
     errors = (outcomes - chances) * known
-    # A sure forecast that fails has next to no curvature, and would throw the weights far off.
-    spread = np.maximum(chances * (1 - chances) * known, np.abs(errors) / 4)
-    slope = (features @ errors[:, :, None])[:, :, 0]
-    return slope, (features * spread[:, None]) @ features.transpose(0, 2, 1)
+    # A confident forecast that fails adds almost nothing to the Hessian, and so would
+    # throw the weights far off.
+    variance = np.maximum(chances * (1 - chances) * known, np.abs(errors) / 4)
+    gradient = (features @ errors[:, :, None])[:, :, 0]
+    return gradient, (features * variance[:, None]) @ features.transpose(0, 2, 1)

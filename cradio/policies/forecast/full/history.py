@@ -1,43 +1,43 @@
-"""The recent past of every channel, at a byte a cell."""
+"""The recent states of every channel, at one byte for each channel and slot."""
 
 from typing import Any, Final, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cradio.policies.forecast.stored import Kept, Stored
+from cradio.policies.forecast.checkpointing import Checkpointed, Kept
 from cradio.slot.arrays import Mask, Series
 
 Codes: TypeAlias = NDArray[np.int8]
 
-FULL: Final = 127
+FULL_SCALE: Final = 127
 """The code of the highest reward; its negative is that of the lowest."""
 _CELLS: Final = 2**20
 _SHORTEST: Final = 256
 _LONGEST: Final = 8192
 
 
-def heard_codes(levels: NDArray[np.float64]) -> Codes:
-    """Of rewards scaled to between 0 and 1. What was heard has an odd code."""
-    return np.array(2 * np.rint(levels * FULL) - FULL, np.int8)
+def observed_codes(levels: NDArray[np.float64]) -> Codes:
+    """Encode rewards that are scaled to between 0 and 1. An observation has an odd code."""
+    return np.array(2 * np.rint(levels * FULL_SCALE) - FULL_SCALE, np.int8)
 
 
 def guessed_codes(signs: NDArray[Any]) -> Codes:
-    """Of values between -1 and 1. A guess has an even code, and 0 says nothing."""
-    codes: Codes = 2 * (signs * (FULL // 2)).round().astype(np.int8)
+    """Encode values between -1 and 1. A guess has an even code, and 0 carries no information."""
+    codes: Codes = 2 * (signs * (FULL_SCALE // 2)).round().astype(np.int8)
     return codes
 
 
 def decoded(codes: Codes) -> tuple[Series, Mask]:
-    """Values between -1 and 1, and which of them were heard."""
-    return codes * np.float32(1 / FULL), (codes & 1).view(np.bool_)
+    """Values between -1 and 1, and which of them were observed and not guessed."""
+    return codes * np.float32(1 / FULL_SCALE), (codes & 1).view(np.bool_)
 
 
-class History(Stored):
-    """A ring that is written twice over, so that any stretch of it lies in one piece."""
+class History(Checkpointed):
+    """A ring buffer that is stored twice in a row, so that any stretch of it is contiguous."""
 
-    by_channel = ("ring",)
-    shared = ("first", "last")
+    CHANNEL_KEYS = {"ring": "ring"}
+    OTHER_KEYS = {"first": "first", "last": "last"}
 
     def __init__(self, channels: int) -> None:
         self.length = min(max(_CELLS // channels, _SHORTEST), _LONGEST)
@@ -57,7 +57,7 @@ class History(Stored):
 
     @property
     def slots(self) -> int:
-        """How many it holds."""
+        """How many slots it holds."""
         return min(self.last - self.first + 1, self.length)
 
     def column(self, slot: int) -> int:
@@ -73,7 +73,7 @@ class History(Stored):
         self.first, self.last = self.first or slot, slot
 
     def write_many(self, slot: int, codes: Codes) -> None:
-        """A row a slot, from `slot` on."""
+        """`codes` has a row for each slot from `slot` on."""
         self._both[:, :, np.arange(slot, slot + len(codes)) % self.length] = codes.T[:, None]
         self.first, self.last = self.first or slot, slot + len(codes) - 1
 

@@ -1,0 +1,1 @@
+"""The learner for channels that are heard in most slots (full observation)."""

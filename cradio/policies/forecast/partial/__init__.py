@@ -1,0 +1,1 @@
+"""The learner for channels that are observed only when chosen (partial observation)."""
