@@ -19,8 +19,8 @@ def inspect(
     from cradio.traces import Trace
     from cradio.traces.occupancy import Occupancy
 
-    doubts: list[str] = []
-    how = trace_options.parse(context, doubts)
+    remarks: list[str] = []
+    how = trace_options.parse(context, remarks)
     canvas = Canvas(plot, path) if plot else None
     with output.reading() as follow, Trace(path, how) as trace:
         follow(lambda: trace.fraction)
@@ -31,7 +31,7 @@ def inspect(
             if picture:
                 picture.add(block)
     found = occupancy.as_json()
-    found["notices"] = [*doubts, *found["notices"]]
+    found["notices"] = [*found["notices"], *remarks]
     if as_json:
         output.print_json(found)
     else:
@@ -71,12 +71,15 @@ def _show(found: dict[str, Any], unit: str) -> None:
         cells = (output.number(each[key], form) for key, (_, form) in columns.items())
         table.add_row(each["name"], *width, *cells)
     console = output.console()
+    output.print_doubts(found["doubts"])
     console.print(output.facts(facts), "", table, "")
-    console.print("p01 is busy to idle, p10 idle to busy; runs are mean slots", style="dim")
+    console.print(
+        "p01 is busy to idle, p10 idle to busy; runs are mean lengths in slots", style="dim"
+    )
     if periodic:
         console.print(
             "A channel with a period repeats after that many slots. The policy forecast can use "
             "that: `cradio compare` shows what it gains.",
             soft_wrap=True,
         )
-    output.print_notices(found["notices"])
+    output.print_notices(each for each in found["notices"] if each not in found["doubts"])

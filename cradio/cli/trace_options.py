@@ -36,8 +36,14 @@ _OPTIONS = {
     "threshold_db": _Flag(
         "--threshold", "DB", "Busy above this level. [default: from the noise floor]"
     ),
+    "level_unit": _Flag(
+        "--level-unit",
+        "UNIT",
+        "db, negated-db (RSSI without its sign), linear (such as mW), energy (0 to 255) or "
+        "percent. [default: db or linear, by the values]",
+    ),
     "one_means": _Flag("--one-means", "idle|busy", "What 1 means in a table. [default: idle]"),
-    "transpose": _Flag("--transpose", None, "The table has a row a channel.", bool),
+    "transpose": _Flag("--transpose", None, "The table has a row for each channel.", bool),
     "time_column": _Flag(
         "--time-column", "COLUMN", "A table's times: a heading, a number from 1, or none."
     ),
@@ -58,6 +64,7 @@ _OPTIONS = {
     "center": _Flag("--center", "HZ", "The centre frequency of IQ samples."),
     "sample_rate": _Flag("--sample-rate", "HZ", "The rate of IQ samples."),
     "stream": _Flag("--stream", "N", "Which SigMF stream to read, from 0."),
+    "notch_dc": _Flag("--no-notch-dc", None, "Keep the DC spike of IQ samples in the levels.", bool),
     "format": _Flag("--format", "NAME", "Such as cu8, cs16 or table. [default: by content]"),
 }
 FLAGS = {key: flag.name for key, flag in _OPTIONS.items()}
@@ -85,9 +92,10 @@ def added(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def given(context: typer.Context) -> dict[str, Any]:
-    """Those that the command was given, by their names in the settings, which it must use too."""
+    """The options that were given, by their keys in the settings. A command uses the same keys."""
     values = {key: context.params[key] for key in FLAGS}
-    return {key: value for key, value in values.items() if value not in (None, False, (), [])}
+    found = {key: value for key, value in values.items() if value not in (None, False, (), [])}
+    return found | {key: False for key in found if FLAGS[key].startswith("--no-") and found[key] is True}
 
 
 def parse(context: typer.Context, notices: list[str] | None = None) -> "TraceOptions":

@@ -1,12 +1,12 @@
 """Follows the noise floor through a recording, so that one threshold holds all along it.
 
-The slots are cut into windows, and the lowest class of levels in each is held against the floor so
-far. It is the new floor if it
+The slots are cut into windows, and the lowest class of levels in each window is compared with the
+floor so far. That class becomes the new floor in four cases:
 
-    lies near                   drift;
-    lies lower                  since signals only add;
-    lies where a floor has      the end of a dip;
-    rose as the signals did     a change of gain.
+    it lies near the floor                  the floor is drifting;
+    it lies lower                           signals only add power, so the floor has dropped;
+    it lies where the floor was before      a dip has ended;
+    it rose, and the signals rose with it   the gain was changed.
 
 Any other rise may be a transmitter that covers every channel. It stays busy, and is reported.
 """
@@ -18,37 +18,43 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cradio.sensing.detector import SILENCE_DB
-from cradio.sensing.threshold import LEAST_MARGIN_DB, MOST_MARGIN_DB, choose_threshold
+from cradio.sensing.threshold import (
+    LEAST_MARGIN_DB,
+    MOST_MARGIN_DB,
+    above_wide_noise,
+    choose_threshold,
+    sample_of,
+)
 
 Shifts: TypeAlias = NDArray[np.float32]
 
 STEADY_DB: Final = 1.5
-"""A floor that stays this near its usual level is left alone."""
+"""A floor that stays this near its usual level is not followed."""
 
-_WINDOWS = 128  # in the first slots
+_WINDOWS = 128  # the first slots are cut into this many
 _FEWEST_SLOTS, _FEWEST_LEVELS = 8, 48  # in a window
-_MOST_CHANNELS, _ENOUGH_LEVELS = 64, 256  # that are looked at in a window
+_MOST_CHANNELS, _ENOUGH_LEVELS = 64, 256  # a window is judged on a sample of this size
 _NEAR_DB = 2.0
-_SMEARED_DB = MOST_MARGIN_DB - 0.5  # a class that needs such a margin is no floor
-_WITNESSES = 3  # windows in a row that must show a change of gain
+_TOO_WIDE_DB = MOST_MARGIN_DB - 0.5  # a class that needs such a margin is not a noise floor
+_CONFIRMATIONS = 3  # this many windows in a row must show a change of gain
 _GOLDEN = (5**0.5 - 1) / 2
 
 
 class _Window(NamedTuple):
     least: float
     low: float
-    """The middle of its lowest class; NaN if it has too few levels."""
+    """The median of its lowest class, or NaN if it has too few levels."""
     gap: float
-    """From there up to its strong signals."""
+    """How far its strong signals lie above that."""
     channels: int
-    """How many have a level in the lowest class."""
+    """How many channels have a level in the lowest class."""
     members: int
-    """The levels in that class."""
+    """How many levels are in that class."""
     spread: float
 
 
 @dataclass(slots=True)
-class _Follower:
+class _FloorTracker:
     floor: float
     near: float
     gaps: list[float]
@@ -59,10 +65,10 @@ class _Follower:
     raised: bool = False
     """Whether no level of the last window came down to the floor."""
     dips: int = 0
-    """Windows in a row in which a few levels lay far under it."""
+    """How many windows in a row have had a few levels far under the floor."""
 
-    def see(self, window: _Window) -> int:
-        """How many windows, back from this one, have the floor as it now stands."""
+    def update(self, window: _Window) -> int:
+        """Returns how many windows, counting back from this one, have the floor as it now is."""
         rise = window.low - self.floor
         self.raised = window.least > self.floor + self.near / 2 and rise > self.near
         # A few channels may have a lower floor of their own.
@@ -74,11 +80,11 @@ class _Follower:
         elif rise > self.near:
             gap = sorted(self.gaps)[(len(self.gaps) - 1) // 2] if self.channels > 1 else 0
             alike = self.raised and gap > 2 * self.near and abs(window.gap - gap) < STEADY_DB
-            self.risen = [*self.risen[1 - _WITNESSES :], window.low] if alike else []
-            if len(self.risen) < _WITNESSES or np.ptp(self.risen) > self.near:
+            self.risen = [*self.risen[1 - _CONFIRMATIONS :], window.low] if alike else []
+            if len(self.risen) < _CONFIRMATIONS or np.ptp(self.risen) > self.near:
                 return 1
-            count = _WITNESSES
-        elif fell and (2 * window.members > self.members or self.dips == _WITNESSES):
+            count = _CONFIRMATIONS
+        elif fell and (2 * window.members > self.members or self.dips == _CONFIRMATIONS):
             self.before_dip = self.floor if np.isnan(self.before_dip) else self.before_dip
         elif not rise >= -self.near:
             return 1
@@ -90,9 +96,15 @@ class _Follower:
 
 
 class Drift:
-    """Made from the first slots, which are followed both ways from where the floor is clearest."""
+    """Chooses the threshold from the first slots, and then says how far to shift it in each slot.
 
-    def __init__(self, levels_db: NDArray[Any], noise_offsets_db: NDArray[np.float64]) -> None:
+    In the first slots, the floor is followed both ways from the window where it is clearest.
+    """
+
+    def __init__(
+        self, levels_db: NDArray[Any], noise_offsets_db: NDArray[np.float64], *, in_db: bool = True
+    ) -> None:
+        """The floor is not followed if the levels are not `in_db`, or the noise is very wide."""
         slots, channels = levels_db.shape
         ample = max(min(_ENOUGH_LEVELS // channels, slots // 32), slots // _WINDOWS)
         self._size = max(_FEWEST_SLOTS, min(_FEWEST_LEVELS // channels, slots // 10), ample)
@@ -102,25 +114,32 @@ class Drift:
         self._first, self._slot = slots, 0
         self._waiting = levels_db[:0]
         self._moved, self._unsteady, self._dipped = [0.0, 0.0], False, False
-        self._raised: list[int] = []  # the first and last slot of the present stretch
+        self._raised: list[int] = []  # the first and last slot of the present raised stretch
         self._longest = (0, -1)
-        self._follower: _Follower | None = None
+        self._tracker: _FloorTracker | None = None
         self._steady = STEADY_DB
+        self._shifts: Shifts = np.zeros(slots, np.float32)
 
         levels = levels_db - noise_offsets_db
         self.threshold = choose_threshold(levels)
+        self.sample = sample_of(levels)
+        """The sorted levels that the threshold was chosen for, with the drift taken out."""
+        wide = above_wide_noise(levels, self.sample, self.threshold, in_db=in_db)
+        if wide or not in_db:
+            self.threshold = wide or self.threshold
+            return
         floors = self._follow_first(self._windows(levels_db), self.threshold.floor_db)
         self._usual = float(np.median(floors))
         self._following = bool(np.ptp(floors) > 2 * self._steady)
-        self._shifts: Shifts = np.zeros(slots, np.float32)
         if self._following:
             window = (np.arange(slots) // self._size).clip(max=len(floors) - 1)
             self._shifts += (floors - self._usual)[window]
-            followed = choose_threshold(levels - self._shifts[:, None])
-            if followed.doubt and followed.threshold_db - (followed.floor_db or 0) > _SMEARED_DB:
-                self._unsteady, self._follower, self._shifts[:] = True, None, 0
+            levels -= self._shifts[:, None]
+            followed = choose_threshold(levels)
+            if followed.doubt and followed.threshold_db - (followed.floor_db or 0) > _TOO_WIDE_DB:
+                self._unsteady, self._tracker, self._shifts[:] = True, None, 0
             else:
-                self.threshold = followed
+                self.threshold, self.sample = followed, sample_of(levels)
 
     def _follow_first(self, windows: list[_Window], floor: float | None) -> NDArray[np.float64]:
         lows = np.array([each.low for each in windows])
@@ -135,11 +154,11 @@ class Drift:
         quiet = [each for each in windows if abs(each.low - floor) <= _NEAR_DB]
         gaps = sorted(each.gap for each in quiet)[len(quiet) // 2 :][:1] * 3
         for order in (np.arange(start, -1, -1), np.arange(start, len(lows))):
-            self._follower = follower = _Follower(floor, max(_NEAR_DB, self._steady), gaps)
+            self._tracker = tracker = _FloorTracker(floor, max(_NEAR_DB, self._steady), gaps)
             for done, at in enumerate(order.tolist(), 1):
-                settled = order[done - follower.see(windows[at]) : done]
-                floors[settled], raised[settled] = follower.floor, follower.raised
-                self._dipped |= follower.dips > 0
+                settled = order[done - tracker.update(windows[at]) : done]
+                floors[settled], raised[settled] = tracker.floor, tracker.raised
+                self._dipped |= tracker.dips > 0
         for at, is_raised in enumerate(raised.tolist()):
             self._note_raised(is_raised, (at + 1) * self._size)
         return floors
@@ -153,21 +172,21 @@ class Drift:
         return shifts
 
     def _follow_later(self, levels_db: NDArray[Any]) -> Shifts:
-        """Each window takes the floor of the one before, so that a pipe need not wait."""
-        follower, before = self._follower, len(self._waiting)
+        """Each window uses the floor found in the one before, so that a pipe need not wait."""
+        tracker, before = self._tracker, len(self._waiting)
         self._slot += len(levels_db)
-        if follower is None or not len(levels_db):
+        if tracker is None or not len(levels_db):
             return np.zeros(len(levels_db), np.float32)
         levels = np.concatenate([self._waiting, levels_db])
         windows = self._windows(levels)
         self._waiting = levels[len(windows) * self._size :]
-        shifts = [(follower.floor - self._usual) * self._following]
+        shifts = [(tracker.floor - self._usual) * self._following]
         for number, window in enumerate(windows, 1):
-            follower.see(window)
-            self._dipped |= follower.dips > 0
-            self._note_raised(follower.raised, self._slot - len(levels) + number * self._size)
-            self._following |= abs(follower.floor - self._usual) > self._steady
-            shifts.append((follower.floor - self._usual) * self._following)
+            tracker.update(window)
+            self._dipped |= tracker.dips > 0
+            self._note_raised(tracker.raised, self._slot - len(levels) + number * self._size)
+            self._following |= abs(tracker.floor - self._usual) > self._steady
+            shifts.append((tracker.floor - self._usual) * self._following)
         return np.repeat(np.array(shifts, np.float32), self._size)[before : len(levels)]
 
     def _note_raised(self, raised: bool, end: int) -> None:
@@ -177,29 +196,29 @@ class Drift:
             self._longest = (first, end)
 
     def remarks(self) -> list[str]:
-        """What the floor did in the slots so far."""
-        said = []
+        """Notices about how the floor has moved in the slots so far."""
+        remarks = []
         if self._unsteady:
             return ["the lowest levels drift, but show no noise floor that could be followed"]
         if any(self._moved):
-            said.append(
+            remarks.append(
                 f"the noise floor drifts or steps, from {self._moved[0]:+.1f} to "
                 f"{self._moved[1]:+.1f} dB about its usual level, and the threshold followed it; "
                 "--threshold gives a fixed one"
             )
         elif self._dipped:
-            said.append(
+            remarks.append(
                 "the levels dip under the noise floor for moments too short to follow; "
                 "if the gain fell there, busy slots may read as idle"
             )
         first, last = self._longest
         if last - first + 1 >= max(2 * self._size, self._first // 20):
-            said.append(
+            remarks.append(
                 f"in slots {first:,} to {last:,} no channel comes down to the noise floor, and "
                 "that was taken for signal; if the floor or the gain drifted or stepped instead, "
                 "idle slots read as busy there: split the recording, or give --threshold"
             )
-        return said
+        return remarks
 
     def _windows(self, levels_db: NDArray[Any]) -> list[_Window]:
         starts = np.arange(len(levels_db) // self._size) * self._size
@@ -209,27 +228,27 @@ class Drift:
         picked = picked[:, self._columns] - self._offsets[:, None]
         picked[~(picked > SILENCE_DB + 1)] = np.inf
         levels = np.sort(picked.reshape(len(starts), -1))
-        heard, every = np.isfinite(levels).sum(axis=1), np.arange(len(starts))
-        low, margin = levels[every, heard // 50], np.float32(LEAST_MARGIN_DB)
-        count = np.zeros_like(heard)
+        valid, every = np.isfinite(levels).sum(axis=1), np.arange(len(starts))
+        low, margin = levels[every, valid // 50], np.float32(LEAST_MARGIN_DB)
+        count = np.zeros_like(valid)
         with np.errstate(invalid="ignore"):
-            for _ in range(8):  # as `choose_threshold` finds its class
+            for _ in range(8):  # grow the lowest class as `choose_threshold` does
                 within = (levels <= (low + margin)[:, None]).sum(axis=1, dtype=np.int16)
-                before, count = count, np.minimum(within, heard)
+                before, count = count, np.minimum(within, valid)
                 low = levels[every, count // 2]
                 spread = low - levels[every, count * 4 // 25]
                 margin = (4 * spread).clip(LEAST_MARGIN_DB, MOST_MARGIN_DB)
                 if (count == before).all():
                     break
-            gap = levels[every, heard * 19 // 20] - low
-        low[(heard < _FEWEST_SLOTS) | (count < np.minimum(8, heard // 16))] = np.nan
+            gap = levels[every, valid * 19 // 20] - low
+        low[(valid < _FEWEST_SLOTS) | (count < np.minimum(8, valid // 16))] = np.nan
         channels = (picked.min(axis=2) <= (low + _NEAR_DB)[:, None]).sum(axis=1)
         columns = (each.tolist() for each in (levels[:, 0], low, gap, channels, count, spread))
         return list(map(_Window, *columns))
 
 
 def _scattered(count: int, most: int) -> NDArray[np.intp]:
-    """Up to `most` of `count` places, at no fixed step, since traffic may be periodic."""
+    """Picks up to `most` of `count` indices, unevenly spaced since traffic may be periodic."""
     if count <= most:
         return np.arange(count)
     return np.unique((np.arange(most) * _GOLDEN % 1 * count).astype(np.intp))

@@ -36,11 +36,13 @@ class Occupancy:
     def as_json(self) -> dict[str, Any]:
         trace = self._trace
         return {
+            "doubts": trace.doubts,
             "format": trace.format,
             "span_hz": trace.span_hz,
             "slots": self.slots,
             "slot_seconds": trace.slot_seconds,
             "threshold_db": trace.threshold_db,
+            "level_unit": trace.unit if trace.has_levels else None,
             "channels": list(self._channels()),
             "notices": trace.notices,
         }

@@ -6,13 +6,20 @@ from typing import Annotated, Final, Literal
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from cradio.errors import unknown
+from cradio.sensing.no_reading import NoReading, without_db
 from cradio.settings.section import AnyCase, Duration, Frequency, SampleRate, Section
 
-RAW_IQ: Final = {"cu8": "cu8", "cs8": "ci8", "cs16": "ci16_le", "cf32": "cf32_le"}
+RAW_IQ: Final = {
+    "cu8": "cu8",
+    "cs8": "ci8",
+    "cu16": "cu16_le",
+    "cs16": "ci16_le",
+    "cf32": "cf32_le",
+}
 """The formats of raw samples, with the name that SigMF gives each."""
 SWEEP_WRITERS: Final = ("rtl_power", "hackrf_sweep", "soapy_power")
 SELF_DESCRIBING: Final = ("npz", "mat", "hdf5", "parquet", "xlsx", "wav", "gnuradio_meta")
-"""Their content tells them, whatever --format says."""
+"""These formats are recognised by their content, whatever --format says."""
 FORMATS: Final = (
     "table",
     "npy",
@@ -24,7 +31,17 @@ FORMATS: Final = (
     *RAW_IQ,
     *SELF_DESCRIBING,
 )
+LevelUnit = Literal["db", "negated-db", "linear", "energy", "percent"]
 _ALIASES = {"rx_power": "rtl_power", "cfile": "cf32", "ci8": "cs8", "ci16": "cs16"}
+# Universal Radio Hacker's endings count the bits of I and Q together.
+_ALIASES |= {"complex16u": "cu8", "complex16s": "cs8", "complex32u": "cu16", "complex32s": "cs16"}
+_ALIASES |= {"complex": "cf32"}
+_UNIT_ALIASES = {"dbm": "db", "dbfs": "db", "mw": "linear", "w": "linear", "%": "percent"}
+
+
+def _usual_unit(name: object) -> object:
+    name = str(name).strip().lower().replace("_", "-")
+    return _UNIT_ALIASES.get(name, name)
 
 
 def _usual_name(name: str) -> str:
@@ -50,21 +67,6 @@ def _as_items(value: object) -> object:
     return [value] if isinstance(value, str | int | float) else value
 
 
-def _without_unit(value: object) -> object:
-    if not isinstance(value, str):
-        return value
-    return re.sub(r"(?i)db(m|fs)?$", "", value.strip().replace("\N{MINUS SIGN}", "-")).strip()
-
-
-def _as_marks(value: object) -> object:
-    items = _as_items(value)
-    if not isinstance(items, list | tuple):
-        return items
-    words = [word for item in items for word in str(item).lower().split(",")]
-    # A cell of -inf is no reading in any case.
-    return [_without_unit(word) for word in words if word.strip() not in ("none", "-inf", "nan")]
-
-
 def _as_text(value: object) -> object:
     return str(value) if type(value) is int else value
 
@@ -75,16 +77,17 @@ _Name = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
 class TraceOptions(Section):
     channels: Annotated[tuple[str, ...], BeforeValidator(_as_items)] = ()
     """Ranges, centre/width pairs, presets or column names; an item may list several."""
-    threshold_db: Annotated[float, BeforeValidator(_without_unit)] | None = Field(
+    threshold_db: Annotated[float, BeforeValidator(without_db)] | None = Field(
         default=None, ge=-1e30, le=1e30
     )
+    level_unit: Annotated[LevelUnit, BeforeValidator(_usual_unit)] | None = None
     one_means: Annotated[Literal["idle", "busy"], AnyCase] | None = None
     transpose: bool = False
     time_column: _Name | None = None
     channel_column: _Name | None = None
     level_column: _Name | None = None
     """Each is a heading or a number from 1. The first two may be "none"."""
-    no_reading: Annotated[tuple[float, ...], BeforeValidator(_as_marks)] | None = None
+    no_reading: NoReading = None
     """The numbers that stand for no reading. With "none", every number is a reading."""
     array: _Name | None = None
     """Which array or sheet to read."""
@@ -93,4 +96,6 @@ class TraceOptions(Section):
     sample_rate: Annotated[SampleRate, Field(ge=1e-3, le=1e12)] | None = None
     stream: Annotated[int, Field(ge=0)] | None = None
     """Which of a SigMF recording's interleaved streams to read, from 0."""
+    notch_dc: bool = True
+    """Whether a DC spike in IQ samples is left out of the levels."""
     format: Annotated[str, AfterValidator(_known_format)] | None = None

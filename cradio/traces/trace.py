@@ -13,14 +13,15 @@ from numpy.typing import NDArray
 from cradio.errors import InputError
 from cradio.sensing.drift import Drift
 from cradio.sensing.threshold import states_of
+from cradio.slot.arrays import Floats
 from cradio.slot.blocks import Block
-from cradio.slot.channels import UNKNOWN, Channel
-from cradio.traces import formats
+from cradio.slot.channels import BUSY, UNKNOWN, Channel
+from cradio.traces import formats, plausibility
 from cradio.traces.options import TraceOptions
 from cradio.traces.plans import describe
 from cradio.traces.reading import Notes, Request, listed
 from cradio.traces.stream import Files
-from cradio.traces.text.times import TIMES_USED
+from cradio.traces.timeline import TIMES_USED, Timeline
 
 CALIBRATION_SLOTS: Final = 50_000
 CALIBRATION_LEVELS: Final = 1 << 21
@@ -35,37 +36,42 @@ _GAP_CELLS = 1 << 17
 class Trace:
     """It can be read once. Every error is an InputError that names the file."""
 
-    def __init__(self, path: Path, options: TraceOptions, plan: Sequence[Channel] = ()) -> None:
+    def __init__(
+        self,
+        path: Path,
+        options: TraceOptions,
+        plan: Sequence[Channel] = (),
+        *,
+        keep_times: bool = False,
+    ) -> None:
         """The path "-" is standard input. `plan` is the `[[channels]]` of the settings, if any."""
         self.name = "standard input" if str(path) == "-" else str(path)
         self._options, self._notes = options, Notes()
-        self._files = Files(self._notes)
+        self._files, request = Files(self._notes), Request(options, plan, self._notes)
         self._ahead: deque[NDArray[Any] | int] = deque()
-        self._waited = 0.0
+        self._waited, self._slots, self._calibrated = 0.0, 0, False
         self._drift: Drift | None = None
-        with self._named():
-            self._reading = reading = formats.read(
-                path, self._files, Request(options, plan, self._notes)
-            )
+        with self._naming_the_file():
+            self._reading = reading = formats.read(path, self._files, request)
+            self._timeline = Timeline(reading, request, keep_times=keep_times)
+            self._rows = self._timeline.rows()
             self._read_ahead(TIMES_USED)
             if not self._ahead:
                 raise InputError("it holds no whole slot; record for longer, or shorten --slot")
         self.format, self.channels = reading.format, reading.channels
         self.span_hz, self.unit = reading.span_hz, reading.unit
-        self.slot_seconds = options.slot or reading.slot_seconds()
+        self.slot_seconds = options.slot or self._timeline.slot_seconds()
         self.has_levels = not reading.holds_states
-        self.thresholds_db: NDArray[np.float64] | None = None
-        """For each channel. An automatic one is there after `calibrate`."""
+        self.thresholds_db: Floats | None = None
+        """One for each channel. An automatic threshold is set by `calibrate`."""
+        if self.has_levels and (given := options.threshold_db) is not None:
+            negated = options.level_unit == "negated-db" and "level_unit" in reading.options_used
+            self.thresholds_db = np.full(len(self.channels), -abs(given) if negated else given)
         heeded = {"channels", "slot", "format", *reading.options_used}
-        if self.has_levels:
-            heeded.add("threshold_db")
-            if options.threshold_db is not None:
-                self.thresholds_db = np.full(len(self.channels), options.threshold_db)
-        for name in options.model_dump(
-            include=set(TraceOptions.model_fields), exclude_defaults=True
-        ):
-            if name not in heeded:
-                flag = name.removesuffix("_db").replace("_", "-")
+        heeded.update(["threshold_db"] if self.has_levels else [])
+        for name, field in TraceOptions.model_fields.items():
+            if name not in heeded and getattr(options, name) != field.default:
+                flag = "no-" * (field.default is True) + name.removesuffix("_db").replace("_", "-")
                 self._notes.add(f"--{flag} does not apply to this recording, and was ignored")
 
     def __enter__(self) -> Self:
@@ -78,14 +84,22 @@ class Trace:
         self._files.close()
 
     @property
-    def notices(self) -> list[str]:
-        """What was skipped or assumed so far."""
-        return [*self._notes, *(self._drift.remarks() if self._drift else ())]
-
-    @property
     def doubts(self) -> list[str]:
         """Why the reading may be wrong, so far. Each sentence names the flag that settles it."""
-        return []
+        return [*self._timeline.doubts(), *self._notes.doubts.values()]
+
+    @property
+    def notices(self) -> list[str]:
+        """The doubts, and then what was skipped or assumed so far."""
+        drift = self._drift.remarks() if self._drift else []
+        return [*self._timeline.doubts(), *self._notes, *drift]
+
+    @property
+    def times(self) -> Floats | None:
+        """Each slot's time in seconds: the file's own with `keep_times`, or else from 0."""
+        if (times := self._timeline.times(self._slots)) is not None or not self.slot_seconds:
+            return times
+        return np.arange(self._slots) * self.slot_seconds
 
     @property
     def fraction(self) -> float | None:
@@ -98,17 +112,18 @@ class Trace:
 
     @property
     def threshold_db(self) -> float | None:
-        """That of the narrowest channel, where an automatic one follows the channels' widths."""
+        """The lowest of the thresholds, which is that of the narrowest channel."""
         return None if self.thresholds_db is None else float(self.thresholds_db.min())
 
     @contextmanager
-    def _named(self) -> Iterator[None]:
+    def _naming_the_file(self) -> Iterator[None]:
         try:
             yield
         except InputError as error:
             self.close()
-            named = str(error).startswith("cannot read")
-            raise InputError(str(error) if named else f"{self.name}: {error}") from None
+            name = "" if str(error).startswith("cannot read") else f"{self.name}: "
+            doubts = "".join(f". Note: {each}" for each in self._notes.doubts.values())
+            raise InputError(f"{name}{error}{doubts}") from None
 
     def _held(self) -> list[NDArray[Any]]:
         return [rows for rows in self._ahead if not isinstance(rows, int)]
@@ -118,7 +133,7 @@ class Trace:
         slots -= sum(map(len, self._held()))
         while slots > 0 and not (self._ahead and self._waited > PATIENCE_SECONDS):
             began, working = time.monotonic(), time.thread_time()
-            if (rows := next(self._reading.rows, None)) is None:
+            if (rows := next(self._rows, None)) is None:
                 return
             if isinstance(rows, int) or len(rows):
                 self._ahead.append(rows)
@@ -127,16 +142,21 @@ class Trace:
                 self._waited += time.monotonic() - began - (time.thread_time() - working)
 
     def calibrate(self) -> None:
-        """Choose the threshold, if none was given. `blocks` does it too."""
-        if not self.has_levels or self._options.threshold_db is not None or self._drift:
+        """Check the first levels, and choose a threshold if none was given. `blocks` calls it."""
+        if not self.has_levels or self._calibrated:
             return
-        with self._named():
-            self._read_ahead(CALIBRATION_SLOTS)
+        self._calibrated, given = True, self._options.threshold_db
+        with self._naming_the_file():
+            self._read_ahead(CALIBRATION_SLOTS if given is None else 0)
         most = min(CALIBRATION_SLOTS, CALIBRATION_LEVELS // len(self.channels))
-        offsets = np.zeros(len(self.channels)) + (self._reading.noise_offsets_db or 0)
         levels = np.concatenate(self._held())[:most]
-        self._drift = Drift(levels, offsets)
-        if self.thresholds_db is not None:  # it was kept from an earlier pass
+        if self._reading.unit_is_assumed:
+            plausibility.check_unit(levels, given, self._notes)
+        if given is not None:
+            return
+        offsets = np.zeros(len(self.channels)) + (self._reading.noise_offsets_db or 0)
+        self._drift = Drift(levels, offsets, in_db=self.unit.startswith("dB"))
+        if self.thresholds_db is not None:  # the caller kept it from an earlier pass
             return
         chosen = self._drift.threshold
         self.thresholds_db = chosen.threshold_db + offsets
@@ -146,42 +166,44 @@ class Trace:
             f"the threshold of {chosen.threshold_db:g} {self.unit}{wider} was chosen from "
             f"slots 1 to {len(levels):,}{floor}; give your own with --threshold"
         )
-        if chosen.doubt:
-            self._notes.add(f"{chosen.doubt}; look at them with cradio inspect --plot")
+        plausibility.check_threshold(self._drift.sample, len(levels), chosen, self._notes)
 
     def blocks(self, most_cells: int | None = None) -> Iterator[Block]:
         """With `most_cells`, a file is refused as soon as it is seen to have more states."""
         self.calibrate()
-        slot, read = 1, 0
-        unseen = np.ones(len(self.channels), np.bool_)
-        with self._named():
+        rows_read = 0
+        no_data = np.ones(len(self.channels), np.bool_)
+        with self._naming_the_file():
             while True:
-                rows = self._ahead.popleft() if self._ahead else next(self._reading.rows, None)
+                rows = self._ahead.popleft() if self._ahead else next(self._rows, None)
                 if rows is None:
                     break
                 if most_cells and not isinstance(rows, int):
-                    self._check_size(read := read + len(rows), most_cells)
-                for block in self._blocks_of(slot, rows):
-                    if block.states.min() == UNKNOWN:
-                        holes = block.states == UNKNOWN
-                        unseen &= holes.all(axis=0)
-                        what = "states with no data, which count as neither idle nor busy"
-                        place = f"slot {slot + holes.any(axis=1).argmax()}"
-                        self._notes.count(what, int(np.count_nonzero(holes)), place)
-                    else:
-                        unseen[:] = False
-                    slot += len(block.states)
+                    self._check_size(rows_read := rows_read + len(rows), most_cells)
+                for block in self._blocks_of(rows):
+                    no_data &= self._count_unknown(block)
+                    self._slots += len(block.states)
                     yield block
-            names = listed([self.channels[each].name for each in np.flatnonzero(unseen)])
-            if unseen.all() and self.span_hz:
-                said = "".join(f". Note: {each}" for each in self._notes if "unknown" in each)
+            names = listed([self.channels[each].name for each in np.flatnonzero(no_data)])
+            if no_data.all() and self.span_hz:
+                causes = "".join(f". Note: {each}" for each in self._notes if "unknown" in each)
                 raise InputError(
                     f"it has no data for {names}; give channels that lie within "
-                    f"{describe(self.span_hz)} and are no narrower than its bins{said}"
+                    f"{describe(self.span_hz)} and are no narrower than its bins{causes}"
                 )
-            if unseen.any():
+            if no_data.any():
                 covers = f"; it covers {describe(self.span_hz)}" if self.span_hz else ""
                 self._notes.add(f"the recording has no data at all for {names}{covers}")
+
+    def _count_unknown(self, block: Block) -> NDArray[np.bool_] | bool:
+        """Returns which channels are unknown throughout the block."""
+        if block.states.min() != UNKNOWN:
+            return False
+        holes = block.states == UNKNOWN
+        what = "states with no data, which count as neither idle nor busy"
+        place = f"slot {block.first_slot + holes.any(axis=1).argmax()}"
+        self._notes.count(what, np.count_nonzero(holes), place)
+        return np.asarray(holes.all(axis=0))
 
     def _check_size(self, slots_read: int, most_cells: int) -> None:
         width, slots = len(self.channels), self._reading.least_slots or 0
@@ -193,21 +215,22 @@ class Trace:
                 "states that are held in memory; take a part of it with --slots or --channels"
             )
 
-    def _blocks_of(self, slot: int, rows: NDArray[Any] | int) -> Iterator[Block]:
-        if not isinstance(rows, int):
-            for start in range(0, len(rows), _BLOCK_ROWS):
-                yield self._block(slot + start, rows[start : start + _BLOCK_ROWS])
+    def _blocks_of(self, rows: NDArray[Any] | int) -> Iterator[Block]:
+        if isinstance(rows, int):
+            step = max(1, _GAP_CELLS // len(self.channels))
+            for start in range(0, rows, step):
+                shape = (min(step, rows - start), len(self.channels))
+                levels = np.full(shape, np.nan, np.float32) if self.has_levels else None
+                yield Block(self._slots + 1, np.full(shape, UNKNOWN, np.int8), levels)
             return
-        step = max(1, _GAP_CELLS // len(self.channels))
-        for start in range(0, rows, step):
-            shape = (min(step, rows - start), len(self.channels))
-            levels = np.full(shape, np.nan, np.float32) if self.has_levels else None
-            yield Block(slot + start, np.full(shape, UNKNOWN, np.int8), levels)
-
-    def _block(self, slot: int, rows: NDArray[Any]) -> Block:
-        if self.thresholds_db is None:
-            return Block(slot, rows)
-        steady = rows
-        if self._drift and (shifts := self._drift.shifts_db(rows)).any():
-            steady = rows - shifts[:, None]
-        return Block(slot, states_of(steady, self.thresholds_db), rows)
+        for start in range(0, len(rows), _BLOCK_ROWS):
+            steady = piece = rows[start : start + _BLOCK_ROWS]
+            if self.thresholds_db is None:
+                yield Block(self._slots + 1, piece)
+                continue
+            if self._drift and (shifts := self._drift.shifts_db(piece)).any():
+                steady = piece - shifts[:, None]
+            states = states_of(steady, self.thresholds_db)
+            if also_busy := self._reading.also_busy:
+                states[also_busy(len(piece)) & (states != UNKNOWN)] = BUSY
+            yield Block(self._slots + 1, states, piece)

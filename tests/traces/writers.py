@@ -18,7 +18,7 @@ START = datetime(2026, 3, 4, 23, 59, 50)
 
 
 def read(path, **options):
-    with Trace(path, TraceOptions(**options)) as trace:
+    with Trace(path, TraceOptions(**options), keep_times=True) as trace:
         blocks = list(trace.blocks())
     levels = [block.levels_db for block in blocks]
     return SimpleNamespace(
@@ -29,6 +29,8 @@ def read(path, **options):
         levels=np.concatenate(levels) if trace.has_levels else None,
         threshold=trace.threshold_db,
         slot=trace.slot_seconds,
+        times=trace.times,
+        doubts=trace.doubts,
         notices="\n".join(trace.notices),
     )
 

@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 
 from cradio.errors import InputError
 from cradio.slot.arrays import Floats
-from cradio.traces.reading import Reading, Request
+from cradio.traces.reading import Index, Reading, Request
 from cradio.traces.tables import layouts
 from cradio.traces.tables.grid import MAX_COLUMNS, Batch, Grid, Sample, heads_columns
 from cradio.traces.tables.rows import MAX_HELD_BYTES
 from cradio.traces.text.times import is_time
-from cradio.traces.text.values import EMPTY, NAN, NUMBER, Index, Parsed, parse_cell
+from cradio.traces.text.values import EMPTY, NAN, NUMBER, Parsed, parse_cell
 
 BATCH_CELLS: Final = 1 << 17
 _SAMPLE_ROWS = 256

@@ -1,7 +1,8 @@
 """The file of GNU Radio's File Meta Sink, which puts a header before each run of samples.
 
-A header is serialised PMT: for each key, the bytes 09 07 02, a u16 length, the key, and a value
-that is a type byte and a big-endian number. "strt" is the header's length and "bytes" the run's.
+A header is serialised PMT: for each key, the bytes 09 07 02 (07 07 02 up to version 3.8.2), a u16
+length, the key, a type byte and a big-endian number. "strt" is the length of the header, and
+"bytes" that of the samples after it.
 """
 
 import re
@@ -15,7 +16,7 @@ from cradio.traces.iq import samples
 from cradio.traces.reading import Reading, Request
 from cradio.traces.stream import CHUNK_BYTES, Stream
 
-MAGIC: Final = re.compile(rb"(?s)\t\x07\x02\0.(strt|bytes|version|rx_rate|rx_time|size|type|cplx)")
+MAGIC: Final = re.compile(rb"(?s)[\t\x07]\x07\x02\0.(strt|bytes|version|rx_rate|rx_time|size|type|cplx)")
 
 _FIXED_BYTES, _MOST_BYTES = 149, 1 << 20
 _NUMBERS = {0x03: ">i", 0x04: ">d", 0x0B: ">Q", 0x0D: ">q"}

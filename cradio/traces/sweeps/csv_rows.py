@@ -19,14 +19,14 @@ import numpy as np
 from cradio.errors import InputError
 from cradio.slot.arrays import Floats
 from cradio.traces.options import SWEEP_WRITERS
-from cradio.traces.reading import Notes, Reading, Request
+from cradio.traces.reading import Index, Notes, Reading, Request
 from cradio.traces.sweeps.hops import MAX_HZ, Hops, read_sweeps
 from cradio.traces.text.cells import Cells, find_separator, ranges
 from cradio.traces.text.clock import Clock
 from cradio.traces.text.lines import Chunk, Text, shown
 from cradio.traces.text.memo import Memo
 from cradio.traces.text.times import from_epoch, is_time
-from cradio.traces.text.values import FLAG, NAN, NUMBER, STATE, TEXT, Index, parse_cell
+from cradio.traces.text.values import FLAG, NAN, NUMBER, STATE, TEXT, parse_cell
 
 # With 2>&1, a status line lands wherever the buffer of rows was last flushed, often in mid-row.
 _STATUS = re.compile(
@@ -35,6 +35,7 @@ _STATUS = re.compile(
 )
 # As hz_high is, after the first cell. Lines without one need no closer look.
 _LARGE = re.compile(rb"[,;|\s].*?(\d{5}|\d[eE]|\d[., ']\d{3}[., '\"]|[\x80-\xff])")
+_WRAPPED_HZ = -1e7
 _MEND = "mend or delete that line"
 
 
@@ -57,6 +58,7 @@ def find_layout(text: Text) -> Layout | None:
             if len(start) < column + 5 or any(kind != NUMBER for kind, _ in fields):
                 continue
             low, high, step, samples = (value for _, value in fields)
+            low, high = _unwrapped(np.array([low, high]))
             if not (0 <= low < high < MAX_HZ and high > 1e4 and 0 < step <= 1.5 * (high - low)):
                 continue
             count = Cells(line + b"\n", separator).filled_counts()[0] - column - 4
@@ -73,12 +75,17 @@ def find_layout(text: Text) -> Layout | None:
     return None
 
 
+def _unwrapped(hertz: Floats) -> Floats:
+    """rx_power prints frequencies as signed 32-bit numbers, which wrap at 2.147 GHz."""
+    return np.where((hertz < _WRAPPED_HZ) & (hertz >= -(2**31)), hertz + 2**32, hertz)
+
+
 def read(text: Text, layout: Layout | None, request: Request) -> Reading:
     if layout is None:
         raise InputError("no line is like 'date, time, hz_low, hz_high, hz_step, samples, dB, ...'")
     if request.options.format in SWEEP_WRITERS:
         layout = layout._replace(writer=request.options.format)
-    parser = _Parser(layout, request.notes)
+    parser = _Parser(layout, request)
     batches = (hops for chunk in text for hops in parser.hops(chunk))
     return read_sweeps(
         layout.writer, batches, request, may_be_linear=layout.writer != "hackrf_sweep"
@@ -86,9 +93,9 @@ def read(text: Text, layout: Layout | None, request: Request) -> Reading:
 
 
 class _Parser:
-    def __init__(self, layout: Layout, notes: Notes) -> None:
-        self._layout = layout
-        self._notes = notes
+    def __init__(self, layout: Layout, request: Request) -> None:
+        self._layout, self._notes = layout, request.notes
+        self._planned = bool(request.options.channels or request.plan)
         self._memo, self._clock = Memo(), Clock()
         self._torn_line = -9
         self._last_shape = np.zeros((3, 1))
@@ -99,6 +106,9 @@ class _Parser:
         filled = cells.filled_counts()
         rows = np.flatnonzero(filled > column + 4)
         kinds, fields = cells.parse(np.arange(column, column + 3)[:, None] + cells.first[rows])
+        if (fields[:2] < _WRAPPED_HZ).any():
+            fields[:2] = _unwrapped(fields[:2])
+            self._note_wrapped(fields[0], fields[1])
         sound = (kinds == NUMBER).all(axis=0) & (fields[0] >= 0) & (fields[0] < fields[1])
         sound &= (fields[1] < MAX_HZ) & (fields[2] > 1e-3) & (fields[2] < MAX_HZ)
         rows, fields = rows[sound], fields[:, sound]
@@ -141,6 +151,15 @@ class _Parser:
         with np.errstate(over="ignore"):
             levels = values.astype(np.float32)
         yield Hops(low, high, first_center, step, counts, levels, times)
+
+    def _note_wrapped(self, low: Floats, high: Floats) -> None:
+        cause = "it has negative frequencies, as rx_power writes where they wrap at 32 bits"
+        if not self._planned:
+            raise InputError(
+                f"{cause}, so its band is known only to a multiple of 2^32 Hz; confirm it with a "
+                f"plan, as in --channels {low.min():.0f}:{high.max():.0f}:{high[0] - low[0]:.0f}"
+            )
+        self._notes.add(f"{cause}; 2^32 Hz was added to them")
 
     def _skip(self, cells: Cells, row: int, number: int) -> None:
         """Pass over a line that is not a row, unless it is a damaged one."""

@@ -15,13 +15,13 @@ import numpy as np
 
 from cradio.errors import InputError
 from cradio.slot.arrays import Floats
-from cradio.traces.reading import Notes, Reading, Request
+from cradio.traces.reading import Index, Notes, Reading, Request
 from cradio.traces.stream import Stream
 from cradio.traces.sweeps.hops import MAX_BINS, MAX_HZ, Hops, read_sweeps
 from cradio.traces.text.cells import Cells, find_separator
 from cradio.traces.text.clock import Clock
 from cradio.traces.text.lines import Text, shown
-from cradio.traces.text.values import NAN, NUMBER, Index, parse_cell
+from cradio.traces.text.values import NAN, NUMBER, parse_cell
 
 FORMAT = "rtl_power_fftw"
 _HEADER = re.compile(rb"(?i)#\s*(rtl.power.fftw output|soapy_power output|Acquisition start:)")

@@ -15,11 +15,8 @@ from cradio.errors import InputError
 from cradio.slot.arrays import Floats
 from cradio.slot.channels import Channel
 from cradio.traces import plans
-from cradio.traces.reading import Band, Levels, Notes, Reading, Request, listed
+from cradio.traces.reading import Band, Index, Levels, Notes, Reading, Request, listed
 from cradio.traces.text.cells import ranges
-from cradio.traces.text.times import Timing
-from cradio.traces.text.values import Index
-from cradio.traces.timeline import Gaps
 
 MAX_BINS: Final = 1 << 22
 """In one sweep."""
@@ -57,11 +54,11 @@ def read_sweeps(
     notes = request.notes
     if partial := plans.partly_covered(channels, bands):
         notes.add(f"the sweep covers only a part of {listed(partial)}; that part gives the level")
-    linear = may_be_linear and _seems_linear(head[0].values)
+    unit = request.options.level_unit
+    linear = unit == "linear" or (unit != "db" and may_be_linear and _seems_linear(head[0].values))
     if linear:
         notes.add("the values are linear power, not dB, and were converted to dB")
     span = (bands[0][0], bands[-1][1])
-    timing = Timing()
     times: list[float] = []  # of the sweeps that have begun, and have not been handed on
     splitter = _Splitter(hops)
     binner = _Binner(channels, linear)
@@ -70,20 +67,19 @@ def read_sweeps(
         for batch in chain((head.pop(0) for _ in range(len(head))), batches):
             starts = splitter.starts(batch)
             if batch.times and starts:
-                times.extend(begun := batch.times(np.array(starts)).tolist())
-                timing.add(begun[: timing.wanted])
+                times.extend(batch.times(np.array(starts)).tolist())
             outside = (batch.low >= span[1]) | (batch.high <= span[0])
             notes.count("hops outside the band of the first sweeps", int(outside.sum()))
             yield from binner.add(_without_dead_hops(batch, linear, notes), starts)
         yield binner.open_sweep
 
-    def rows() -> Iterator[Levels | int]:
-        gaps = Gaps(notes, 1, sweeps=True)
+    def rows() -> Iterator[tuple[Levels, Floats | None]]:
         for levels in _levels(sums(), notes):
             own, times[: len(levels)] = np.array(times[: len(levels)]), []
-            yield from gaps.around(own, levels) if len(own) == len(levels) else [levels]
+            yield levels, own if len(own) == len(levels) else None
 
-    return Reading(form, channels, rows(), slot_seconds=timing.slot_seconds, span_hz=span)
+    heeded = ("time_column", "level_unit") if unit in ("db", "linear") else ("time_column",)
+    return Reading(form, channels, rows(), times="sweeps", span_hz=span, options_used=heeded)
 
 
 def _read_head(batches: Iterator[Hops]) -> tuple[list[Hops], list[Band]]:

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from cradio.errors import InputError
-from cradio.traces.reading import Notes
+from cradio.traces.reading import Index, Notes
 from cradio.traces.tables.grid import Batch
 from cradio.traces.tables.line import SKIPPED, Line
 from cradio.traces.text.cells import SPACES, Cells
 from cradio.traces.text.lines import Chunk, Text, shown
 from cradio.traces.text.memo import Memo
-from cradio.traces.text.values import EMPTY, TEXT, Index
+from cradio.traces.text.values import EMPTY, TEXT
 
 _BLANK = "blank lines among the rows, skipped"
 _STARTS_ROW = np.isin(np.arange(256), list(b"\0+-.0123456789["))

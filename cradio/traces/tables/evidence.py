@@ -7,10 +7,10 @@ from typing import Final
 
 import numpy as np
 
+from cradio.sensing.no_reading import PLACEHOLDERS
 from cradio.slot.arrays import Floats
 from cradio.traces.tables.grid import Grid
 from cradio.traces.tables.headings import Says, read_heading
-from cradio.traces.tables.meaning import MARKS
 from cradio.traces.text.values import EMPTY, FLAG, NUMBER, STATE, TEXT
 
 MOSTLY: Final = 0.9
@@ -33,7 +33,9 @@ class Column:
         self.is_text = counts[TEXT] > MOSTLY * (len(kinds) - counts[EMPTY])
         self.words = counts[STATE] + counts[FLAG]
         self.all_flags = counts[FLAG] == len(kinds)
-        self.readings: list[float] = sorted(x for x in self.numbers.tolist() if x not in MARKS)
+        self.readings: list[float] = sorted(
+            x for x in self.numbers.tolist() if x not in PLACEHOLDERS
+        )
         """Less those that may stand for no reading."""
         self.middle = self.readings[len(self.readings) // 2] if self.readings else np.nan
         self.is_empty = not (self.readings or self.words or self.is_text)

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from cradio.slot.arrays import Floats
 from cradio.slot.channels import Channel
-from cradio.traces.text.values import NUMBER, Index
+from cradio.traces.reading import Index
+from cradio.traces.text.values import NUMBER
 
 MAX_COLUMNS: Final = 1 << 16
 

@@ -20,7 +20,7 @@ from cradio.traces.tables.rows import MAX_HELD_BYTES, Rows, hold, without_footer
 from cradio.traces.tables.selection import Selection, Source, select
 from cradio.traces.tables.stamps import Stamps
 from cradio.traces.text.clock import Clock
-from cradio.traces.text.times import TIMES_USED, Timing, from_epoch, is_time
+from cradio.traces.text.times import from_epoch, is_time
 from cradio.traces.text.values import parse_cell
 
 _OPTIONS = ("transpose", "time_column", "channel_column", "level_column", "no_reading")
@@ -80,17 +80,23 @@ class _Table:
         _refuse_histogram(first.values)
         if meaning.holds_states and selection.combine:
             raise InputError("states cannot be summed into wider channels; name columns instead")
-        timing = Timing()
-        if first.times is not None and self._seconds:
-            timing.add((first.times[:TIMES_USED] * self._seconds).tolist())
+        counter = self._roles.times.counter
+        numbered = counter is not None and counter.jitter == 1 and layout == "wide"
+        rows = (
+            (selection.levels(meaning.levels(values)), times if self._timed or numbered else None)
+            for values, times, _ in slots
+        )
         return Reading(
             grid.format,
             selection.channels,
-            self._slots(slots, selection),
+            rows,
             holds_states=meaning.holds_states,
-            slot_seconds=timing.slot_seconds,
+            times="recorded" if grid.recorded else "timestamps" if self._timed else "row numbers",
+            time_unit=self._seconds,
+            unit=meaning.unit,
+            unit_is_assumed=meaning.unit_is_assumed,
             span_hz=selection.span_hz,
-            options_used=(*_OPTIONS, *["one_means"] * meaning.holds_states),
+            options_used=(*_OPTIONS, "one_means" if meaning.holds_states else "level_unit"),
             least_slots=grid.rows if layout == "wide" and not whole else None,
         )
 
@@ -122,11 +128,12 @@ class _Table:
             return False
         if first.keys is not None:
             return long.needs_sorting(first)
-        if (np.diff(times := first.stamps) < 0).any():
-            return not timeline.starts_again(times)
+        if ((steps := np.diff(times := first.stamps)) < 0).any():
+            return timeline.is_unsorted(times)
         # A table that was sorted by a column of states starts out in order, with rows missing.
         constant = (first.values == first.values[0]).all(axis=0).any()
-        return bool(constant) and not self._grid.live and timeline.is_patchy(times)
+        patchy = timeline.even_steps(steps) < 0.95 * np.count_nonzero(steps)
+        return bool(constant and patchy) and not self._grid.live
 
     def _check_order(self, first: Rows) -> None:
         """Of a table that is too long to be sorted."""
@@ -150,11 +157,7 @@ class _Table:
         if not whole:
             self._check_order(first)
         elif first.times is not None and not self._grid.recorded:
-            times = first.stamps
-            if (np.diff(times) < 0).any() and not timeline.starts_again(times):
-                first = first.take(timeline.in_order(times, self._notes))
-            if self._timed and first.times is not None:
-                first = first.take(timeline.without_copies(first.times, first.values, self._notes))
+            first = _sorted(first, self._notes)
         return first
 
     def _long(
@@ -190,27 +193,13 @@ class _Table:
             )
         times = _times_in(self._played)
         self._timed, self._seconds = times is not None, 1.0
-        slots = Rows(rows.values.T, times)
-        if times is not None and (np.diff(times) < 0).any() and not timeline.starts_again(times):
-            slots = slots.take(timeline.in_order(times, self._notes))
-        return slots
+        return _sorted(Rows(rows.values.T, times), self._notes)
 
-    def _slots(self, slots: Iterator[Rows], selection: Selection) -> Iterator[NDArray[Any] | int]:
-        gaps, last = None, np.nan
-        if self._timed:
-            fill = not self._grid.recorded
-            gaps = timeline.Gaps(self._notes, self._seconds, fill=fill)
-        counter = self._roles.times.counter
-        counted = counter is not None and counter.jitter == 1 and self._roles.layout == "wide"
-        for values, times, _ in slots:
-            values = selection.levels(self._meaning.levels(values))
-            if gaps and times is not None:
-                yield from gaps.around(times, values)
-                continue
-            if counted and times is not None:
-                _count_jumps(times, last, self._notes)
-                last = times[-1]
-            yield values
+
+def _sorted(rows: Rows, notes: Notes) -> Rows:
+    if rows.times is None or not timeline.is_unsorted(rows.stamps):
+        return rows
+    return rows.take(timeline.time_order(rows.stamps, notes))
 
 
 def _pieces(rows: Rows) -> Iterator[Rows]:
@@ -225,13 +214,6 @@ def _times_in(columns: Sequence[Column]) -> Floats | None:
         return timeline.filled(Clock().read([np.array(headings, "S64")]))
     times = np.array([from_epoch(parse_cell(each)[1]) for each in headings])
     return times if np.isfinite(times).all() else None
-
-
-def _count_jumps(numbers: Floats, last: float, notes: Notes) -> None:
-    steps = np.diff(numbers, prepend=last)
-    if len(jumps := np.flatnonzero(np.isfinite(steps) & (steps != 1))):
-        what = "jumps in the row numbers; the rows were still played one after another"
-        notes.count(what, len(jumps), f"to {numbers[jumps[0]]:.15g}")
 
 
 def _refuse_histogram(slots: NDArray[Any]) -> None:

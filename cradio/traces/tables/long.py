@@ -12,11 +12,10 @@ from cradio.errors import InputError
 from cradio.slot.arrays import Floats
 from cradio.slot.channels import UNKNOWN
 from cradio.traces import timeline
-from cradio.traces.reading import Notes, listed
+from cradio.traces.reading import Index, Notes, listed
 from cradio.traces.tables.grid import MAX_COLUMNS
 from cradio.traces.tables.rows import Rows
 from cradio.traces.text.lines import decode
-from cradio.traces.text.values import Index
 
 _BATCH_CELLS = 1 << 19
 _SPARSEST = 1000  # cells of the slots for each reading
@@ -70,13 +69,14 @@ def _nth(keys: Index) -> Index:
 def needs_sorting(rows: Rows) -> bool:
     if rows.times is None or not (np.diff(times := rows.stamps) < 0).any():
         return False
-    return not timeline.starts_again(times[rows.channels == rows.channels[0]])
+    own = times[rows.channels == rows.channels[0]]
+    return timeline.is_unsorted(own) or not (np.diff(own) < 0).any()
 
 
 def arrange(rows: Rows, notes: Notes) -> Rows:
     """All of a table's readings, in the order in which they are to be played."""
     if needs_sorting(rows):
-        rows = rows.take(timeline.in_order(rows.stamps, notes, _nth(rows.channels)))
+        rows = rows.take(timeline.time_order(rows.stamps, notes, _nth(rows.channels)))
     count = len(np.unique(rows.channels))
     if 1 < count == np.count_nonzero(np.diff(rows.channels)) + 1 <= len(rows.channels) / 2:
         notes.add(

@@ -1,12 +1,13 @@
 """What a table's values mean: states or levels, in dB or linear, and which are no reading."""
 
 from collections.abc import Sequence
-from typing import Any, Final
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cradio.errors import InputError
+from cradio.sensing.no_reading import IMPOSSIBLE_DBM, PLACEHOLDERS, are_dbm, find_placeholders
 from cradio.slot.arrays import Floats
 from cradio.slot.channels import UNKNOWN
 from cradio.traces.reading import Levels, Request
@@ -14,34 +15,9 @@ from cradio.traces.tables.grid import Batch, Kinds
 from cradio.traces.tables.headings import Heading, read_heading
 from cradio.traces.text.values import FLAG, NUMBER, STATE
 
-_BELOW = (-127, -128, -255, -999, -999.9, -999.99, -1000, -9999, -32768, -99999, -9.9e37)
-MARKS: Final = frozenset((*_BELOW, 127, 255, 999, 9999, 65535, 9.91e37))
-"""What drivers and loggers write for no reading. Beside levels in dBm, so are 0, 1 and -1."""
-
-_APART_DB = 6  # between a mark and the nearest level
-_FAR_DB = 12  # the same, for a number that is not known as a mark
-_NO_LEVEL_DBM = (-200, 90)  # from these on, no receiver gives a reading
 _MOSTLY = 0.9
+_UNITS = {"energy": "counts", "percent": "%"}
 _IF_READINGS = " (if they are readings, give --no-reading none)"
-
-
-def _outliers(known: Levels, counts: NDArray[np.intp]) -> list[float]:
-    """Of the different values in rising order, those at either end that stand far from the rest."""
-    if len(known) < 4:
-        return []
-    found: list[float] = []
-    under, over = _NO_LEVEL_DBM
-    for at in range(min(4, len(known) - 3)):
-        value, rest = float(known[at]), known[at + 1 :]
-        # One that comes often is the floor, unless the rest is wide enough to have its own.
-        rare = 5 * counts[at] < counts.sum() and value % 1 == 0 and value <= -110
-        impossible = value < -900 or (value <= under and rest[-1] - rest[0] > 2 * _FAR_DB)
-        if rest[0] - value < _FAR_DB or not (rare or impossible or value in MARKS):
-            break
-        found.append(value)
-    if known[len(known) // 2] < 0:
-        found += [each for each in known[-3:].tolist() if each >= over]
-    return found
 
 
 class Meaning:
@@ -63,7 +39,11 @@ class Meaning:
         self._title, self._as_written = title, as_written
         self._marks = list(self._options.no_reading or ())
         self._guess = self._options.no_reading is None and not as_written
-        self._linear = False
+        self._stated_unit = unit = self._options.level_unit
+        self._linear, self.unit = False, _UNITS.get(unit or "", "dB")
+        self.unit_is_assumed = not (unit or as_written)
+        if unit == "negated-db":
+            self._marks = [-abs(each) for each in self._marks]
         self._bounds = (-np.inf, np.inf)
         self._one_means = self._options.one_means
         self.holds_states = self._find_states(kinds, values)
@@ -73,7 +53,8 @@ class Meaning:
         numbers = numbers[~np.isin(numbers, self._marks)]
         words = np.count_nonzero((kinds == STATE) | (kinds == FLAG))
         binary = np.isin(numbers, (0, 1))
-        if not binary.all() and self._options.threshold_db is not None and not words:
+        told = self._options.threshold_db is not None or self._stated_unit
+        if not binary.all() and told and not words:
             return False
         others = set(numbers[~binary].tolist())
         if others == {-1} and not (numbers == 0).any():
@@ -81,14 +62,14 @@ class Meaning:
                 "its cells are -1 and 1, where -1 may mean busy or unknown; write 0 for busy "
                 "and leave unknown cells empty, or give --threshold if they are levels"
             )
-        marked = self._guess and others <= MARKS | {-1} and (numbers == 1).any()
+        marked = self._guess and others <= PLACEHOLDERS | {-1} and (numbers == 1).any()
         # A few strays among states are damage, which `convert` names.
         mostly = binary.sum() + words >= _MOSTLY * (len(numbers) + words) or words > len(numbers)
         if not (marked or mostly or others == {-1}):
             return False
         if not (words or (numbers == 1).any()) and min(others, default=0) < -10:
             return False  # levels, with 0 for no reading
-        self._marks += [-1, *MARKS] if self._guess else [-1] * (-1 in others)
+        self._marks += [-1, *PLACEHOLDERS] if self._guess else [-1] * (-1 in others)
         headed = all(each.busy for each in self._headings)
         if self._one_means is None and (headed or read_heading(self._title).busy):
             self._one_means = "busy"
@@ -105,7 +86,8 @@ class Meaning:
             if kinds.any():
                 self._refuse((kinds == STATE) | (kinds == FLAG), "a state among levels", batch)
             with np.errstate(over="ignore"):
-                return values.astype(np.float32)
+                levels = values.astype(np.float32)
+            return 0 - np.abs(levels) if self._stated_unit == "negated-db" else levels
         ones, zeros = values == 1, values == 0
         states: NDArray[np.int8] = ones.astype(np.int8)
         if self._one_means == "busy":
@@ -138,49 +120,45 @@ class Meaning:
         if self.holds_states or self._as_written:
             return
         first = first.ravel()[: 1 << 18]
-        known, counts = np.unique(first[np.isfinite(first)], return_counts=True)
-        maybe = [0, 1, -1, *MARKS, *_outliers(known, counts)] if self._guess else []
-        plain = known[~np.isin(known, np.array([*maybe, *self._marks], np.float32))]
+        first = first[~np.isin(first, np.array(self._marks, np.float32))]
+        found, plain = find_placeholders(first)
+        if not self._guess:
+            found, plain = [], np.unique(first[np.isfinite(first)])
+        if self.unit != "dB":  # both ends of such a scale are readings
+            found = [each for each in found if not 0 <= each <= 255]
         if not len(plain):
-            self._marks += [each for each in maybe if each < -1]
+            self._marks += found
             return
         low, high = float(plain[0]), float(plain[-1])
-        if low > 0:
-            self._linear = self._seems_linear(first[(first >= low) & (first <= high)], low, high)
-        if self._linear and known[0] == 0 and 0.05 < high <= 1 and not self._headings[0].linear:
-            raise InputError(
-                "its values, from 0 to 1, may be shares of time or linear power; give the value "
-                "above which a channel is busy, as in --threshold 0.5"
-            )
+        self._linear = self._is_linear(first[(first >= low) & (first <= high)], low, high)
         if self._linear:
+            told = self._stated_unit or self._headings[0].linear
+            if (first == 0).any() and 0.05 < high <= 1 and not told:
+                raise InputError(
+                    "its values, from 0 to 1, may be shares of time or linear power; give the "
+                    "value above which a channel is busy, as in --threshold 0.5"
+                )
             self._notes.add("the values are linear power, such as mW, and were converted to dB")
-            self._marks += [each for each in maybe if each < 0]
+            self._marks += [
+                each for each in (-1, *PLACEHOLDERS, *found) if each < 0 and self._guess
+            ]
             return
-        if len(plain) <= 2:  # levels that were made up, with no noise, may well be these
-            maybe = [each for each in maybe if abs(each) > 128]
-        two_classes = high - low > 2 * _FAR_DB  # or else a high mark may be the busy one, clipped
-        in_dbm = high < -_APART_DB and low < -45
-        self._marks += [
-            mark
-            for mark in maybe
-            if (mark not in (0, 1) and mark < low - _APART_DB)
-            or (in_dbm and mark > high + _APART_DB)
-            or (high < 200 and mark > 900)
-            or (two_classes and mark in MARKS and mark > 2 * high - low)
-        ]
-        if self._guess and in_dbm and low > -150:  # for marks that first come later
-            self._bounds = _NO_LEVEL_DBM
+        # Levels that were made up, with no noise, may well include -128 or 0.
+        self._marks += [each for each in found if len(plain) > 2 or abs(each) > 128]
+        if self._guess and are_dbm(low, high) and low > -150:
+            self._bounds = IMPOSSIBLE_DBM  # for placeholders that first come later
 
-    def _seems_linear(self, values: Levels, low: float, high: float) -> bool:
+    def _is_linear(self, values: Levels, low: float, high: float) -> bool:
         threshold = self._options.threshold_db
         if threshold is not None and (0 < threshold < 1 or low <= threshold <= high):
-            return False  # it is in the file's own unit
-        if any(each.decibels for each in self._headings):
+            return False  # the threshold is in the file's own unit
+        if self._stated_unit:
+            return self._stated_unit == "linear"
+        if low <= 0 or any(each.decibels for each in self._headings):
             return False
         if all(each.linear for each in self._headings):
             return True
-        whole = not (values % 1).any()
-        return bool(np.median(values) < 1 or (high > 200 and not whole) or high > 1e5)
+        return bool(np.median(values) < 1 or (high > 255 and (values % 1).any()) or high > 1e5)
 
     def levels(self, written: NDArray[Any]) -> NDArray[Any]:
         """In dB, with NaN for no reading."""

@@ -8,10 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cradio.slot.arrays import Floats
-from cradio.traces.reading import Notes
-from cradio.traces.text.times import TIMES_USED
-from cradio.traces.text.values import Index
-from cradio.traces.timeline import filled
+from cradio.traces.reading import Index, Notes
+from cradio.traces.timeline import TIMES_USED, filled
 
 MAX_HELD_BYTES: Final = 128 << 20
 """Of the values and times of a table that has to be sorted or turned."""

@@ -80,7 +80,9 @@ def _by_kind(pool: Pool) -> tuple[list[Column], list[Column], list[Column]]:
         )
         index = headed and not (each.name or each.at or each.is_epoch or (each.numbers % 1).any())
         index |= each.name.lower() == "id" and unique and bool(np.ptp(each.numbers) < each.distinct)
-        if each.says is Says.TIME and (each.heading.sure or runs or part):
+        # pandas heads an index alike whether it holds row numbers or times.
+        dated = each.says is Says.COUNTER and each.is_epoch
+        if dated or (each.says is Says.TIME and (each.heading.sure or runs or part)):
             times.append(each)
         elif (each.says is Says.COUNTER and (each.heading.sure or runs or unique)) or (
             index and unique
@@ -157,8 +159,9 @@ def _unit(column: Column, notes: Notes) -> float | None:
         return None
     if column.heading.seconds:
         return column.heading.seconds
-    if np.isfinite(seconds := from_epoch(known[0])):
-        return float(f"{seconds / known[0]:.0e}")
+    for time in known[[0, -1]]:  # the clock may have been set in between
+        if np.isfinite(seconds := from_epoch(time)):
+            return float(f"{seconds / time:.0e}")
     if not (known % 1).any() or not (column.heading.sure or column.name.lower() in ("t", "ts")):
         return None
     # A spreadsheet counts days from 1900, and MATLAB from the year 0.

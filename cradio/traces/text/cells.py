@@ -8,9 +8,10 @@ from typing import Any, Final
 import numpy as np
 from numpy.typing import NDArray
 
+from cradio.traces.reading import Index
 from cradio.traces.text.decimals import WIDEST, read_decimals
 from cradio.traces.text.memo import LONGEST, Memo
-from cradio.traces.text.values import NUMBER, TEXT, Index, Parsed, parse_cell, unquoted
+from cradio.traces.text.values import NUMBER, TEXT, Parsed, parse_cell, unquoted
 
 SPACES: Final = b" "
 """As a separator: any run of spaces and tabs."""

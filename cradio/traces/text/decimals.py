@@ -10,7 +10,7 @@ from typing import Any, Final, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from cradio.traces.text.values import Index
+from cradio.traces.reading import Index
 
 WIDEST: Final = 32
 """The text must go on this far after the start of each cell."""

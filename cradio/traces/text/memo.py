@@ -7,7 +7,8 @@ from typing import Final
 import numpy as np
 from numpy.typing import NDArray
 
-from cradio.traces.text.values import EMPTY, Index, Parsed
+from cradio.traces.reading import Index
+from cradio.traces.text.values import EMPTY, Parsed
 
 LONGEST: Final = 16
 """Bytes in a cell that can be remembered."""

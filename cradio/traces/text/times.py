@@ -1,18 +1,13 @@
-"""The length of a slot, from the times that a recording gives its rows.
-
-Only the differences matter, so time zones and the order of day and month do not.
-"""
+"""Recognises dates, times of day and Unix times."""
 
 import math
 import re
-from collections.abc import Iterable
 from typing import Final
-
-import numpy as np
 
 from cradio.traces.text.lines import decode
 
-TIMES_USED: Final = 256
+EARLIEST_DATE: Final = 6e8
+"""In Unix seconds. A smaller time is taken to count from the start of something."""
 
 CLOCK: Final = re.compile(
     r"(?<![\d:+])(\d{1,3}):(\d\d)(?::(\d\d))?([.,]\d+)?(?:\s*([ap])\.?m\b)?", re.I
@@ -43,33 +38,6 @@ def is_time(cell: bytes) -> bool:
 def from_epoch(number: float) -> float:
     """Seconds, from a Unix time in seconds, milliseconds, microseconds or nanoseconds; else NaN."""
     for scale in (1, 1e3, 1e6, 1e9):
-        if 6e8 < number / scale < 5e9:
+        if EARLIEST_DATE < number / scale < 5e9:
             return number / scale
     return math.nan
-
-
-class Timing:
-    """Collects the times of the first slots."""
-
-    def __init__(self) -> None:
-        self._times: list[float] = []
-
-    @property
-    def wanted(self) -> int:
-        return TIMES_USED - len(self._times)
-
-    def add(self, times: Iterable[float]) -> None:
-        self._times.extend(times)
-
-    def slot_seconds(self) -> float | None:
-        """The usual step, or the mean one where coarse stamps make it vary. Pauses are left out."""
-        with np.errstate(all="ignore"):
-            steps = np.diff(np.array(self._times, np.float64))
-        steps = steps[(steps >= 0) & (steps < 1e9)]
-        if not (steps > 0).any():
-            return None
-        usual = float(np.sort(steps[steps > 0])[(np.count_nonzero(steps) - 1) // 2])
-        steps = steps[steps <= 5 * usual]
-        if np.mean(np.abs(steps - usual) <= usual / 100) > 0.9:
-            steps = steps[np.abs(steps - usual) <= usual / 100]
-        return float(f"{steps.mean():.5g}")

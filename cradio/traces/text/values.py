@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from cradio.traces.text.lines import decode
 
-Index: TypeAlias = NDArray[np.intp]
 Parsed: TypeAlias = tuple[NDArray[np.uint8], NDArray[np.float64]]
 """The kinds of some cells, and their values."""
 
@@ -69,7 +68,7 @@ def _parse(raw: bytes) -> tuple[int, float]:
     text = text.replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-").strip("'")
     if text in _WORDS:
         return _WORDS[text]
-    text = re.sub(r" ?db(m|fs)?$", "", text)
+    text = re.sub(r"(?<=\d) ?%$| ?db(m|fs)?$", "", text)
     if accounted := _ACCOUNTED.fullmatch(text):
         text = f"-{accounted[1] or accounted[2]}"
     if _NUMBER.fullmatch(text):

@@ -38,11 +38,14 @@ def test_a_gap_is_missed_slots(load, monkeypatch, lost, layout):
     assert "gaps in time, filled with missed slots" in trace.notices
 
 
-def test_a_long_gap_is_shortened_and_leaves_the_threshold_alone(load, monkeypatch):
-    monkeypatch.setattr(timeline, "MAX_GAP_SLOTS", 60_000)
-    trace = load(wide(HEAD, lambda n, v: [UNIX[n] + 10**7 * (n > 0), *v]))
+def test_a_long_gap_is_doubted_and_leaves_the_threshold_alone(load):
+    data = wide(HEAD, lambda n, v: [UNIX[n] + 120_000 * (n > 0), *v])
+    trace = load(data)
     assert trace.states[:1] + trace.states[60_001:] == STATES.tolist()
-    assert "too long to fill" in trace.notices
+    assert "--time-column none" in trace.doubts[0]
+    assert load(data, time_column="time").states == trace.states
+    for settled in ("time", "none"):
+        assert not load(data, time_column=settled).doubts
 
 
 def test_a_long_table_that_was_sorted_by_states_is_put_back(load, monkeypatch):
