@@ -59,12 +59,14 @@ _OPTIONS = {
         "What stands for no reading, such as -128, or none. [default: by the values]",
         list[str] | None,
     ),
-    "array": _Flag("--array", "NAME", "Which array or sheet to read, where a file has several."),
+    "array": _Flag(
+        "--array", "NAME", "Which array, sheet or JSON key to read, where a file has several."
+    ),
     "slot": _Flag("--slot", "TIME", "The length of a slot. [default: from the file]"),
     "center": _Flag("--center", "HZ", "The centre frequency of IQ samples."),
     "sample_rate": _Flag("--sample-rate", "HZ", "The rate of IQ samples."),
     "stream": _Flag("--stream", "N", "Which SigMF stream to read, from 0."),
-    "notch_dc": _Flag("--no-notch-dc", None, "Keep the DC spike of IQ samples in the levels.", bool),
+    "keep_dc": _Flag("--keep-dc", None, "Keep the DC spike of IQ samples in the levels.", bool),
     "format": _Flag("--format", "NAME", "Such as cu8, cs16 or table. [default: by content]"),
 }
 FLAGS = {key: flag.name for key, flag in _OPTIONS.items()}
@@ -94,8 +96,7 @@ def added(command: Callable[..., None]) -> Callable[..., None]:
 def given(context: typer.Context) -> dict[str, Any]:
     """The options that were given, by their keys in the settings. A command uses the same keys."""
     values = {key: context.params[key] for key in FLAGS}
-    found = {key: value for key, value in values.items() if value not in (None, False, (), [])}
-    return found | {key: False for key in found if FLAGS[key].startswith("--no-") and found[key] is True}
+    return {key: value for key, value in values.items() if value not in (None, False, (), [])}
 
 
 def parse(context: typer.Context, notices: list[str] | None = None) -> "TraceOptions":

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from cradio.errors import InputError
-from cradio.traces.containers import hdf5, matlab, npy, parquet, workbook
+from cradio.traces.containers import hdf5, matlab, npy, parquet, records, workbook
 from cradio.traces.folders import Archive, Folder, OnDisk
 from cradio.traces.iq import gnuradio, samples, sigmf, wav
 from cradio.traces.options import RAW_IQ, SELF_DESCRIBING, SWEEP_WRITERS, raw_format_of
@@ -93,6 +93,8 @@ def _read_file(stream: Stream, folder: Folder, request: Request) -> Reading:
             raise InputError(f"it is {what}")
     if sigmf.is_metadata(head) or stream.name.lower().endswith(sigmf.META):
         return sigmf.read(stream, lambda name: _sigmf_data(folder, stem, name, request), request)
+    if form in (None, "json") and records.is_document(stream):
+        return records.read_document(stream, request)
     if form == "npy" or (form in (None, "npz") and head.startswith(npy.MAGIC)):
         return npy.read(stream, request)
     if form == "soapy_power_bin" or (not form and head.startswith(binary.SOAPY_MAGIC)):
@@ -123,11 +125,18 @@ def _read_file(stream: Stream, folder: Folder, request: Request) -> Reading:
 
 
 def _read_text(text: Text, request: Request, container: str = "table") -> Reading:
-    form = None if request.options.format == "xlsx" else request.options.format
+    options = request.options
+    form = None if options.format == "xlsx" else options.format
     if form == fftw.FORMAT or (not form and fftw.is_text(text)):
         return fftw.read_text(text, request)
     if form in (None, *SWEEP_WRITERS) and ((layout := csv_rows.find_layout(text)) or form):
         return csv_rows.read(text, layout, request)
+    # Columns that are given by number are those of the text, keys included.
+    by_number = (options.level_column or "").isdigit() or (options.channel_column or "").isdigit()
+    if not (form or by_number):
+        form = records.find_format(text)
+    if form in ("json", "key_value"):
+        return records.read_lines(form, text, request)
     return table.read(text, request, container)
 
 

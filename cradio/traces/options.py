@@ -22,6 +22,8 @@ SELF_DESCRIBING: Final = ("npz", "mat", "hdf5", "parquet", "xlsx", "wav", "gnura
 """These formats are recognised by their content, whatever --format says."""
 FORMATS: Final = (
     "table",
+    "json",
+    "key_value",
     "npy",
     *SWEEP_WRITERS,
     "hackrf_sweep_bin",
@@ -96,6 +98,6 @@ class TraceOptions(Section):
     sample_rate: Annotated[SampleRate, Field(ge=1e-3, le=1e12)] | None = None
     stream: Annotated[int, Field(ge=0)] | None = None
     """Which of a SigMF recording's interleaved streams to read, from 0."""
-    notch_dc: bool = True
-    """Whether a DC spike in IQ samples is left out of the levels."""
+    keep_dc: bool = False
+    """Whether a DC spike in IQ samples stays in the levels."""
     format: Annotated[str, AfterValidator(_known_format)] | None = None

@@ -36,10 +36,10 @@ def check_unit(levels: Levels, given_threshold: float | None, notes: Notes) -> N
     notes.doubt(f"{doubt}; if they are levels in dB, give --level-unit db", "levels")
 
 
-def check_threshold(sample: Floats, slots: int, chosen: Threshold, notes: Notes) -> None:
+def check_threshold(sample: Floats | None, slots: int, chosen: Threshold, notes: Notes) -> None:
     """For a threshold that was chosen automatically."""
     fault = chosen.doubt
-    if not fault and threshold.cuts_a_class(sample, chosen.threshold_db):
+    if not fault and sample is not None and threshold.cuts_a_class(sample, chosen.threshold_db):
         fault = threshold.NO_VALLEY
     text = f"{fault}; look at them with cradio inspect --plot, and give --threshold"
     if fault == threshold.NO_VALLEY or (fault == threshold.ALL_NOISE and slots >= _FEWEST_SLOTS):

@@ -71,7 +71,7 @@ class Trace:
         heeded.update(["threshold_db"] if self.has_levels else [])
         for name, field in TraceOptions.model_fields.items():
             if name not in heeded and getattr(options, name) != field.default:
-                flag = "no-" * (field.default is True) + name.removesuffix("_db").replace("_", "-")
+                flag = name.removesuffix("_db").replace("_", "-")
                 self._notes.add(f"--{flag} does not apply to this recording, and was ignored")
 
     def __enter__(self) -> Self:
@@ -166,7 +166,9 @@ class Trace:
             f"the threshold of {chosen.threshold_db:g} {self.unit}{wider} was chosen from "
             f"slots 1 to {len(levels):,}{floor}; give your own with --threshold"
         )
-        plausibility.check_threshold(self._drift.sample, len(levels), chosen, self._notes)
+        # The noise of IQ levels is narrow by construction, so its width needs no check.
+        sample = None if self._reading.noise_offsets_db else self._drift.sample
+        plausibility.check_threshold(sample, len(levels), chosen, self._notes)
 
     def blocks(self, most_cells: int | None = None) -> Iterator[Block]:
         """With `most_cells`, a file is refused as soon as it is seen to have more states."""

@@ -1,9 +1,9 @@
-"""Arrays as a table: a matrix with its axes, or a column an array."""
+"""Reads arrays as a table: a matrix with its axes, or several vectors as columns."""
 
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any, Final, TypeAlias
 
@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cradio.errors import InputError
-from cradio.slot.arrays import Floats
 from cradio.traces.reading import Index, Reading, Request
 from cradio.traces.tables import layouts
 from cradio.traces.tables.grid import MAX_COLUMNS, Batch, Grid, Sample, heads_columns
@@ -23,7 +22,7 @@ BATCH_CELLS: Final = 1 << 17
 _SAMPLE_ROWS = 256
 
 Parts: TypeAlias = Sequence[NDArray[Any]]
-"""Some rows: arrays of one length, side by side. One of two dimensions is several columns."""
+"""Some rows, as arrays of one length side by side. A two-dimensional part is several columns."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,23 +31,19 @@ class Array:
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     pieces: Callable[[int], Iterator[NDArray[Any]]]
-    """So many rows at a time."""
+    """Reads it from the start, the given number of rows at a time."""
 
     @classmethod
-    def of(cls, name: str, array: Any) -> "Array":
-        """From anything that is sliced as NumPy's arrays are."""
-
+    def of(cls, name: str, array: NDArray[Any]) -> "Array":
         def pieces(step: int) -> Iterator[NDArray[Any]]:
-            if not array.shape:
-                yield np.atleast_1d(array[()])
-            for start in range(0, array.shape[0] if array.shape else 0, step):
-                yield array[start : start + step]
+            rows = np.atleast_1d(array)
+            return (rows[start : start + step] for start in range(0, len(rows), step))
 
         return cls(name, array.shape, array.dtype, pieces)
 
     @property
     def own_name(self) -> str:
-        """Without those of the groups that hold it."""
+        """Its name without those of the groups that hold it."""
         return re.split(r"[/.@]", self.name)[-1]
 
     @property
@@ -62,27 +57,19 @@ class Array:
             raise InputError(f"{self.name or 'it'} is cut; copy or save it again")
         return pieces[0]
 
-    def turned(self) -> "Array":
+    def transposed(self) -> "Array":
         return Array.of(self.name, self.whole().T)
 
     def squeezed(self) -> "Array":
-        """Without axes of length 1, where it is a vector or has over two."""
+        """The same array without its axes of length 1."""
         shape = tuple(each for each in self.shape if each != 1)
-        if shape == self.shape or not self.size:
-            return self
-        if not shape or self.shape[0] != 1:
-            return Array(
-                self.name,
-                shape,
-                self.dtype,
-                lambda step: (each.reshape(-1, *shape[1:]) for each in self.pieces(step)),
-            )
-        return Array(
-            self.name,
-            shape,
-            self.dtype,
-            lambda step: Array.of("", self.whole().reshape(shape)).pieces(step),
-        )
+
+        def pieces(step: int) -> Iterator[NDArray[Any]]:
+            if shape and self.shape[0] == 1:
+                return Array.of("", self.whole().reshape(shape)).pieces(step)
+            return (each.reshape(-1, *shape[1:]) for each in self.pieces(step))
+
+        return self if shape == self.shape else replace(self, shape=shape, pieces=pieces)
 
 
 def check_held(name: str, size: int) -> None:
@@ -104,32 +91,27 @@ def read_columns(
     arrays: Sequence[Array],
     headings: Sequence[str] | None,
     request: Request,
-    preamble: str = "",
+    **more: Any,
 ) -> Reading:
-    """Arrays of one length, side by side. With no `headings`, a first row may give them."""
-    width = sum(math.prod(each.shape[1:]) * len(each.dtype.names or "x") for each in arrays)
-    step = rows_a_batch(width)
+    """Reads arrays of one length side by side. Each field of a structured array is a column."""
+    step = rows_a_batch(sum(math.prod(a.shape[1:]) * len(a.dtype.names or "x") for a in arrays))
     batches = (
-        [field for piece in pieces for field in _fields(piece)]
+        [each[name] if name else each for each in pieces for name in each.dtype.names or [""]]
         for pieces in zip(*(each.pieces(step) for each in arrays), strict=False)
     )
     title = arrays[-1].own_name if len(arrays) == 1 or arrays[-1].shape[1:] else ""
-    return read_parts(form, batches, headings, arrays[0].shape[0], request, preamble, title)
-
-
-def _fields(piece: NDArray[Any]) -> list[NDArray[Any]]:
-    return [piece[name] for name in piece.dtype.names] if piece.dtype.names else [piece]
+    return read_parts(form, batches, headings, arrays[0].shape[0], request, title=title, **more)
 
 
 def read_parts(
     form: str,
     batches: Iterator[Parts],
     headings: Sequence[str] | None,
-    rows: int,
+    rows: int | None,
     request: Request,
-    preamble: str = "",
-    title: str = "",
+    **more: Any,
 ) -> Reading:
+    """`headings` name the parts or the columns, or else a first row may. `more` goes to Grid."""
     first = next(batches, None)
     if first is None or not len(first[0]):
         raise InputError("it is empty, or cut before the end of its first row; save it again")
@@ -138,10 +120,15 @@ def read_parts(
         request.notes.add("the first row was taken for the header")
         names = sample.values[0].tolist()
         headings = [f"{each:.12g}" for each in names]
-        if not 0 < names[0] < names[1]:
-            headings = ["", *headings[1:]]
+        headings[0] = headings[0] if 0 < names[0] < names[1] else ""
         first, skipped = [each[1:] for each in first], 1
         sample = _sample(first)
+    elif headings and len(headings) == len(first):
+        headings = [
+            f"{name} {at}" if part.ndim > 1 else name
+            for name, part in zip(headings, first, strict=True)
+            for at in range(math.prod(part.shape[1:]))
+        ]
 
     def converted(wanted: Index) -> Iterator[Batch]:
         done = skipped
@@ -151,10 +138,9 @@ def read_parts(
             yield _batch(parts, wanted, done)
             done += len(parts[0])
 
-    headings = headings or [""] * len(sample.clocks)
-    grid = Grid(
-        form, headings, sample, converted, preamble=preamble, rows=rows - skipped, title=title
-    )
+    # A column of dates or durations is given in seconds, whatever its heading.
+    units = ["time s" if each.dtype.kind in "Mm" else "" for each in _columns(first)]
+    grid = Grid(form, headings or [""] * len(units), sample, converted, units, rows=rows, **more)
     return layouts.read(grid, request)
 
 
@@ -165,21 +151,14 @@ def _columns(parts: Parts) -> list[NDArray[Any]]:
 def texts(column: NDArray[Any]) -> NDArray[np.bytes_]:
     if column.dtype.kind == "S":
         return np.char.strip(column.astype(f"S{min(128, max(1, column.itemsize))}"))
-    words = [
-        each
-        if isinstance(each, bytes)
-        else b""
-        if each is None
-        else str(each).encode(errors="replace")
-        for each in column.tolist()
-    ]
+    cells = (b"" if each is None else each for each in column.tolist())
+    words = (c if isinstance(c, bytes) else str(c).encode(errors="replace") for c in cells)
     return np.array([word[:128].strip() for word in words], "S")
 
 
 def _parsed(part: NDArray[Any]) -> Parsed:
     if part.dtype.kind in "Mm":
-        origin = np.zeros((), part.dtype)
-        values = (part - origin) / np.timedelta64(1, "s")
+        values = (part - np.zeros((), part.dtype)) / np.timedelta64(1, "s")
     elif part.dtype.kind in "biuf":
         with np.errstate(all="ignore"):
             values = part.astype(np.float64, copy=False)
@@ -214,16 +193,16 @@ def _batch(parts: Parts, wanted: Index, done: int) -> Batch:
         part = int(np.searchsorted(edges, at, "right")) - 1
         return parts[part][:, at - edges[part]] if parts[part].ndim > 1 else parts[part]
 
-    def numbers(at: int) -> Floats:
-        return _parsed(column(at))[1]
-
-    last = parts[-1]
-    if last.ndim > 1 and wanted.min() >= edges[-2]:
-        own = wanted - edges[-2]
+    last, own = parts[-1], wanted - edges[-2]
+    if last.ndim > 1 and own.min() >= 0:
         in_a_row = (np.diff(own) == 1).all()
         kinds, values = _parsed(last[:, own[0] : own[-1] + 1] if in_a_row else last[:, own])
     else:
         kinds, values = _side_by_side([column(at) for at in wanted.tolist()])
     return Batch(
-        kinds, values, numbers, lambda at: texts(column(at)), lambda row: f"row {done + row + 1}"
+        kinds,
+        values,
+        lambda at: _parsed(column(at))[1],
+        lambda at: texts(column(at)),
+        lambda row: f"row {done + row + 1}",
     )

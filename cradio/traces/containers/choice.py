@@ -33,29 +33,18 @@ def _group(array: Array) -> str:
 
 
 def read(form: str, arrays: Sequence[Array], request: Request) -> Reading:
-    arrays = [each.squeezed() for each in arrays if each.size]
+    arrays = list({each.name: each.squeezed() for each in arrays if each.size}.values())
     chosen = _choose(arrays, request)
     main = chosen[0]
     if main.dtype.kind == "c":
         reading = _read_samples(form, main, arrays, request)
     elif main.dtype.names or len(main.shape) == 1:
-        headings = [name for each in chosen for name in field_names(each)]
+        headings = [name for each in chosen for name in each.dtype.names or [each.own_name]]
         reading = read_columns(form, chosen, headings, request)
     else:
         near = sorted(arrays, key=lambda each: _group(each) != _group(main))
         reading = _read_matrix(form, main, near, request)
     return replace(reading, options_used=(*reading.options_used, "array"))
-
-
-def field_names(array: Array) -> list[str]:
-    if not array.dtype.names:
-        return [array.own_name]
-    shapes = {name: array.dtype[name].shape for name in array.dtype.names}
-    return [
-        f"{name} {at}" if shape else name
-        for name, shape in shapes.items()
-        for at in range(shape[0] if shape else 1)
-    ]
 
 
 def is_readable(array: Array) -> bool:
@@ -133,28 +122,31 @@ def _read_matrix(form: str, main: Array, others: Sequence[Array], request: Reque
         return next(iter(named), None) or next((each for each in unnamed if _is(each, says)), None)
 
     rows, width = main.shape
-    upright = sum(map(bool, (axis(rows, Says.TIME), axis(width, Says.PLACE))))
-    lying = sum(map(bool, (axis(width, Says.TIME), axis(rows, Says.PLACE))))
-    if request.options.transpose or lying > upright:
-        main, (width, rows) = main.turned(), main.shape
+    slots_down = sum(map(bool, (axis(rows, Says.TIME), axis(width, Says.PLACE))))
+    slots_across = sum(map(bool, (axis(width, Says.TIME), axis(rows, Says.PLACE))))
+    if request.options.transpose or slots_across > slots_down:
+        main, (width, rows) = main.transposed(), main.shape
         if not request.options.transpose:
             request.notes.add(f"{main.name[:40]!r} has a row for each channel, as its axes show")
     times, places = axis(rows, Says.TIME), axis(width, Says.PLACE)
     stated = "\n".join(f"{name}: {value:.12g}" for name, value in _numbers(others).items())
     if not (times or places):
         pair = ["I", "Q"] if width == 2 and "iq" in main.own_name.lower() else None
-        return read_columns(form, [main], pair, request, stated)
+        return read_columns(form, [main], pair, request, preamble=stated)
     headings = _names(places) if places and width <= MAX_COLUMNS else [""] * width
     if times:
         headings.insert(0, times.own_name if _heading(times).says is Says.TIME else "time")
-    return read_columns(form, [times, main] if times else [main], headings, request, stated)
+    return read_columns(
+        form, [times, main] if times else [main], headings, request, preamble=stated
+    )
 
 
 def _is(vector: Array, says: Says) -> bool:
-    """Whether its values show an axis whose name does not."""
+    """Whether the values show that a vector is this kind of axis, where its name does not."""
     first: NDArray[Any] = next(vector.pieces(256))
     if first.dtype.kind in "OSU":
-        return says is Says.PLACE and not vector.name.endswith("axis0")  # pandas: every block's
+        # pandas' axis0 names the columns of all blocks together.
+        return says is Says.PLACE and not vector.name.endswith("axis0")
     if first.dtype.kind in "Mm":
         return says is Says.TIME
     if len(first) < 2 or not (first[1:] > first[:-1]).all():
@@ -169,7 +161,7 @@ def _names(axis: Array) -> list[str]:
     values = axis.whole()
     if values.dtype.kind not in "iuf":
         return [decode(each) for each in texts(values).tolist()]
-    # Single precision has seven digits.
+    # Going through text keeps 433.1 in single precision from becoming 433.100006.
     numbers = values.astype(str).astype(np.float64) * (_heading(axis).hertz or 1)
     return [f"{each:.12g}" for each in numbers.tolist()]
 

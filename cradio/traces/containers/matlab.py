@@ -29,7 +29,7 @@ def read(path: Path, request: Request) -> Reading:
     scipy_io = import_extra("scipy.io", "mat")
     with damage("a MATLAB file"), warnings.catch_warnings(action="ignore"):
         check_held("a .mat file before version 7.3", _unpacked_size(path))
-        _try_elsewhere(path)
+        _try_in_a_subprocess(path)
         variables = scipy_io.loadmat(path, appendmat=False)
         arrays = [
             array
@@ -37,15 +37,24 @@ def read(path: Path, request: Request) -> Reading:
             if not name.startswith("__")
             for array in _arrays(name, value, _DEEPEST)
         ]
-        if any(type(each).__name__ == "MatlabOpaque" for each in variables.values()):
-            request.notes.add(
-                "MATLAB's tables, strings and datetimes cannot be read, and were left out"
-            )
+        for name, value in variables.items():
+            if type(value).__name__ == "MatlabOpaque":
+                note_object(name, "table" if "table'" in str(value) else "object", request)
     return choice.read("mat", arrays, request)
 
 
-def _try_elsewhere(path: Path) -> None:
-    """A damaged type code crashes SciPy's reader, so another process goes first."""
+def note_object(name: str, kind: str, request: Request) -> None:
+    """Tables, strings and datetimes are stored in a form that only MATLAB can decode."""
+    text = f"the MATLAB {kind[:20]} {name[:40]!r} cannot be read, and was left out"
+    if kind.endswith("table") and not request.options.array:
+        fix = "save it with writetable or table2array, or name another array with --array"
+        request.notes.doubt(f"{text}; {fix}", "MATLAB")
+    else:
+        request.notes.add(text)
+
+
+def _try_in_a_subprocess(path: Path) -> None:
+    """A damaged type code crashes SciPy's reader, so another process tries the file first."""
     code = "import sys, scipy.io; scipy.io.loadmat(sys.argv[1], appendmat=False)"
     trial = subprocess.run([sys.executable, "-P", "-c", code, path], capture_output=True)
     if trial.returncode < 0:

@@ -39,8 +39,8 @@ def read(stream: Stream, request: Request, name: str = "") -> Reading:
     if not array.size:
         raise InputError(f"its array, of shape {shape}, is empty; save it again")
     if request.options.transpose and len(shape) == 2:
-        array = array.turned()
-    return read_columns("npy", [array], choice.field_names(array) if dtype.names else None, request)
+        array = array.transposed()
+    return read_columns("npy", [array], dtype.names, request)
 
 
 def read_archive(archive: Archive, request: Request) -> Reading:
@@ -77,7 +77,7 @@ def _header(stream: Stream) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
             f"its .npy header, at byte 0, is damaged ({str(error)[:80]}); save it again"
         ) from None
     if min(shape, default=1) < 0 or not 0 < dtype.itemsize <= _MOST_ITEM_BYTES or dtype.shape:
-        raise InputError("its .npy header, at byte 0, gives no sound size; save it again")
+        raise InputError("its .npy header, at byte 0, gives no valid size; save it again")
     return shape, by_column, dtype
 
 

@@ -1,7 +1,6 @@
-"""Parquet, through PyArrow. A column of lists, all of one length, is so many columns."""
+"""Parquet, through PyArrow. A column of lists, all of one length, is read as that many columns."""
 
 from collections.abc import Iterator
-from itertools import chain
 from pathlib import Path
 from typing import Any, Final
 
@@ -17,6 +16,7 @@ from cradio.traces.tables.grid import MAX_COLUMNS
 MAGIC: Final = b"PAR1"
 
 _KIND = "Parquet"
+_UNEVEN = "its lists differ in length; save a row for each reading"
 
 
 def read(path: Path, files: Files, request: Request) -> Reading:
@@ -42,27 +42,18 @@ def read(path: Path, files: Files, request: Request) -> Reading:
             column = column.cast(arrow.float64())
         elif hasattr(kind, "value_field") and not arrow.types.is_nested(kind.value_type):
             if len(set(column.value_lengths().to_pylist())) > 1:
-                raise InputError("its lists differ in length; save a row for each reading")
+                raise InputError(_UNEVEN)
             return as_array(column.flatten()).reshape(len(column), -1)
         return np.asarray(column.to_numpy(zero_copy_only=False))
 
     def batches() -> Iterator[Parts]:
-        done, shapes = 0, None
+        done, shapes = 0, set()
         for batch in file.iter_batches(step, use_threads=False):
             parts = list(map(as_array, batch.columns))
-            if [each.shape[1:] for each in parts] != (
-                shapes := shapes or [each.shape[1:] for each in parts]
-            ):
-                raise InputError("its lists differ in length; save a row for each reading")
+            shapes.add(tuple(each.shape[1:] for each in parts))
+            if len(shapes) > 1:
+                raise InputError(_UNEVEN)
             files.fraction = (done := done + batch.num_rows) / max(1, rows)
             yield parts
 
-    rest = guarded(_KIND, batches())
-    if not (first := next(rest, None)):
-        raise InputError("it has no rows; save it again")
-    headings = [
-        f"{name} {at}" if part.ndim > 1 else name
-        for name, part in zip(names, first, strict=True)
-        for at in range(part.shape[1] if part.ndim > 1 else 1)
-    ]
-    return read_parts("parquet", chain([first], rest), headings, rows, request)
+    return read_parts("parquet", guarded(_KIND, batches()), names, rows, request)

@@ -16,7 +16,9 @@ from cradio.traces.iq import samples
 from cradio.traces.reading import Reading, Request
 from cradio.traces.stream import CHUNK_BYTES, Stream
 
-MAGIC: Final = re.compile(rb"(?s)[\t\x07]\x07\x02\0.(strt|bytes|version|rx_rate|rx_time|size|type|cplx)")
+MAGIC: Final = re.compile(
+    rb"(?s)[\t\x07]\x07\x02\0.(strt|bytes|version|rx_rate|rx_time|size|type|cplx)"
+)
 
 _FIXED_BYTES, _MOST_BYTES = 149, 1 << 20
 _NUMBERS = {0x03: ">i", 0x04: ">d", 0x0B: ">Q", 0x0D: ">q"}

@@ -9,6 +9,7 @@ The samples are streamed here, so that they may be compressed, piped or larger t
 
 import hashlib
 import json
+import re
 from collections.abc import Callable, Iterator
 from typing import Annotated, Any, Final
 
@@ -22,7 +23,7 @@ from cradio.settings.units import format_si
 from cradio.traces.iq import samples
 from cradio.traces.iq.samples import Capture
 from cradio.traces.reading import Notes, Reading, Request
-from cradio.traces.stream import Stream
+from cradio.traces.stream import Stream, damage
 
 META: Final = ".sigmf-meta"
 DATA: Final = ".sigmf-data"
@@ -44,7 +45,6 @@ class _Global(_Model):
     offset: _Count = 0
     trailing_bytes: int = Field(0, ge=0, le=1 << 26)
     dataset: str | None = None
-    metadata_only: bool = False
     sha512: str | None = None
 
 
@@ -71,8 +71,6 @@ def read(meta: Stream, find_data: Callable[[str | None], Stream], request: Reque
     """`find_data` opens the file beside the metadata that has this name, or the usual one."""
     metadata = _parse(meta.read(MAX_META_BYTES + 1))
     whole, options, notes = metadata.whole, request.options, request.notes
-    if whole.metadata_only:
-        raise InputError("it is metadata alone (core:metadata_only), with no samples to read")
     if whole.dataset is not None and (set(whole.dataset) & set("/\\\0") or not whole.dataset):
         raise InputError(
             f"core:dataset is {whole.dataset[:80]!r}, but must be a bare file name; "
@@ -93,12 +91,11 @@ def read(meta: Stream, find_data: Callable[[str | None], Stream], request: Reque
 def _parse(raw: bytes) -> _Metadata:
     if len(raw) > MAX_META_BYTES:
         raise InputError(f"its metadata are over {MAX_META_BYTES >> 20} MiB; remove annotations")
-    try:
-        tree: Any = json.loads(
-            raw.decode(detect_encoding(raw), "replace"), object_hook=_without_annotations
-        )
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"its SigMF metadata are not sound JSON: {error}; mend them") from None
+    text = raw.decode(detect_encoding(raw), "replace")
+    if re.search(r'"core:metadata_only"\s*:\s*true', text):
+        raise InputError("it is metadata only (core:metadata_only), with no samples to read")
+    with damage("SigMF's JSON"):
+        tree = json.loads(text, object_hook=_without_annotations)
     return validate(_Metadata, tree, table="metadata")
 
 

@@ -19,7 +19,7 @@ import numpy as np
 from cradio.errors import InputError
 from cradio.slot.arrays import Floats
 from cradio.traces.options import SWEEP_WRITERS
-from cradio.traces.reading import Index, Notes, Reading, Request
+from cradio.traces.reading import Index, Reading, Request
 from cradio.traces.sweeps.hops import MAX_HZ, Hops, read_sweeps
 from cradio.traces.text.cells import Cells, find_separator, ranges
 from cradio.traces.text.clock import Clock

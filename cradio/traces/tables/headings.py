@@ -61,8 +61,8 @@ _OF_PLACE = _set("center centre carrier rf rx name id no nr num number index idx
 _BUSY = _set("busy occupied occupancy belegt occupe ocupado occupato")
 _LEVEL = _BUSY | _set(
     "rssi rss level levels power pwr amplitude amp ampl signal strength energy ed psd magnitude "
-    "mag value state status idle free cca pegel leistung niveau puissance nivel potencia livello "
-    "potenza уровень мощность 功率 电平 spectrum spectra spectrogram waterfall"
+    "mag value state states status idle free cca pegel leistung niveau puissance nivel potencia "
+    "livello potenza уровень мощность 功率 电平 spectrum spectra spectrogram waterfall"
 )
 # These may also name a channel, as ground_floor does.
 _PERHAPS_OTHER = _set(
@@ -131,7 +131,9 @@ def _read(text: str, unit: str) -> Heading:
     seconds = next((_SECONDS[each] for each in reversed(units) if each in _SECONDS), None)
     says, sure = Says.NOTHING, False
     others = words & _OTHER | set(filter(_OTHER_STEMS.search, words))
-    if words in ({"unnamed"}, {"index", "level"}) or text.strip() == "#":  # as pandas heads it
+    if unit == "time s":  # the column's type says so
+        says, sure = Says.TIME, True
+    elif words in ({"unnamed"}, {"index", "level"}) or text.strip() == "#":  # as pandas heads it
         says = Says.COUNTER
     elif numbered or words <= {"min"}:
         says, sure = (Says.OTHER if others else Says.NOTHING), not others <= _PERHAPS_OTHER

@@ -83,6 +83,12 @@ def find_roles(grid: Grid, request: Request) -> Roles:
                 f"if column {each.label} names each row's channel, give --channel-column "
                 f"{each.flag_value}"
             )
+        for each in pool.out if options.channel_column is None else ():
+            if each.is_text and each.has_few_labels and (each.cycles or each.says is Says.OTHER):
+                request.notes.doubt(
+                    f"column {each.label} may name several sensors, whose rows were played as one "
+                    "sensor's slots; split the file or, if it does not, give --channel-column none"
+                )
         pool.say_left_out("" if level else "; to play it, name it in --channels")
         return Roles("wide", pool.left, times, None, [c for c in pool.out if c.is_constant][:8])
     if layout == "long":

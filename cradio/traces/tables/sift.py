@@ -130,7 +130,7 @@ def sift_strangers(pool: Pool) -> None:
 
     doubtful = [c for c in pool.suspects() if c.name and not pool.has_kin(c) and is_doubtful(c)]
     if 0 < len(doubtful) < len(pool.left):
-        pool.request.notes.add(
+        pool.request.notes.doubt(
             f"column {labels(doubtful)} was taken for a channel, though it is headed unlike the "
             "others or hardly changes; if it is none, name the channels with --channels"
         )

@@ -21,7 +21,7 @@ _SAMPLE_BYTES = 2 << 20
 _LINE_END = re.compile(rb"\r+\n|\r")
 _BETWEEN_CELLS = re.compile(rb"[ ]*[,;|\t][ ]*|[ ]+")
 _ZEROED = bytes.maketrans(b"123456789", b"0" * 9)
-_DATA_LINE = re.compile(rb'(?im)^[^#\n][^\n]*(?:\d|idle|busy)[ \t",;]*$|^\d$')
+_DATA_LINE = re.compile(rb'(?im)^[^#\n][^\n]*(?:\d|idle|busy|dbm|[}\]])[ \t",;\']*$|^\d$')
 
 
 class Chunk(NamedTuple):

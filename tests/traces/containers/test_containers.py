@@ -1,8 +1,10 @@
 import gzip
 import io
+import pickle
 import sys
 
 import h5py
+import hdf5plugin
 import numpy as np
 import openpyxl
 import pyarrow as pa
@@ -218,3 +220,70 @@ def test_limits_hold_for_the_unpacked_size(load, monkeypatch):
     monkeypatch.setattr(arrays, "MAX_HELD_BYTES", 1 << 20)
     with pytest.raises(InputError, match="held in memory"):
         load(mat({"s": {"x": np.zeros((1 << 16, 4))}}))
+
+
+def written(fill, start=b""):
+    def save(file):
+        with h5py.File(file, "w", userblock_size=512 * bool(start)) as store:
+            fill(store)
+
+    return start + saved(save)[len(start) :]
+
+
+@pytest.mark.parametrize(
+    "packing",
+    [{"scale_factor": 0.1}, {"add_offset": -70.0}, {"scale_factor": 0.5, "add_offset": -9}],
+)
+def test_netcdf_is_unpacked_and_its_axes_have_their_units(load, packing):
+    def fill(store):
+        packed = (BINS - packing.get("add_offset", 0)) / packing.get("scale_factor", 1)
+        packed[7] = 999
+        store["power"], store["t"], store["x"] = (
+            packed.round().astype("i2"),
+            UNIX - UNIX[0],
+            BINS_HZ / 1e9,
+        )
+        store["power"].attrs.update(packing | {"_FillValue": 999})
+        store["t"].attrs["units"], store["x"].attrs["units"] = "minutes since 2026-01-01", "GHz"
+
+    trace = load(written(fill), **PLAN)
+    assert (trace.states, trace.slot) == ([*TRUTH[:7], [-1] * 4, *TRUTH[8:]], 120)
+    assert trace.times[0] == np.datetime64("2026-01-01", "s").astype(int)
+    np.testing.assert_allclose(trace.levels[:7], LEVELS[:7], atol=0.51)
+
+
+def test_a_table_of_pandas_has_its_names_and_times(load):
+    def fill(store):
+        rows = np.zeros(SLOTS, [("index", "i8"), ("values_block_0", "f8", (4,))])
+        rows["index"], rows["values_block_0"] = UNIX * 10**9, LEVELS
+        store["df/table"], store["df/_i_table/index/sorted"] = rows, np.zeros((9, 999))
+        store["df/table"].attrs["index_kind"] = np.bytes_("datetime64")
+        store["df/table"].attrs["values_block_0_kind"] = np.bytes_(pickle.dumps(NAMES, 0))
+
+    trace = load(written(fill))
+    assert (trace.states, trace.names, trace.slot) == (TRUTH, NAMES, 2)
+
+
+def test_a_matlab_table_is_refused_with_its_cause(load):
+    def fill(store):
+        store["T"] = np.array([[0xDD000000, 2, 1, 1, 1, 1]], "u4")
+        store["T"].attrs.update(MATLAB_class=np.bytes_("table"), MATLAB_object_decode=3)
+        store["#refs#/a"] = LEVELS
+
+    with pytest.raises(InputError, match=r"MATLAB table 'T' cannot be read.*writetable"):
+        load(written(fill, b"MATLAB 7.3 MAT-file"))
+
+
+def test_blosc_is_read_or_its_extra_is_named(load, monkeypatch):
+    data = written(lambda store: store.create_dataset("x", data=LEVELS, **hdf5plugin.Blosc()))
+    assert load(data).states == TRUTH
+    monkeypatch.setitem(sys.modules, "hdf5plugin", None)
+    with pytest.raises(InputError, match=r"hdf5plugin.*\[hdf5\]"):
+        load(data)
+
+
+@pytest.mark.parametrize("index", [TIMES, UNIX, (UNIX - UNIX[0]).astype("m8[s]")])
+def test_an_unnamed_index_of_times_gives_slots_and_gaps(load, index):
+    columns = dict(zip(NAMES, LEVELS.T, strict=True)) | {"__index_level_0__": index}
+    trace = load(parquet({name: np.delete(each, 9) for name, each in columns.items()}))
+    assert (trace.states, trace.slot) == ([*TRUTH[:9], [-1] * 4, *TRUTH[10:]], 2)

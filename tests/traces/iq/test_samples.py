@@ -110,7 +110,7 @@ def test_samples_under_another_name_and_a_wrong_checksum_are_said(pair):
         (metadata(num_channels="two"), "core:num_channels"),
         (metadata(captures=[{"sample_start": 5}, {"sample_start": 2}]), "not in order"),
         (metadata()[:-9], "line 1 column"),
-        (b"[" * 100_000, "not sound JSON"),
+        (b"[" * 100_000, "damaged or cut as SigMF.s JSON"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cradio.errors import InputError
-from cradio.traces import stream, timeline
+from cradio.traces import stream
 from cradio.traces.tables import rows
 from cradio.traces.text.clock import Clock
 from tests.traces.tables.labs import (
