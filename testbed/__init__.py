@@ -1,5 +1,5 @@
-"""Two links through a jammer, on real GNU Radio: see docs/testbed.md.
+"""Two packet links among incumbents, on real GNU Radio: see docs/testbed.md.
 
 `air`, `modem`, `gate` and `flowgraph` run under the Python that has GNU Radio, and import nothing
-of cradio. The rest runs under cradio's. `scene` serves both.
+of cradio. The other modules run under cradio's Python. Both use `scene` and `plan`.
 """

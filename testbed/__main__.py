@@ -1,134 +1,95 @@
-"""Plays the same scene under each contender, and prints what the links delivered."""
+"""Plays the same scenes under each contender, and prints what the links delivered."""
 
 import argparse
 import contextlib
 import json
 import os
+import re
 import signal
 import sys
 import tempfile
-from collections.abc import Mapping
+from itertools import product
 from pathlib import Path
-from typing import Any
 
-from rich import box
-from rich.console import Console
-from rich.table import Table
-
-from cradio.errors import CradioError, InputError, file_error, unknown
-from cradio.settings.units import format_duration, parse_duration
-from testbed import runs, scene
+from cradio.errors import CradioError, file_error
+from cradio.settings.units import format_duration
+from testbed import arguments, report, runs
 from testbed.picture import Picture
 from testbed.score import Run
 
-_SLOT_SECONDS = (0.02, 1.0)
-_SLOTS = (10, 100_000)
 _INTERRUPTED = 130
-_EXPECTED = "busy throughout the calibration"  # as some incumbent always is
 
 
-def _arguments() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(prog='make testbed ARGS="..."', description=__doc__)
-    add = parser.add_argument
-    add("--seed", type=int, default=1, help="of the scene (default: 1)")
-    add("--slots", type=int, default=1200, help="in each run (default: 1200)")
-    add("--slot", default=scene.SLOT_SECONDS, help="over 30ms is slow motion, for a slow computer")
-    add("--runs", default=",".join(runs.CONTENDERS), help="which to play (default: %(default)s)")
-    add("--plot", type=Path, metavar="FILE", help="draw the first run's paths, and all deliveries")
-    add("--keep", type=Path, metavar="FOLDER", help="leave each run's settings and logs there")
-    add("--json", action="store_true", help="print the figures as JSON")
-    given = parser.parse_args()
-    given.slot = parse_duration(given.slot)
-    given.runs = list(dict.fromkeys(name.strip().lower() for name in given.runs.split(",")))
-    for name in given.runs:
-        if name not in runs.CONTENDERS:
-            raise unknown("run", name, runs.CONTENDERS)
-    if not _SLOT_SECONDS[0] <= given.slot <= _SLOT_SECONDS[1]:
-        raise InputError("--slot: give from {} to {}".format(*map(format_duration, _SLOT_SECONDS)))
-    if not _SLOTS[0] <= given.slots <= _SLOTS[1]:
-        raise InputError("--slots: give from {:,} to {:,}".format(*_SLOTS))
-    if not 0 <= given.seed < 2**64:
-        raise InputError("--seed: give a whole number from 0 to 2^64 - 1")
-    return given
-
-
-def _play_all(given: argparse.Namespace, done: dict[str, Run]) -> None:
-    tools = runs.find_tools()
+def _play_all(given: argparse.Namespace, done: dict[str, list[Run]]) -> None:
+    """All contenders play one seed before the next, so that a stop leaves comparable results."""
+    tools, length = runs.find_tools(), format_duration(given.slots * given.slot)
+    schedule = list(product(given.seeds, enumerate(given.contenders.items(), 1)))
     with tempfile.TemporaryDirectory(prefix="cradio-testbed-") as scratch:
-        for number, name in enumerate(given.runs, 1):
-            contender, folder = runs.CONTENDERS[name], Path(given.keep or scratch, name).absolute()
+        for number, (seed, (place, (name, contender))) in enumerate(schedule, 1):
+            stem = name if re.fullmatch(r"[\w-]+", name) else f"policy{place}"
+            stem += f"-seed{seed}" if given.seeds[1:] else ""
+            folder = Path(given.keep or scratch, stem).absolute()
             try:
                 folder.mkdir(parents=True, exist_ok=True)
             except OSError as error:
                 raise file_error("make", folder, error) from error
-            length = format_duration(given.slots * given.slot)
-            print(f"{number} of {len(given.runs)}: {contender.title}, {length}", file=sys.stderr)
-            done[name] = runs.play(
+            what = f"{contender.title}, seed {seed}, {length}"
+            print(f"{number} of {len(schedule)}: {what}", file=sys.stderr)
+            run = runs.play(
                 tools,
                 contender,
                 folder,
-                seed=given.seed,
+                seed=seed,
                 slots=given.slots,
                 slot_seconds=given.slot,
+                scene_name=given.scene,
+                recording=given.recording,
             )
+            done.setdefault(name, []).append(run)
 
 
-def _print(done: Mapping[str, Run], figures: Mapping[str, Mapping[str, Any]]) -> None:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    table.add_column("", no_wrap=True)
-    headings = ("sent", "delivered", "cradio's\ncount", "goodput\nkbit/s", "incumbents\nstepped on")
-    for heading in headings:
-        table.add_column(heading, justify="right")
-    remarks = []
-    for name, each in figures.items():
-        run = done[name]
-        table.add_row(
-            run.title,
-            f"{each['sent']:,}",
-            f"{each['delivered']:,}",
-            "" if run.plan.ignores_grants else f"{each['delivered_by_cradio']:,}",
-            f"{each['goodput_bps'] / 1e3:.1f}",
-            f"{each['stepped_on']:.2%}",
-        )
-        remarks += [
-            f"{run.title}: {notice}" for notice in each["notices"] if _EXPECTED not in notice
-        ]
-        missed, late = each["missed_slots"], each["sent_late"]
-        if max(missed, late) > run.plan.slots / 50:
-            remarks.append(
-                f"{run.title}: this computer did not keep up ({missed:,} slots were missed, and "
-                f"{late:,} packets ran into the next one); stop other work, or raise --slot"
-            )
-    console = Console(highlight=False, markup=False)
-    console.print(table)
-    if best := figures.get("forecast"):
-        for name in ("fixed", "random"):
-            if delivered := figures.get(name, {}).get("delivered"):
-                ratio = best["delivered"] / delivered
-                console.print(f"forecast delivered {ratio:.2f} times as much as {done[name].title}")
-    for remark in remarks:
-        console.print(f"note: {remark}")
+def _print(given: argparse.Namespace, done: report.Results, figures: report.Figures) -> None:
+    seeds = [str(run.plan.seed) for run in next(iter(done.values()))]
+    which = f"mean ± standard deviation over seeds {', '.join(seeds)}"
+    subject = given.trace.name if given.trace else f"The {given.scene} scene"
+    print(f"\n{subject}, {given.slots:,} slots: {which if seeds[1:] else f'seed {seeds[0]}'}\n")
+    rows = report.table(done, figures)
+    title_width, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    for title, *cells in rows:
+        print("  ".join([title.ljust(title_width), *map(str.rjust, cells, widths)]).rstrip())
+    print("\nStepped on: the share of the incumbents' airtime that lay under a link's packet.")
+    for line in report.comparisons(done, figures, given.policy):
+        print(line)
+    if fewer := [each[0].title for each in done.values() if len(each) < len(seeds)]:
+        print(f"note: seed {seeds[-1]} was not played by {'; '.join(fewer)}")
+    for note in report.notes(done, figures):
+        print(f"note: {note}")
 
 
 def main() -> int:
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.default_int_handler)
-    given, status = _arguments(), 0
-    picture = given.plot and Picture(given.plot)
-    done: dict[str, Run] = {}
+    with contextlib.redirect_stdout(sys.stderr if "--json" in sys.argv else sys.stdout):
+        given, status = arguments.parse(), 0  # a user's policy file may print as it is loaded
+    picture = given.plot and Picture(given.plot, given.trace)
+    for notice in given.notices:
+        print(f"note: {notice}", file=sys.stderr)
+    done: dict[str, list[Run]] = {}
     try:
         _play_all(given, done)
     except KeyboardInterrupt:
         print("stopped", file=sys.stderr)
         status = _INTERRUPTED
     finally:
-        figures = {name: run.figures() for name, run in done.items()}
+        figures = {name: report.over_seeds(each) for name, each in done.items()}
         if given.json:
-            print(json.dumps({"seed": given.seed, "load": os.getloadavg()[0], "runs": figures}))
+            about = {"seed": given.seeds[0], "seeds": given.seeds, "slots": given.slots}
+            about |= {"scene": str(given.trace or given.scene), "notices": given.notices}
+            print(json.dumps({**about, "load": os.getloadavg()[0], "runs": figures}))
         elif done:
-            _print(done, figures)
+            _print(given, done, figures)
     if picture and done:
-        picture.draw(list(done.values()))
+        picture.draw([each[0] for each in done.values()])
     return status
 
 

@@ -16,7 +16,7 @@ import pmt
 from gnuradio import gr, zeromq
 
 from testbed import modem, scene
-from testbed.air import Air, Antenna
+from testbed.air import Air, Antenna, Tuner
 from testbed.gate import NUMBER_BYTES, Gate, bytes_of
 from testbed.plan import PAYLOAD_BYTES, TOPIC, Plan
 
@@ -24,7 +24,7 @@ _LEAD_IN_SECONDS = 60
 
 
 def payload(link: str) -> bytes:
-    """Each link has its own, which stands for an address."""
+    """Each link has its own payload, which serves as its address."""
     first = 0x35 + scene.LINKS.index(link)
     return bytes(range(first, first + PAYLOAD_BYTES))
 
@@ -50,7 +50,7 @@ class Traffic(Gate):
         self.client.on_subscribe = lambda *_: self.subscribed.set()
 
     def _connected(self, *event: Any) -> None:
-        super()._connected()
+        super()._connected(*event)
         self.client.message_callback_add(f"{TOPIC}/decision", self._decided)
         self.client.subscribe(f"{TOPIC}/decision")
 
@@ -75,14 +75,14 @@ class Traffic(Gate):
         super().follow(grant)
 
     def acknowledge(self, ack: dict[str, int]) -> None:
-        if ack["slot"] not in self._ungranted:  # which cradio would refuse
+        if ack["slot"] not in self._ungranted:  # cradio would reject those
             super().acknowledge(ack)
 
 
 class Counter(gr.basic_block):
-    """The receiver's own count, which owes nothing to the gate or to cradio.
+    """Counts deliveries at the receiver, independently of the gate and of cradio.
 
-    Around a late retune a receiver may decode the other link's packets. They are no deliveries.
+    Around a late retune a receiver may decode the other link's packets. They do not count.
     """
 
     def __init__(self, link: str) -> None:
@@ -100,7 +100,7 @@ class Counter(gr.basic_block):
 def play(plan: Plan) -> dict[str, Any]:
     graph = gr.top_block()
     slots = plan.slots + _LEAD_IN_SECONDS / plan.slot_seconds
-    air = Air(scene.Scene(plan.seed, slots), plan.seed, plan.slot_seconds)
+    air = Air(plan.script(slots), plan.seed, plan.slot_seconds)
     samples = zeromq.pub_sink(gr.sizeof_gr_complex, 1, plan.samples_address, pass_tags=True)
     graph.connect((air, 0), samples)
 
@@ -111,18 +111,20 @@ def play(plan: Plan) -> dict[str, Any]:
         gate, transmitter, receiver = (
             Traffic(plan, name, air),
             modem.Transmitter(air.rate),
-            modem.Receiver(air.rate),
+            modem.Receiver(),
         )
-        antenna, counter = Antenna(air, index, packet_samples), Counter(name)
+        antenna, tuner = Antenna(air, index, packet_samples), Tuner(air, index)
+        counter = Counter(name)
         graph.msg_connect(retunes, "out", gate, "command")
         graph.msg_connect(gate, "tune", transmitter, "tune")
         graph.msg_connect(gate, "out", transmitter, "in")
         graph.connect(transmitter, antenna)
-        graph.msg_connect(retunes, "out", receiver, "tune")
+        graph.msg_connect(retunes, "out", tuner, "tune")
         graph.connect((air, 1 + index), receiver)
         graph.msg_connect(receiver, "out", gate, "received")
         graph.msg_connect(receiver, "out", counter, "in")
-        links.append((gate, counter, transmitter, receiver, antenna))  # Python must keep them
+        # GNU Radio keeps no reference to a Python block, so this list must.
+        links.append((gate, counter, transmitter, receiver, antenna, tuner))
 
     graph.start()
     for gate, *_ in links:

@@ -1,4 +1,4 @@
-"""A GMSK packet modem of GNU Radio's own blocks. Both halves are retuned by `{freq: hertz}`.
+"""A GMSK packet modem of GNU Radio's own blocks.
 
 On the air: preamble (4 bytes), access code (4), the length twice (4), packet, CRC-32 (4), tail (1).
 """
@@ -32,7 +32,7 @@ class Transmitter(gr.hier_block2):
         for place, part in enumerate([_repeated([0xAA] * 4), header, body, _repeated([0xAA])]):
             self.connect(part, (frame, place))
         modulator = digital.gmsk_mod(_SAMPLES_A_BIT, bt=0.5)
-        # The translating filter shifts down, so between two mirrors it shifts up.
+        # The translating filter shifts down, so between two conjugations it shifts up.
         shifter = filter.freq_xlating_fir_filter_ccf(1, [1.0], 0, sample_rate)
         self.connect(frame, modulator, blocks.conjugate_cc(), shifter, blocks.conjugate_cc(), self)
 
@@ -46,15 +46,15 @@ class Transmitter(gr.hier_block2):
 
 
 class Receiver(gr.hier_block2):
-    """Listens at the frequency last given to `tune`. Packets that pass the CRC leave by `out`."""
+    """Demodulates a channel at baseband. Packets that pass the CRC leave by `out`."""
 
-    def __init__(self, sample_rate: float) -> None:
+    def __init__(self) -> None:
         gr.hier_block2.__init__(self, "receiver", _streams(1), _streams(0))
         taps = filter.firdes.low_pass(1, _SAMPLES_A_BIT, 0.7, 0.47)  # in units of the bit rate
-        channel = filter.freq_xlating_fir_filter_ccf(_DECIMATION, taps, 0, sample_rate)
+        channel = filter.fir_filter_ccf(_DECIMATION, taps)
         per_bit = _SAMPLES_A_BIT // _DECIMATION
         discriminator = analog.quadrature_demod_cf(per_bit / 1.5708)
-        # Noise between packets reads as wild swings, which would throw the bit clock about.
+        # Noise between packets gives large frequency swings, which would disturb the bit clock.
         limiter = analog.rail_ff(-1, 1)
         clock = digital.symbol_sync_ff(digital.TED_GARDNER, per_bit, 0.12, 1.5, 1.0, 0.01, 1)
         slicer = digital.binary_slicer_fb()
@@ -65,9 +65,7 @@ class Receiver(gr.hier_block2):
         self.connect(slicer, deframer, packer, packets)
         crc = digital.crc_check(*_CRC32, discard_crc=True)
 
-        self.message_port_register_hier_in("tune")
         self.message_port_register_hier_out("out")
-        self.msg_connect(self, "tune", channel, "freq")
         self.msg_connect(packets, "pdus", crc, "in")
         self.msg_connect(crc, "ok", self, "out")
 

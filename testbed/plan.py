@@ -1,5 +1,6 @@
 """One run's timing and addresses, on which the flowgraph and cradio's settings must agree."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Final
 
@@ -22,10 +23,16 @@ class Plan:
     broker_port: int
     samples_address: str
     command_addresses: dict[str, str]
+    scene_name: str = "easy"
+    recording: Sequence[str] = ()
+    """As `Scene` takes it."""
+
+    def script(self, slots: float | None = None) -> scene.Scene:
+        return scene.Scene(self.seed, slots or self.slots, self.scene_name, self.recording)
 
     @property
     def speed(self) -> float:
-        """By which the scene's rates and frequency offsets are multiplied."""
+        """The factor by which the scene's rates and frequency offsets are multiplied."""
         return scene.SLOT_SECONDS / self.slot_seconds
 
     @property
@@ -37,10 +44,15 @@ class Plan:
         return self.slot_seconds / 15
 
     @property
+    def retune_seconds(self) -> float:
+        """It covers the way of the command to both ends, and their synthesizers' settling."""
+        return self.slot_seconds / 30
+
+    @property
     def patience_seconds(self) -> float:
         return _PATIENCE_SLOTS * self.slot_seconds
 
     @property
     def cradio_slots(self) -> int:
-        """It plays on after the links have fallen silent, for their last acknowledgements."""
+        """cradio runs on after the links have stopped, to get their last acknowledgements."""
         return self.slots + 2 * _PATIENCE_SLOTS

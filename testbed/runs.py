@@ -1,4 +1,4 @@
-"""Plays one run: a broker, the flowgraph and `cradio run` on loopback, all gone when it ends."""
+"""Plays one run: a broker, the flowgraph and `cradio run` on loopback, and stops them all."""
 
 import contextlib
 import ctypes
@@ -12,7 +12,7 @@ import socket
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Final
@@ -31,19 +31,30 @@ _SET_PARENT_DEATH_SIGNAL = 1
 
 @dataclass(frozen=True)
 class Contender:
-    title: str
+    name: str
     policy: str
     objective: str = "goodput"
+    retunes: bool = False
+    """Whether its links may move within a slot."""
+    in_hindsight: bool = False
+    """Whether each link is held to the channel that the script shows to be its best."""
     ignores_grants: bool = False
+
+    @property
+    def title(self) -> str:
+        return self.name + " with retune" * self.retunes + ", ignoring grants" * self.ignores_grants
 
 
 CONTENDERS: Final = {
+    "forecast-retune": Contender("forecast", "forecast", retunes=True),
     "forecast": Contender("forecast", "forecast"),
+    "reactive": Contender("reactive", "reactive"),
     "asr": Contender("asr", "asr"),
-    "fixed": Contender("best fixed channels", "fixed"),
+    "fixed": Contender("best fixed channels", "fixed", in_hindsight=True),
     "random": Contender("random hopping", "random", objective="idle"),  # so it learns nothing
-    "forecast-rude": Contender("forecast, ignoring grants", "forecast", ignores_grants=True),
-    "fixed-rude": Contender("best fixed, ignoring grants", "fixed", ignores_grants=True),
+    "reactive-retune": Contender("reactive", "reactive", retunes=True),
+    "forecast-rude": Contender("forecast", "forecast", ignores_grants=True),
+    "fixed-rude": Contender("best fixed", "fixed", in_hindsight=True, ignores_grants=True),
 }
 
 
@@ -51,7 +62,7 @@ CONTENDERS: Final = {
 class Tools:
     mosquitto: str
     python: str
-    """The one that has GNU Radio."""
+    """The Python that has GNU Radio."""
 
 
 def find_tools() -> Tools:
@@ -83,7 +94,7 @@ def free_ports(count: int) -> list[int]:
 
 
 def gnuradio_environment(folder: Path) -> dict[str, str]:
-    """It lends GNU Radio's Python our paho-mqtt, which is pure Python, and nothing else."""
+    """GNU Radio's Python gets our paho-mqtt, which is pure Python, and no other package."""
     lent = folder / "lent"
     if not lent.exists():
         lent.mkdir()
@@ -99,7 +110,7 @@ def gnuradio_environment(folder: Path) -> dict[str, str]:
 
 @contextlib.contextmanager
 def child(*command: object, **options: Any) -> Iterator["subprocess.Popen[str]"]:
-    """Ctrl-C reaches us alone, and we end it. If we are killed, the kernel does."""
+    """A process that Ctrl-C does not reach. We stop it, or the kernel does if we are killed."""
     prctl = ctypes.CDLL(None).prctl
     with subprocess.Popen(
         [str(word) for word in command],
@@ -136,30 +147,31 @@ def broker(tools: Tools, folder: Path, port: int) -> Iterator[None]:
 
 def settings(plan: Plan, contender: Contender, page_port: int) -> str:
     """All that cradio is told. Only the fixed links' channels come from the script."""
-    speed, links = plan.speed, [f'{{ name = "{name}" }}' for name in scene.LINKS]
-    if contender.policy == "fixed":
-        best = score.best_fixed(scene.Scene(plan.seed, plan.slots))
+    speed, script = plan.speed, plan.script()
+    links = [f'name = "{name}"' for name in scene.LINKS]
+    if contender.in_hindsight:
         links = [
-            f'{{ name = "{name}", channels = ["{scene.CHANNELS[channel]}"] }}'
-            for name, channel in zip(scene.LINKS, best, strict=True)
+            f'{link}, channels = ["{scene.CHANNELS[channel]}"]'
+            for link, channel in zip(links, score.best_fixed(script), strict=True)
         ]
+    retune = f', retune = "{plan.retune_seconds * 1e3:g}ms"' if contender.retunes else ""
     width, bitrate = speed * scene.WIDTH_HZ / 1e3, speed * scene.BITRATE / 1e3
     channels = "".join(
         f'    {{ name = "{name}", center = "{(scene.CENTER_HZ + speed * offset) / 1e6:.12g}M", '
         f'width = "{width:g}k", bitrate = "{bitrate:g}k" }},\n'
-        for name, offset in zip(scene.CHANNELS, scene.OFFSETS_HZ, strict=True)
+        for name, offset in zip(scene.CHANNELS[: script.channels], scene.OFFSETS_HZ, strict=False)
     )
     commands = ", ".join(f'{name} = "{each}"' for name, each in plan.command_addresses.items())
     return f"""\
 node = "{NODE}"
 seed = {plan.seed}
 objective = "{contender.objective}"
-links = [{", ".join(links)}]
+links = [{", ".join(f"{{ {link}{retune} }}" for link in links)}]
 channels = [
 {channels}]
 
 [policy]
-name = "{contender.policy}"
+name = {json.dumps(contender.policy, ensure_ascii=False)}
 
 [slot]
 duration = "{plan.slot_seconds * 1e3:g}ms"
@@ -187,17 +199,33 @@ path = "decisions.csv"
 
 
 def play(
-    tools: Tools, contender: Contender, folder: Path, *, seed: int, slots: int, slot_seconds: float
+    tools: Tools,
+    contender: Contender,
+    folder: Path,
+    *,
+    seed: int,
+    slots: int,
+    slot_seconds: float = scene.SLOT_SECONDS,
+    scene_name: str = "easy",
+    recording: Sequence[str] = (),
 ) -> score.Run:
     """`folder` gets the settings and the logs. On a terminal, cradio shows its live view."""
     broker_port, page_port, *ports = free_ports(3 + len(scene.LINKS))
     samples, *commands = (f"tcp://127.0.0.1:{port}" for port in ports)
     addresses = dict(zip(scene.LINKS, commands, strict=True))
     plan = Plan(
-        seed, slots, slot_seconds, contender.ignores_grants, broker_port, samples, addresses
+        seed,
+        slots,
+        slot_seconds,
+        contender.ignores_grants,
+        broker_port,
+        samples,
+        addresses,
+        scene_name,
+        recording,
     )
     (folder / "plan.json").write_text(json.dumps(asdict(plan)))
-    (folder / "cradio.toml").write_text(settings(plan, contender, page_port))
+    (folder / "cradio.toml").write_text(settings(plan, contender, page_port), "utf-8")
     (folder / "decisions.csv").unlink(missing_ok=True)
     graph_log, cradio_log = folder / "flowgraph.log", folder / "cradio.log"
 
@@ -227,9 +255,10 @@ def play(
                 stderr=None if sys.stderr.isatty() else errors,
             )
         )
-        summary = cradio.communicate()[0]
+        printed = cradio.communicate()[0]
         if cradio.returncode:
             raise _failed("cradio", cradio_log)
+        summary = printed[printed.rindex('{"node"') :].splitlines()[0]  # a policy may print too
         (folder / "summary.json").write_text(summary)
         counts = flowgraph.communicate()[0]
         if flowgraph.returncode:

@@ -1,6 +1,7 @@
-"""The whole testbed. It plays in slow motion, so that it holds on a computer that is doing more."""
+"""The whole testbed. It plays in slow motion, so that it also passes on a loaded computer."""
 
 import contextlib
+import csv
 import json
 import os
 import signal
@@ -39,6 +40,41 @@ def test_a_short_seeded_run(tools, tmp_path):
     assert picture.read_bytes().startswith(b"\x89PNG")
 
 
+MINE = """
+class Mine:
+    def __init__(self, channels, favourite=0):
+        self.favourite = favourite
+        print("a policy may print")
+
+    def select(self, slot):
+        return self.favourite
+
+    def update(self, slot, channel, state):
+        pass
+"""
+
+
+@pytest.mark.timeout(400)
+def test_a_users_policy_among_the_incumbents_of_a_recording(tools, tmp_path):
+    (tmp_path / "mine.py").write_text(MINE)
+    rows = [f"0,{slot // 10 % 2},0,1\n" for slot in range(40)]
+    (tmp_path / "band.csv").write_text("".join(["a,b,c,d\n", *rows]))
+    policy = f"{tmp_path}/mine.py:Mine:favourite=3"
+    ended = run_testbed(
+        *("--trace", tmp_path / "band.csv", "--policy", policy, "--runs", "fixed", "--json"),
+        *("--seed", 4, "--slots", 40, "--slot", "150ms", "--keep", tmp_path),
+    )
+    assert ended.returncode == 0, ended.stderr
+    mine, fixed = json.loads(ended.stdout)["runs"].values()
+    assert fixed["bound"] == pytest.approx(0.7, abs=0.03)
+    assert fixed["granted_share"] == pytest.approx(fixed["bound"], abs=0.15)
+    assert mine["delivered"] > 80
+
+    with (tmp_path / "policy1" / "decisions.csv").open() as file:
+        sensed = [row for row in csv.DictReader(file) if row["state"] == "idle"]
+    assert (sensed[0]["channel"], {row["channel"] for row in sensed} - {"ch2"}) == ("ch4", {"ch4"})
+
+
 def processes_in(folder):
     found = []
     for path in Path("/proc").glob("[0-9]*/cmdline"):
@@ -68,6 +104,11 @@ def test_nothing_is_left_running_when_it_is_stopped(tools, tmp_path, how):
         (["--runs", "forcast"], 2, "did you mean 'forecast'"),
         (["--slot", "1ms"], 2, "from 20 ms to 1 s"),
         (["--plot", "run.gif"], 2, ".png"),
+        (["--seeds", "5-3"], 2, "such as 2,7,11-15"),
+        (["--seeds", "1-99999999999999999999"], 2, "up to 1,000 seeds"),
+        (["--policy", "absent.py:Mine"], 2, "absent.py"),
+        (["--trace", "absent.csv"], 2, "absent.csv"),
+        (["--threshold", "-80"], 2, "give --trace"),
     ],
 )
 def test_what_is_missing_or_wrong_is_named(arguments, status, said):
