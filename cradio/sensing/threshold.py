@@ -28,8 +28,11 @@ NO_VALLEY: Final = "the levels show no two classes, so the threshold cuts throug
 _MARGIN_SIGMAS = 4
 _STEP_DB = 0.1
 _FEWEST_SIGNALS = 0.001  # as a share of the levels; fewer may be the upper tail of the noise
-_FEWEST_LEVELS, _ENOUGH_LEVELS = 64, 1 << 15  # to judge the shape of a histogram
+_FEWEST_LEVELS, _ENOUGH_LEVELS = 32, 1 << 15  # to judge the shape of a histogram
 _WIDE_SIGMA_DB = 2.5
+# Histograms from fine to coarse: the parts into which each cuts the range of the levels, and the
+# standard errors by which a peak must exceed a valley. A finer one has more chances to err.
+_SCALES = {128: 3.5, 64: 3.5, 32: 3.2, 16: 2.8, 8: 2.4}
 
 
 @dataclass(frozen=True, slots=True)
@@ -110,24 +113,35 @@ def above_wide_noise(
     That happens when the noise is several dB wide, or the levels are not in dB at all. `levels`
     has a row for each slot, and `sample` is `sample_of` them.
     """
-    if (valley := _first_valley(sample)) is None:
+    # Where a scale stops at 0, the lower tail of the noise piles up there, like a class of its own.
+    zeros = np.searchsorted(sample, 0, "right") if len(sample) and sample[0] == 0 else 0
+    piled = 0 < zeros < len(sample) / 4 and sample[zeros] <= 1
+    if (valley := _first_valley(sample[zeros:] if piled else sample)) is None:
         return None
     noise = sample[sample <= valley]
+    if in_db and not _is_wide_class(noise, levels, usual):
+        return None
+    return Threshold(float(f"{valley:.4g}"), float(np.median(noise)))
+
+
+def _is_wide_class(noise: Floats, levels: NDArray[Any], usual: Threshold) -> bool:
+    """Whether the `noise` below a valley is one class, through which the `usual` threshold cuts."""
     floor, sigma = center_and_sigma(noise)
-    if in_db:
-        # A scale that stops at 0 cuts off the lower half of its noise.
-        clipped = noise[len(noise) // 20] == 0 == noise[0]
-        sigma = float(noise[int(0.84 * len(noise))]) - floor if clipped else sigma
-        # Narrow noise under many weak signals is wide too, but has no lower tail.
-        has_tail = clipped or floor - sigma - noise[len(noise) // 40] > sigma / 3
-        # So is a drifting floor, but it changes little from one slot to the next.
-        first = levels[: max(2, _ENOUGH_LEVELS // levels.shape[1])]
-        steps = np.abs(np.diff(np.where(first <= valley, first, np.nan).clip(noise[0]), axis=0))
-        drifts = np.count_nonzero(steps < sigma / 2) > 0.6 * np.count_nonzero(steps >= 0)
-        cut = usual.threshold_db < min(floor + 3.3 * sigma, noise[-1 - len(noise) // 1000])
-        if not (cut and sigma > _WIDE_SIGMA_DB and has_tail and (clipped or not drifts)):
-            return None
-    return Threshold(float(f"{valley:.4g}"), floor)
+    if clipped := noise[0] == 0 == noise[len(noise) // 100]:  # the scale stops at 0
+        sigma = max(sigma, float(noise[int(0.84 * len(noise))]) - floor)
+    top = min(floor + 3.3 * sigma, noise[-1 - len(noise) // 1000])
+    if sigma <= _WIDE_SIGMA_DB or usual.threshold_db >= top or usual.floor_db is None:
+        return False
+    # Narrow noise under many weak signals is wide too, but has a peak where a bell has its tail.
+    bell = 0.2 * len(noise) * np.exp(-(((usual.floor_db - floor) / sigma) ** 2) / 2)
+    peak = np.count_nonzero(np.abs(noise - usual.floor_db) <= sigma / 4)
+    # A floor that drifts is wide too, but changes little from one slot to the next.
+    first = levels[: max(2, _ENOUGH_LEVELS // levels.shape[1])]
+    steps = np.abs(np.diff(np.where(first <= top, first, np.nan).clip(noise[0]), axis=0))
+    drifts = np.count_nonzero(steps < sigma / 2) > 0.6 * np.count_nonzero(steps >= 0) + 3
+    return bool(
+        clipped or not (drifts or peak > 2 * bell + 3 * np.sqrt(bell + 1) + len(noise) / 30)
+    )
 
 
 def _first_valley(levels: Floats) -> float | None:
@@ -135,17 +149,23 @@ def _first_valley(levels: Floats) -> float | None:
     if len(levels) < _FEWEST_LEVELS:
         return None
     places = np.linspace(*_range(levels), 257)
-    in_valley = np.zeros(len(places), np.bool_)
-    scales = list(_counts_at_each_scale(levels, places))
-    for counts in scales:
-        peaks = np.minimum(np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1])
-        in_valley |= (2 * counts < peaks) & (peaks - counts > 3.5 * np.sqrt(peaks + counts))
-    if not in_valley.any():
+    counts = np.array(list(_counts_at_each_scale(levels, places)))
+    errors = np.array(list(_SCALES.values()))[:, None]
+
+    def exceed(peaks: NDArray[np.intp], dips: NDArray[np.intp]) -> NDArray[np.bool_]:
+        clear = (peaks > 2 * dips) & (peaks - dips > errors * np.sqrt(peaks + dips))
+        return np.asarray(clear.any(axis=0))
+
+    # The valley starts where the counts have clearly fallen, and ends where they clearly rise.
+    if not (fallen := exceed(np.maximum.accumulate(counts, axis=1), counts)).any():
         return None
-    first = int(in_valley.argmax())
-    counts = scales[2][first : first + int(np.append(in_valley[first:], False).argmin())]
-    lowest = counts <= 1.5 * counts.min() + _FEWEST_SIGNALS * len(levels)
-    return float(places[first + _middle_of_first_run(lowest)])
+    start = int(fallen.argmax())
+    counts = counts[:, start:]
+    if not (risen := exceed(counts, np.minimum.accumulate(counts, axis=1))).any():
+        return None
+    within = counts[3, : risen.argmax()]
+    lowest = within <= 1.5 * within.min() + _FEWEST_SIGNALS * len(levels)
+    return float(places[start + _middle_of_first_run(lowest)])
 
 
 def cuts_a_class(levels: Floats, threshold: float) -> bool:
@@ -175,7 +195,7 @@ def _counts_at_each_scale(levels: Floats, places: Floats) -> Iterator[NDArray[np
     low, high = _range(levels)
     steps = np.diff(levels)
     resolution = float(np.median(steps[steps > 0])) if steps.any() else 0.0
-    for parts in (128, 64, 32, 16, 8):
+    for parts in _SCALES:
         yield _counts_near(levels, places, max((high - low) / parts, 1.01 * resolution))
 
 

@@ -78,4 +78,5 @@ def _is_upside_down(sample: Floats) -> bool:
     if not (len(noise) and len(signals)) or threshold.cuts_a_class(negated, chosen.threshold_db):
         return False
     floor, sigma = threshold.center_and_sigma(noise)
-    return bool(floor < -65 and np.median(signals) < -20 and sigma <= 1 + 1.5 * signals.std())
+    tight = (floor < -75 and sigma <= min(4, 2 + signals.std())) or sigma < signals.std() / 4
+    return bool(tight and floor < -60 and np.median(signals) < -20)
