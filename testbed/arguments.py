@@ -99,7 +99,10 @@ def _seeds(text: str) -> list[int]:
 
 
 def _contenders(given: argparse.Namespace) -> dict[str, runs.Contender]:
-    contenders = {text: _own_policy(text) for text in given.policy}
+    contenders = {
+        text: runs.Contender(text, PolicySpec.parse(text, load_files=True).absolute())
+        for text in given.policy
+    }
     default = _RIVALS_OF_A_POLICY if contenders else _DEFAULT_RUNS
     for typed in (default if given.runs is None else given.runs).split(","):
         if (name := typed.strip().lower()) not in runs.CONTENDERS:
@@ -111,11 +114,3 @@ def _contenders(given: argparse.Namespace) -> dict[str, runs.Contender]:
     for name, contender in reversed(contenders.items()):
         distinct.setdefault(replace(contender, retunes=True), name)
     return {name: contender for contender, name in reversed(distinct.items())}
-
-
-def _own_policy(text: str) -> runs.Contender:
-    """It is checked now, so that a mistake in it is reported before anything is started."""
-    text = text.strip()
-    path = PolicySpec.parse(text, load_files=True).name.rpartition(":")[0]
-    whole = str(Path(path).expanduser().absolute()) + text.removeprefix(path) if path else text
-    return runs.Contender(text, whole)

@@ -64,7 +64,7 @@ def test_slot_n_senses_row_n_of_a_recording_which_repeats_when_it_ends(tmp_path)
     rows, notices = recording.load(tmp_path / "band.npy", 60, {})
     for seed in range(20):
         busy = on_air(Scene(seed, 60, recording=rows).incumbents, 60)[:, 15::100]
-        assert (busy.T != np.tile(states[:, :8], (2, 1))).all()
+        assert (np.tile(states[:, :8], (2, 1)) != busy.T).all()
     assert "first 8 of its 10 channels" in notices[-2]
     assert "only 30 slots" in notices[-1]
 
