@@ -71,6 +71,8 @@ class Air(gr.sync_block):
         self._position = 0
         self.origin = 0
         """The sample at which the script begins."""
+        self.aligned = False
+        """Whether `origin` is final."""
         self._scheduled_origin: int | None = None
         self._coming: deque[tuple[int, int, Samples]] = deque()
         self._playing: list[tuple[int, int, Samples]] = []

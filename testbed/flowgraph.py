@@ -6,6 +6,7 @@ It prints `ready`, plays until its standard input closes, and then prints what i
 """
 
 import json
+import os
 import sys
 import threading
 import time
@@ -45,6 +46,7 @@ class Traffic(Gate):
         )
         self._plan, self._air = plan, air
         self._slot_one = 0.0  # when it began, by `time.time`
+        self._aligned = False
         self._ungranted: set[int] = set()
         self.subscribed = threading.Event()
         self.client.on_subscribe = lambda *_: self.subscribed.set()
@@ -57,13 +59,20 @@ class Traffic(Gate):
     def _decided(self, client: Any, userdata: Any, message: Any) -> None:
         if not self._slot_one:
             decision = json.loads(message.payload)
-            self._slot_one = decision["time"] - (decision["slot"] - 1) * self._plan.slot_seconds
-            if self._link == scene.LINKS[0]:
-                self._air.begin(self._slot_one - time.time() + time.monotonic())
-            client.unsubscribe(f"{TOPIC}/decision")
+            self._align(decision["slot"], decision["time"])
+        client.unsubscribe(f"{TOPIC}/decision")
+
+    def _align(self, slot: int, began: float) -> None:
+        self._slot_one = began - (slot - 1) * self._plan.slot_seconds
+        if not self._air.aligned:
+            self._air.begin(self._slot_one - time.time() + time.monotonic())
 
     def follow(self, grant: dict[str, Any]) -> None:
         plan = self._plan
+        if grant["send"] and not self._aligned:
+            # A decision's time includes the daemon's delay, but a grant ends on the slots' grid.
+            self._align(grant["slot"] + 1, grant["until"] + plan.quiet_seconds)
+            self._aligned = self._air.aligned = True
         if grant["slot"] > plan.slots:
             grant["send"] = False
         elif plan.ignores_grants and grant.get("why") == "busy":
@@ -140,6 +149,21 @@ def play(plan: Plan) -> dict[str, Any]:
     }
 
 
+def _ask_for_realtime_priority() -> bool:
+    """This process stands in for radios, which other programs do not slow down.
+
+    A packet passes a dozen threads on its way to the antenna. At normal priority each of them may
+    wait behind other work, so the packet ends in the next slot, where cradio senses it as busy.
+    """
+    try:
+        os.sched_setscheduler(0, os.SCHED_RR, os.sched_param(1))
+    except OSError:
+        return False
+    return True
+
+
 if __name__ == "__main__":
     sys.setswitchinterval(0.0005)  # the air must not wait 5 ms for another block's Python
-    print(json.dumps(play(Plan(**json.loads(Path(sys.argv[1]).read_text())))))
+    realtime = _ask_for_realtime_priority()
+    counts = play(Plan(**json.loads(Path(sys.argv[1]).read_text())))
+    print(json.dumps({**counts, "realtime": realtime}))

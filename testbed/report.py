@@ -97,6 +97,8 @@ def notes(results: Results, figures: Figures) -> Iterator[str]:
                 yield (
                     f"{run}: this computer did not keep up ({missed:,} slots were missed, and "
                     f"{late:,} packets ran into the next one); stop other work, or raise --slot"
+                    + ", or allow real-time priority (ulimit -r)"
+                    * (not one["realtime"])
                 )
             if one["delivered_by_cradio"] != one["delivered"] and not plan.ignores_grants:
                 yield (

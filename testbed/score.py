@@ -64,6 +64,8 @@ class Run:
     arrivals: list[list[float]]
     """By link: when each of its packets passed its receiver's CRC."""
     worst_lag: float
+    realtime: bool = False
+    """Whether the flowgraph had real-time priority."""
 
     def figures(self) -> dict[str, Any]:
         plan, script = self.plan, self.plan.script()
@@ -94,5 +96,6 @@ class Run:
             },
             "missed_slots": self.summary["missed"],
             "worst_lag_seconds": self.worst_lag,
+            "realtime": self.realtime,
             "notices": self.summary["notices"],
         }
