@@ -38,7 +38,8 @@ def create(
 ) -> Policy:
     """Make the policy `name` or `name:key=value,...`. Options may also come as keywords.
 
-    `rewards` is by state, and `switch_cost` in slots. Bad arguments raise a ValueError.
+    `rewards` has a number for each state, and `switch_cost` is in slots. Bad arguments raise a
+    ValueError.
     """
     if not 1 <= channels <= MAX_CHANNELS:
         raise InputError(f"channels is {channels}; give from 1 to {MAX_CHANNELS}")

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, slots=True)
 class Event:
-    """A decision worth a log line: a fixed message, and the numbers that were compared.
+    """A decision that deserves a log line: a fixed message, and the numbers that were compared.
 
     A field named `channel`, or ending in `_channel`, is an index; the log shows its name.
     """
@@ -43,14 +43,16 @@ class Problem:
     model: "Scenario | None" = None
     """The true model, in a simulation. A policy that claims to learn must not look at it."""
     explain: Callable[[Event], None] | None = None
-    """Takes rare decisions, such as the start of an epoch. Never call it every slot."""
+    """Call it to log a rare decision, such as the start of an epoch, but never in every slot."""
 
 
 class Policy(ABC):
     """Picks one channel a slot and learns that channel's state alone.
 
-    Slots count from 1 and only rise, with gaps. `update` is for the channel selected last. It is
-    not called for a missed slot, and after a retune it comes some slots after the `select`.
+    Slot numbers start at 1 and only rise, but may have gaps. `update` is for the channel that was
+    selected last. It is not called for a missed slot, and after a retune it comes some slots after
+    the `select`. Only these two methods are required.
+
     A policy does no I/O, reads no clock, and draws random numbers from `problem.seed` alone.
     """
 
@@ -91,17 +93,17 @@ class Policy(ABC):
     def hear(self, slot: int, states: States) -> None:
         """Learn every channel's state in this slot, UNKNOWN where the source did not hear it.
 
-        Only if `hears` is set, and only where the source knows more than it was asked. It comes
-        after the slot's `update`, whose state it repeats, or alone if the slot was missed.
+        It is called only if `hears` is set and the source knows more than it was asked. It follows
+        the slot's `update`, whose state it repeats, or comes alone if the slot was missed.
         """
 
     @optional_hook
     def play_many(self, slot: int, states: States) -> Sequence[int]:
-        """For one that `hears`: `select`, `update` and `hear` in each slot from `slot` on.
+        """Do `select`, `update` and `hear` for each slot from `slot` on, if the policy `hears`.
 
-        `states` has a row a slot, none of it UNKNOWN, and a switch costs nothing. Returns the
-        channel of each slot that it played: of the first few, or none. Each must be what `select`
-        would have given before that row was known.
+        `states` has a row for each slot, with no UNKNOWN, and a switch costs nothing. The policy
+        may play only the first few rows, or none, and returns the channel of each that it played.
+        Each must be what `select` would have given before that row was known.
         """
         return ()
 
@@ -109,9 +111,9 @@ class Policy(ABC):
     def values(self, slot: int) -> "Floats | None":
         """Each channel's expected reward in this slot, with any bonus for exploring it.
 
-        It stands in for `select` when the node has links, or may not use every channel. The node
+        It replaces `select` when the node has links, or may not use every channel. The node
         then picks by these, and calls `update` for each channel that it picked and observed: none,
-        one or several in a slot. A policy that returns None is asked to `select`, as ever.
+        one or several in a slot. A policy that returns None is asked to `select`.
         """
         return None
 
@@ -128,7 +130,7 @@ class Policy(ABC):
     def no_data(self, slot: int, channel: int) -> None:
         """The source works but had nothing on `channel`, so a policy may stop waiting for it.
 
-        It is also the answer where the node will not use the channel, such as a blocked one.
+        It is also called if the node will not use the channel, for example because it is blocked.
         """
 
     @optional_hook
@@ -155,12 +157,12 @@ class Policy(ABC):
         """Take over what `former` learned on another list of channels. Called on a fresh policy.
 
         `origins` has each channel's index there, or None for a new one. `select` follows. A policy
-        without this method begins afresh, and practises on slots drawn from the node's counts.
+        without this method starts afresh, and practises on states drawn from the node's counts.
         """
 
 
 def hears(policy: Policy) -> bool:
-    """Whether to call `hear`. An older plug-in may mean something else by either name."""
+    """Whether to call `hear`. An older plug-in may use either name for something else."""
     return overrides(policy, Policy.hear) and bool(policy.hears)
 
 

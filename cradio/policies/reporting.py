@@ -8,7 +8,7 @@ from cradio.slot.stats import Stat
 
 
 def explain(problem: Problem, message: str, slot: int, **fields: object) -> None:
-    """Numbers are cut to six digits. An infinite one, which JSON cannot hold, is spelled out."""
+    """Log a decision. Numbers are rounded to six digits, and infinity becomes a word, for JSON."""
     if problem.explain:
         problem.explain(Event(message, slot, {key: _plain(each) for key, each in fields.items()}))
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 _FEW = 4096
-"""Up to this many states x slots, a pass for each state is quicker than a call into NumPy."""
+"""Up to this many states x slots, counting each state in turn is faster than calling NumPy."""
 
 
 def count_states(states: bytearray, kinds: int) -> list[int]:

@@ -1,4 +1,4 @@
-"""The Markov chain of one channel: its laws, and sample paths of it."""
+"""The Markov chain of one channel: its distributions, and its sample paths."""
 
 import math
 from bisect import bisect_right
@@ -15,7 +15,7 @@ from cradio.slot.channels import MAX_STATES, States
 ROW_TOLERANCE = 1e-3
 """How far from 1 a row may sum, so that thirds can be typed as 0.333. Rows are then rescaled."""
 SMALLEST_PROBABILITY = 1e-12
-"""Other than 0. A rarer move would be lost in the rounding of the others."""
+"""The smallest apart from 0. A rarer transition would be lost in the rounding of the others."""
 
 
 class Chain:
@@ -23,7 +23,7 @@ class Chain:
 
     def __init__(self, matrix: ArrayLike) -> None:
         self.matrix: Floats = _stochastic(matrix)
-        """From the row's state to the column's, in one slot."""
+        """The probability of going from the row's state to the column's in one slot."""
         self.matrix.flags.writeable = False
         self.constant = bool(np.count_nonzero(self.matrix.any(axis=0)) == 1)
         if not self.constant:
@@ -53,7 +53,7 @@ class Chain:
         return law
 
     def mean(self, rewards: ArrayLike) -> float:
-        """The long-run reward a slot."""
+        """The long-run reward per slot."""
         return math.fsum(self.stationary * np.asarray(rewards))
 
     @property
@@ -74,7 +74,7 @@ class Chain:
     def hitting_times(self) -> Floats:
         """Mean slots from the row's state to the column's, and 0 on the diagonal.
 
-        Not for a constant chain, which never reaches its other states.
+        They are undefined for a constant chain, which never reaches its other states.
         """
         fundamental = np.linalg.inv(np.eye(self.size) - self.matrix + self.stationary)
         times: Floats = (np.diag(fundamental) - fundamental) / self.stationary
@@ -118,7 +118,7 @@ def _to_bits(flags: NDArray[np.bool_]) -> int:
 
 
 def _cuts(law: Floats) -> list[float]:
-    """Where a uniform draw passes from each state to the next."""
+    """The thresholds that map a uniform draw to a state: the cumulative distribution."""
     total = np.cumsum(law)
     # Dividing by the last sum keeps rounding from giving a chance to an impossible last state.
     cuts: list[float] = (total[:-1] / total[-1]).tolist()

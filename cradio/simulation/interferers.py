@@ -16,9 +16,9 @@ from cradio.errors import InputError
 from cradio.slot.arrays import Floats
 
 TICKS: Final = 100
-"""In a slot."""
+"""Ticks per slot."""
 MAX_JOINT_SLOTS: Final = 2 * 10**7
-"""Slots gone through to count how schedules overlap, over all channels."""
+"""The most slots, over all channels, that are enumerated to count how schedules overlap."""
 
 Clocks = NDArray[np.int64]
 
@@ -42,7 +42,7 @@ class Interferer:
         return (clocks % self.cycle * TICKS - self.starts[place]) % self.period < self.busy
 
     def share(self, place: int) -> float:
-        """Of all slots, those in which it is on `channels[place]`."""
+        """The share of all slots in which it is on `channels[place]`."""
         grain = self.period // self.cycle
         return -((-self.starts[place] % grain - self.busy) // grain) / self.cycle
 

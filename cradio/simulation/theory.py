@@ -13,7 +13,7 @@ from cradio.simulation.chains import Chain
 
 @dataclass(frozen=True, slots=True)
 class Constants:
-    """Those of the paper's section II. Tuples have an entry for each channel."""
+    """The constants of the paper's section II. Tuples have an entry for each channel."""
 
     means: tuple[float, ...]
     eigenvalue_gaps: tuple[float, ...]

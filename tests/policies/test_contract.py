@@ -28,7 +28,7 @@ VARIANTS = ["asr:guard=false", "dsee:D=0.5", "forecast:sees=chosen", "rca:L=0.5"
 ALL = [*policies.names(), *VARIANTS]
 LEARNERS = [spec for spec in ALL if spec not in ("fixed", "random")]
 # The paper's ASR waits for each channel as the paper does.
-PAST_SILENCE = [spec for spec in LEARNERS if spec != "asr:guard=false"]
+PAST_DATA_GAPS = [spec for spec in LEARNERS if spec != "asr:guard=false"]
 every_policy = pytest.mark.parametrize("spec", ALL)
 
 
@@ -50,8 +50,8 @@ def through_json(snapshot):
     return json.loads(json.dumps(snapshot, allow_nan=False))
 
 
-def drive(policy, states, switch_cost=0, silent=(), between=lambda policy, slot: policy):
-    """The controller's rules at their plainest. In `silent` slots the source does not answer.
+def drive(policy, states, switch_cost=0, unanswered=(), between=lambda policy, slot: policy):
+    """The controller's rules at their plainest. In `unanswered` slots the source does not answer.
 
     `between` may replace the policy at each point where a checkpoint could be taken.
     """
@@ -65,12 +65,12 @@ def drive(policy, states, switch_cost=0, silent=(), between=lambda policy, slot:
         chosen.append(channel)
         policy = between(policy, slot - 0.5)
         held = slot < arrival
-        if not held and slot not in silent:
+        if not held and slot not in unanswered:
             if row[channel] == UNKNOWN:
                 policy.no_data(slot, channel)
             else:
                 policy.update(slot, channel, row[channel])
-        if policy.hears and slot not in silent:
+        if policy.hears and slot not in unanswered:
             policy.hear(slot, states[slot - 1])
         policy = between(policy, slot)
     return chosen
@@ -103,7 +103,7 @@ def cases(draw, slots):
 @given(cases(500), st.lists(st.integers(1, 1000), min_size=1, max_size=8), st.integers(0, 1))
 def test_a_restored_policy_makes_the_same_decisions(spec, case, half_slots, timeouts):
     scenario, states, seed, cost = case
-    silent = range(3, 500, 7) if timeouts else ()
+    unanswered = range(3, 500, 7) if timeouts else ()
 
     def restart(policy, slot):
         if 2 * slot not in half_slots:
@@ -114,8 +114,8 @@ def test_a_restored_policy_makes_the_same_decisions(spec, case, half_slots, time
         assert through_json(fresh.snapshot()) == through_json(policy.snapshot())
         return fresh
 
-    expected = drive(make(spec, scenario, seed, cost), states, cost, silent)
-    assert drive(make(spec, scenario, seed, cost), states, cost, silent, restart) == expected
+    expected = drive(make(spec, scenario, seed, cost), states, cost, unanswered)
+    assert drive(make(spec, scenario, seed, cost), states, cost, unanswered, restart) == expected
 
 
 @every_policy
@@ -171,12 +171,12 @@ def test_it_finds_the_one_channel_that_is_always_idle(spec, switch_cost):
 @pytest.mark.parametrize("spec", LEARNERS)
 def test_it_learns_through_missed_slots(spec):
     scenario = two_states([0.02, 0.9, 0.02], [0.9, 0.02, 0.9])
-    silent = {*range(1, 200), *range(1, 8000, 3)}
-    chosen = drive(make(spec, scenario), path(scenario, 8000), silent=silent)
+    unanswered = {*range(1, 200), *range(1, 8000, 3)}
+    chosen = drive(make(spec, scenario), path(scenario, 8000), unanswered=unanswered)
     assert chosen.count(1) > 0.7 * len(chosen)
 
 
-@pytest.mark.parametrize("spec", PAST_SILENCE)
+@pytest.mark.parametrize("spec", PAST_DATA_GAPS)
 @pytest.mark.parametrize("dead", [0, 2])
 def test_a_channel_with_no_data_does_not_hold_it(spec, dead):
     scenario = two_states([0.1, 0.8, 0.1], [0.8, 0.1, 0.8])
@@ -188,7 +188,7 @@ def test_a_channel_with_no_data_does_not_hold_it(spec, dead):
 
 
 @pytest.mark.parametrize(
-    "spec", [spec for spec in PAST_SILENCE if not spec.startswith(("survey", "oracle"))]
+    "spec", [spec for spec in PAST_DATA_GAPS if not spec.startswith(("survey", "oracle"))]
 )
 def test_nor_does_the_best_channel_when_its_data_stop(spec):
     scenario = two_states([0.1, 0.8], [0.8, 0.1])
@@ -219,7 +219,7 @@ def test_its_stats_and_events_are_fit_to_show(spec):
     five, events = scenarios.load("five"), []
     policy = make(spec, five, explain=events.append)
 
-    def look(policy, slot):
+    def check(policy, slot):
         if slot in (0, 1, 3000):
             stats = policy.stats()
             assert len({stat.name for stat in stats}) == len(stats)
@@ -231,7 +231,7 @@ def test_its_stats_and_events_are_fit_to_show(spec):
         return policy
 
     states = path(five, 3000)
-    assert drive(look(policy, 0), states, between=look) == drive(make(spec, five), states)
+    assert drive(check(policy, 0), states, between=check) == drive(make(spec, five), states)
     assert len(events) < 300
     for event in events:
         assert 1 <= event.slot <= 3000

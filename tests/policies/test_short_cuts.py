@@ -16,7 +16,7 @@ from tests.policies.test_contract import cases, drive, make, path, through_json
 def as_if_many(patch):
     patch.setattr(chooser, "FEW", 0)
     patch.setattr(policy, "FEW", 0)
-    patch.setattr(records, "_MOST_OBJECTS", 2)
+    patch.setattr(records, "_MAX_OBJECTS", 2)
 
 
 @pytest.mark.parametrize("spec", ["markov", "oracle"])

@@ -5,7 +5,7 @@ stored is an integer, so a verdict does not depend on how the slots were batched
 
 A CUSUM marks a *dip*: the blocks since the running sum was last above a line a little under the
 usual mean. The evidence against "nothing changed" is the likelihood ratio of the dip's mean to the
-usual mean, divided by the channel's correlation time, since a bursty channel tells less per slot.
+usual mean, divided by the channel's correlation time, since bursts make slots less informative.
 """
 
 import math
@@ -29,12 +29,12 @@ _SHORT_DIP: Final = 8
 _MEMORY: Final = 4096
 """Blocks after which the measure of burstiness is halved, so that it follows the traffic."""
 _PRIOR_BURSTS: Final = 4.0
-_LEAST_CORRELATION: Final = 1.0
+_MIN_CORRELATION: Final = 1.0
 
 
 @dataclass(frozen=True, slots=True)
 class Alarm:
-    """Means are shares of the way from the lowest reward to the highest."""
+    """The means are scaled so that the lowest reward is 0 and the highest is 1."""
 
     usual_mean: float
     recent_mean: float
@@ -79,8 +79,9 @@ class Guard:
         self._blocks, self._total = stored[:2]
         self._recent = _Tally(*stored[2:6])
         self._dip_blocks, self._dip_total, self._previous = stored[6:9]
-        # Burstiness outlives an alarm, so that a false one makes the next less likely. Its squares
-        # are deviations from the mean, and its total is what independent slots would make them.
+        # The measure of burstiness is kept after an alarm, so that a false alarm makes the next one
+        # less likely. Its `squares` are the squared deviations from the mean, and its `total` is
+        # what those would be if the slots were independent.
         self._spread = _Tally(*stored[9:])
         self._calibrate()
 
@@ -110,11 +111,11 @@ class Guard:
                 self._dip_total += block
                 if self._dip_total < self._line * self._dip_blocks:
                     shortfall = self._usual * self._dip_blocks - self._dip_total
-                    if shortfall > self._harmless and (alarm := self._judge()):
+                    if shortfall > self._safe_shortfall and (alarm := self._judge()):
                         self._extend_reference()
                         self.forget()
                         return taken, alarm
-                    # A dip that outlasts the reference unpunished shows that the latter was lucky.
+                    # If a dip outlasts the reference with no alarm, the reference was too high.
                     if self._dip_blocks < max(self._blocks, _SHORT_DIP):
                         continue
                 self._dip_blocks = self._dip_total = 0
@@ -145,20 +146,20 @@ class Guard:
         self._line = _LINE * self._total / self._blocks if self._blocks else 0.0
         spread = self._spread
         # Blocks whose lag-one correlation is r vary (1 + r) / (1 - r) times more in the long run.
-        carry_over = max(1.0, 4 * spread.squares / (spread.steps + 1) - 1)
+        long_run_factor = max(1.0, 4 * spread.squares / (spread.steps + 1) - 1)
         prior = FULL * FULL
-        self._correlation = (spread.squares * carry_over + prior) / (spread.total + prior)
-        self._correlation = max(self._correlation, _LEAST_CORRELATION)
+        self._correlation = (spread.squares * long_run_factor + prior) / (spread.total + prior)
+        self._correlation = max(self._correlation, _MIN_CORRELATION)
         self._bursts = _PRIOR_BURSTS + 2 * spread.total / prior / self._correlation
         # The divergence is convex, so a dip that falls short by less cannot reach the threshold.
-        self._harmless = THRESHOLD * self._correlation * FULL * mean / -math.log1p(-mean)
+        self._safe_shortfall = THRESHOLD * self._correlation * FULL * mean / -math.log1p(-mean)
 
     def _judge(self) -> Alarm | None:
         slots, usual_slots = self._dip_blocks * BLOCK, self._blocks * BLOCK + 2
         recent = self._dip_total / (slots * FULL)
         pooled = (recent * slots + self._mean * usual_slots) / (slots + usual_slots)
         ratio = slots * _divergence(recent, pooled) + usual_slots * _divergence(self._mean, pooled)
-        # A correlation time measured on few bursts is unsure, which thickens the tail.
+        # A correlation time measured on few bursts is uncertain, so the tail is heavier.
         evidence = self._bursts * math.log1p(ratio / self._correlation / self._bursts)
         if evidence <= THRESHOLD:
             return None
@@ -166,6 +167,6 @@ class Guard:
 
 
 def _divergence(p: float, q: float) -> float:
-    """Kullback-Leibler, between two coins, in nats."""
+    """The Kullback-Leibler divergence between two Bernoulli distributions, in nats."""
     heads = p * math.log(p / q) if p > 0 else 0.0
     return heads + ((1 - p) * math.log((1 - p) / (1 - q)) if p < 1 else 0.0)

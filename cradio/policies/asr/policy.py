@@ -1,14 +1,14 @@
-"""Adaptive Sequencing Rules (Gafni and Cohen, arXiv:1906.08120), and what the guard does to it.
+"""Adaptive Sequencing Rules (Gafni and Cohen, arXiv:1906.08120), with an optional guard.
 
 Time is cut into epochs, each spent on one channel:
 
     init      one observation of a channel about which nothing is known
     sb1, sb2  exploration: wait for the state last explored, then take 4^n samples
     exploit   2 x 4^(k-1) slots on the highest mean, in the k-th such epoch
-    recheck   with the guard only: a short look at a channel that was lost
+    recheck   with the guard only: a short visit to a channel that raised an alarm
 
-Observations wait in a buffer until the phase or the guard's block ends, for nothing can change
-before then. `update` and `update_many` both end in `_learn`, so they decide alike.
+Observations wait in a buffer until the phase or the guard's block ends, since no decision can
+change before then. `update` and `update_many` both end in `_learn`, so they decide alike.
 
 >>> from cradio import policies
 >>> asr = policies.create("asr", channels=2)
@@ -42,7 +42,7 @@ from cradio.slot.stats import Stat
 RELEARN_AFTER: Final = 500
 """Observations per channel after which an alarm makes the other channels' estimates stale too."""
 RECHECK_SLOTS: Final = 16
-_MOST_UNCOUNTED: Final = 2048
+_MAX_UNCOUNTED: Final = 2048
 
 
 class Asr(Policy):
@@ -67,7 +67,7 @@ class Asr(Policy):
         self._left = 0  # observations until the phase ends, the buffered ones included
         self._buffer = bytearray()
         self._batch = 0  # the buffer's length at which to learn from it
-        self._uncounted = bytearray()  # of this phase: past the guard, but not yet in the means
+        self._uncounted = bytearray()  # states that the guard has seen but the means have not
 
         self._levels = guard.level_table(problem.rewards)
         self._guards: dict[int, Guard] = defaultdict(Guard)
@@ -106,7 +106,7 @@ class Asr(Policy):
         self._cut_epoch()
         if not was_set_aside:
             explain(self.problem, "setting aside a channel with no data", slot, channel=channel)
-            # Short epochs again, so that a short gap in the data is soon forgiven.
+            # Epochs start short again, so that the channel is soon tried after a short gap.
             self._exploitations = 0 if known else self._exploitations
 
     def data_again(self, slot: int, channel: int) -> None:
@@ -132,8 +132,8 @@ class Asr(Policy):
         means = self._combined.means.copy()
         means[excluded] = -np.inf
         best = int(means.argmax())
-        missed = self._recovery.missed(means[best], but={best, *excluded})
-        if (lost := self._recovery.next_recheck(self._observations, missed)) is not None:
+        candidates = self._recovery.candidates(means[best], excluded={best, *excluded})
+        if (lost := self._recovery.next_recheck(self._observations, candidates)) is not None:
             self._recheck(slot, lost, means[best])
             return
 
@@ -144,7 +144,7 @@ class Asr(Policy):
             channel = int(np.where(due, samples, np.inf).argmin())
             self._explore(slot, channel, gaps[channel], needed[channel])
         else:
-            self._exploit(slot, means, needed, waiting=bool(missed or excluded))
+            self._exploit(slot, means, needed, waiting=bool(candidates or excluded))
 
     def _needs(self, excluded: list[int]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """Each channel's gap, and the count of samples up to which it is due."""
@@ -221,7 +221,7 @@ class Asr(Policy):
         self._take(len(buffer) - len(buffer) % self._batch)
         if not self._left:
             self._end_epoch(slot)
-        elif len(self._uncounted) > _MOST_UNCOUNTED:
+        elif len(self._uncounted) > _MAX_UNCOUNTED:
             self._count()
         return 0
 
@@ -260,7 +260,7 @@ class Asr(Policy):
                 self._last_state[self._channel] = states[-1]
         states.clear()
 
-    # The guard's part: restart at an alarm, and look again at what was lost
+    # The guard's part: restart at an alarm, and recheck the channels that raised one
 
     def _restart(self, slot: int, alarm: Alarm) -> None:
         latest = self._uncounted[-BLOCK:]
@@ -271,7 +271,7 @@ class Asr(Policy):
             self._relearned_at = self._observations
         for stale in range(channels) if relearn else [channel]:
             self._forget(stale)
-        # The latest block stands in for the first epochs, so that the channel is left at once.
+        # The latest block counts as the first epochs, so that the channel is left at once.
         counts = count_states(latest, len(self.problem.rewards))
         self._explored.add(channel, counts)
         self._combined.add(channel, counts)
@@ -395,7 +395,7 @@ class Asr(Policy):
         self._gaps.restore(snapshot["silence"])
 
     def adopt(self, former: Self, origins: Sequence[int | None]) -> None:
-        """The epoch in progress ends. A new channel brings short epochs, so that it is compared."""
+        """The epoch in progress ends. After a new channel, epochs start short again."""
         moves, old, fresh = Moves(origins), former.snapshot(), self.snapshot()
         by_channel = ("explored", "combined", "last_state", "explorations")
         whole = ("observations", "restarts", "relearned_at")

@@ -1,7 +1,7 @@
-"""Remembers the channels that the guard gave up, and says when to look at them again.
+"""Remembers the channels that were lost to an alarm of the guard, and says when to recheck them.
 
-Without this, a passing outage of the best channel would cost it for good: ASR hardly ever explores
-a channel that it has measured as far worse than the leader. Times are counts of observations.
+Without this, a short outage of the best channel would lose it for good, since ASR hardly ever
+explores a channel that it measured as far worse than the leader. Times count observations.
 """
 
 from collections.abc import Collection, Mapping
@@ -9,7 +9,7 @@ from typing import Any, Final, Self
 
 from cradio.slot.moves import Moves
 
-MOST_AT_ONCE: Final = 4
+MAX_RECHECKS_AT_ONCE: Final = 4
 SHORTEST_WAIT: Final = 128
 LONGEST_WAIT: Final = 32_768
 
@@ -26,16 +26,18 @@ class Recovery:
         self.former_means[channel] = max(mean, self.former_means.get(channel, mean))
         self._lost_at, self._due_at = now, now + SHORTEST_WAIT
 
-    def missed(self, best_mean: float, but: Collection[int]) -> list[int]:
+    def candidates(self, best_mean: float, excluded: Collection[int]) -> list[int]:
         """The lost channels that would lead if they recovered, the most promising first."""
         former = self.former_means
-        missed = [each for each, mean in former.items() if mean > best_mean and each not in but]
-        return sorted(missed, key=lambda each: (-former[each], each))[:MOST_AT_ONCE]
+        candidates = [
+            each for each, mean in former.items() if mean > best_mean and each not in excluded
+        ]
+        return sorted(candidates, key=lambda each: (-former[each], each))[:MAX_RECHECKS_AT_ONCE]
 
-    def next_recheck(self, now: int, missed: list[int]) -> int | None:
-        """The channel to look at in the epoch that starts now, if any."""
-        if missed and now >= self._due_at:
-            self._queue = list(missed)
+    def next_recheck(self, now: int, candidates: list[int]) -> int | None:
+        """The channel to recheck in the epoch that starts now, if any."""
+        if candidates and now >= self._due_at:
+            self._queue = list(candidates)
             self._due_at = now + min(max(now - self._lost_at, SHORTEST_WAIT), LONGEST_WAIT)
         return self._queue.pop(0) if self._queue else None
 

@@ -25,7 +25,7 @@ class AsrOptions(Section):
 
     @property
     def theoretical(self) -> bool:
-        """Asked for by name, or by any option that only this rule has."""
+        """Whether the theoretical rule is asked for, by name or by an option that only it has."""
         return self.rule == "theoretical" or any((self.delta, self.epsilon, self.rate_function))
 
     @model_validator(mode="after")
@@ -58,7 +58,7 @@ class Rule:
         )
 
     def gaps(self, means: NDArray[np.float64]) -> NDArray[np.float64]:
-        """Each mean's distance from the highest. A mean of -inf is nobody's rival."""
+        """Each mean's distance from the highest. A channel whose mean is -inf is left out."""
         leader = int(means.argmax())
         gaps: NDArray[np.float64] = np.full(len(means), np.inf)
         if means[leader] > -np.inf:

@@ -1,4 +1,4 @@
-"""What the learning baselines share: counts of states, and a way past channels with no data."""
+"""What the learning baselines share: counts of states, and the handling of gaps in the data."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -7,6 +7,7 @@ import numpy as np
 
 from cradio.policies.base import Policy, Problem
 from cradio.policies.gaps import DataGaps
+from cradio.policies.reporting import mean_stat
 from cradio.policies.samples import count_states
 from cradio.slot.arrays import Floats
 from cradio.slot.channels import States
@@ -44,13 +45,13 @@ class Baseline(Policy):
         self._gaps.unresponsive.pop(channel, None)
 
     def _give_up(self, channel: int) -> None:
-        """The channel was set aside: end any stay on it."""
+        """Called when the channel is set aside, so that the policy ends any stay on it."""
 
     def _excluded(self, slot: int) -> list[int]:
         return self._gaps.excluded(slot, self.problem.channels)
 
     def _means(self) -> Floats:
-        """NaN for a channel that was never observed."""
+        """Each channel's mean reward, or NaN if it was never observed."""
         seen = np.array(self._seen, np.float64)
         with np.errstate(invalid="ignore"):
             shares = seen / seen.sum(axis=1, keepdims=True)
@@ -63,8 +64,7 @@ class Baseline(Policy):
         return int(means.argmax())
 
     def stats(self) -> Sequence[Stat]:
-        means = self._means().tolist()
-        return (Stat("policy_mean", "The policy's estimate of each channel's mean reward.", means),)
+        return (mean_stat(self._means().tolist()),)
 
     def snapshot(self) -> dict[str, Any]:
         return {

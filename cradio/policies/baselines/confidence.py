@@ -1,7 +1,7 @@
 """The choice that UCB1 and RCA share: the highest mean + sqrt(weight x ln(all samples) / samples).
 
 Only the leader is sampled, and a rival's index rises no faster than sqrt(weight x ln(all samples)).
-So the rivals are looked at again only when that rise could have brought one past the leader.
+So the rivals' indices are computed again only when one of them could have passed the leader.
 """
 
 import math
@@ -38,7 +38,7 @@ class ConfidenceBounds:
             self._ceiling = math.inf
 
     def highest(self, excluded: Sequence[int] = ()) -> int:
-        """A channel with no samples comes first, and the lowest index on a tie."""
+        """The channel to play. One with no samples comes first; the lowest index wins a tie."""
         scale = math.sqrt(self._weight * math.log(self._samples or 1))
         if not excluded and (size := self._sizes[self._leader]):
             index = self._totals[self._leader] / size + scale / math.sqrt(size)
@@ -56,7 +56,7 @@ class ConfidenceBounds:
         return leader
 
     def indices(self) -> Floats:
-        """Every channel's; infinite for one with no samples."""
+        """Every channel's index. It is infinite for a channel with no samples."""
         self._store(self._leader)
         scale = math.sqrt(self._weight * math.log(self._samples or 1))
         indices: Floats = self._means + self._widths * scale

@@ -29,7 +29,7 @@ from cradio.slot.channels import States
 class Dsee(Baseline):
     class Options(Section):
         D: float = Field(10.0, ge=0, le=1e12)
-        """Slots to explore each channel for, per ln t."""
+        """Each channel is explored for D ln t slots."""
 
     bulk = True
 
@@ -61,7 +61,7 @@ class Dsee(Baseline):
         if self.phase == "exploit":
             self._exploitations -= 1  # an epoch cut short does not lengthen the next
         elif not self._observations and channel == self.problem.channels - 1:
-            self._channel = -1  # nothing has answered yet: go round again
+            self._channel = -1  # no channel has had data yet, so start the round again
         self._left = 0
 
     def _move_on(self, slot: int) -> None:

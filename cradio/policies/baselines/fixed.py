@@ -1,4 +1,4 @@
-"""One channel, for ever.
+"""Stays on one channel for ever.
 
 >>> from cradio import policies
 >>> policies.create("fixed:channel=2", channels=5).select(1)
@@ -49,8 +49,8 @@ def _find(wanted: str, problem: Problem) -> int:
     for names in (problem.channel_names, [str(index) for index in range(problem.channels)]):
         if wanted in names:
             return names.index(wanted)
-    mend = f"give an index from 0 to {problem.channels - 1}"
+    advice = f"give an index from 0 to {problem.channels - 1}"
     if problem.channel_names:
         error = str(unknown("channel", wanted, problem.channel_names))
-        raise InputError(f"policy fixed: {error} (or {mend})")
-    raise InputError(f"policy fixed: there is no channel {wanted!r}; {mend}")
+        raise InputError(f"policy fixed: {error} (or {advice})")
+    raise InputError(f"policy fixed: there is no channel {wanted!r}; {advice}")

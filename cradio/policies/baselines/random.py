@@ -1,4 +1,4 @@
-"""Any channel, with equal chances, in every slot: what learning has to beat.
+"""Picks a channel uniformly at random in every slot. Any policy that learns should beat it.
 
 >>> from cradio import policies
 >>> hopper = policies.create("random", channels=3, seed=1)

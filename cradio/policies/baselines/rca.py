@@ -6,7 +6,8 @@ A channel's pilot is the first state seen on it. A block stays on one channel:
     sb2  runs from that visit to just before the next, and is all that counts
 
 and ends with that next visit. After a block each, take the highest mean + sqrt(L ln t2 / T2), where
-T2 is the channel's counted slots and t2 their total. If a pilot never returns, nor does RCA.
+T2 is the channel's counted slots and t2 their total. If a pilot state never recurs, RCA stays on
+that channel for ever.
 
 >>> from cradio import policies
 >>> rca = policies.create("rca", channels=2)

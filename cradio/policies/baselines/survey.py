@@ -51,7 +51,7 @@ class Survey(Baseline):
     def _move_on(self, slot: int) -> None:
         later = range(self._channel + 1, self.problem.channels)
         due = next((each for each in later if sum(self._seen[each]) < self.options.slots), None)
-        if due is not None or not self._observations:  # one that saw nothing goes round again
+        if due is not None or not self._observations:  # with no data at all, survey again
             self._channel, self._left = due or 0, self.options.slots
             return
         self._gaps.unresponsive.clear()

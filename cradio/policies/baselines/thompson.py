@@ -4,10 +4,10 @@ Each channel's mean has a Beta posterior, uniform at first. In each slot, draw f
 and take the highest. Rewards are scaled to [0, 1], and one in between counts as part of a success.
 
 A posterior moves only when its channel is played. So draws are made for many slots at once, and
-only the channels played since then are drawn again in each slot. The law of a choice is the same.
+only the channels played since then are drawn again in each slot. Choices keep their distribution.
 
 In a long stay, bulk play draws many such rounds in one call, as if the stay went on. Where the
-draws say that it ends, the generator is wound back to that round, so no decision changes.
+draws say that it ends, the generator is rewound to that round, so no decision changes.
 
 >>> from cradio import policies
 >>> thompson = policies.create("thompson", channels=2, seed=1)
@@ -45,12 +45,12 @@ class Thompson(Baseline):
         self._alpha, self._beta = [1.0] * problem.channels, [1.0] * problem.channels
         self._random = np.random.Generator(np.random.PCG64(problem.seed))
         self._slots_ahead = max(min(_MAX_DRAWS_AHEAD // problem.channels, _MAX_SLOTS_AHEAD), 1)
-        self._draws = np.empty((0, problem.channels))  # a row a slot, used from the last up
-        self._highest: list[float] = []  # of each row that is left
-        self._played: list[int] = []  # since the rows were drawn
+        self._draws = np.empty((0, problem.channels))  # a row for each slot, the last used first
+        self._highest: list[float] = []  # the highest draw of each unused row
+        self._played: list[int] = []  # the channels played since the rows were drawn
         self._steps = np.array([self._success, [1 - success for success in self._success]])
         self._next: int | None = None  # the choice that ended `update_many`
-        self._stays = [0.0] * problem.channels  # how long each has lasted; it bears on speed alone
+        self._stays = [0.0] * problem.channels  # mean lengths of stays; they affect only speed
 
     def select(self, slot: int) -> int:
         if (choice := self._next) is not None:
@@ -99,20 +99,20 @@ class Thompson(Baseline):
             rest = states[taken : taken + len(self._highest)]
             taken += self._stay_in_round(slot + taken, channel, rest)
             won = not self._highest and self._next is None and not self._gaps.unresponsive
-            while won and (slots := self._worth_trying(channel, taken, len(states) - taken)):
+            while won and (slots := self._slots_to_draw(channel, taken, len(states) - taken)):
                 count = self._stay_for_rounds(channel, states[taken : taken + slots])
                 taken, won = taken + count, count == slots
         self._stays[channel] += (taken - self._stays[channel]) / 4
         return taken
 
-    def _worth_trying(self, channel: int, stayed: int, offered: int) -> int:
+    def _slots_to_draw(self, channel: int, stayed: int, offered: int) -> int:
         """How many slots to draw at once: whole rounds, and half of what the stay may last."""
-        hope = int(max(self._stays[channel], stayed)) // 2
-        slots = min(offered, hope, _MAX_DRAWS_AT_ONCE // (self.problem.channels + 1))
+        expected = int(max(self._stays[channel], stayed)) // 2
+        slots = min(offered, expected, _MAX_DRAWS_AT_ONCE // (self.problem.channels + 1))
         return slots - slots % self._slots_ahead
 
     def _stay_in_round(self, slot: int, channel: int, states: States) -> int:
-        """Play on a channel that the rows already leave out, for as long as it is selected."""
+        """Keep playing a channel whose draws in the rows are stale, while it is selected."""
         alpha, beta, taken = self._alpha, self._beta, 0
         for state in states.data:
             if (choice := self.select(slot + taken)) != channel:
@@ -131,12 +131,12 @@ class Thompson(Baseline):
         posteriors = np.concatenate([now, self._steps.take(states, 1)], axis=1).cumsum(axis=1)
         # A round draws its rows, and then this channel again for each slot but the first.
         by_round = posteriors[:, :-1].reshape(2, -1, ahead)
-        laws = np.empty((2, by_round.shape[1], cells + ahead - 1))
-        laws[:, :, :cells] = np.tile([self._alpha, self._beta], ahead)[:, None]
-        laws[:, :, channel:cells:channels] = by_round[:, :, :1]
-        laws[:, :, cells:] = by_round[:, :, 1:]
+        parameters = np.empty((2, by_round.shape[1], cells + ahead - 1))
+        parameters[:, :, :cells] = np.tile([self._alpha, self._beta], ahead)[:, None]
+        parameters[:, :, channel:cells:channels] = by_round[:, :, :1]
+        parameters[:, :, cells:] = by_round[:, :, 1:]
         before = self._random.bit_generator.state
-        draws = self._random.beta(laws[0], laws[1])
+        draws = self._random.beta(parameters[0], parameters[1])
         rows = draws[:, :cells].reshape(-1, ahead, channels)[:, ::-1]
         own = np.hstack([rows[:, :1, channel], draws[:, cells:]])
         rows[:, :, channel] = _STALE
@@ -144,7 +144,7 @@ class Thompson(Baseline):
         rounds = int(lost[0]) // cells if len(lost) else len(rows)
         if rounds < len(rows):
             self._random.bit_generator.state = before
-            self._random.beta(*laws[:, :rounds])
+            self._random.beta(*parameters[:, :rounds])
         self._played = [channel] if rounds else self._played
         self._alpha[channel], self._beta[channel] = posteriors[:, rounds * ahead].tolist()
         return self._update_all(channel, states[: rounds * ahead])

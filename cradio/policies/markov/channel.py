@@ -1,9 +1,10 @@
 """All that `markov` has learned of one channel."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any, Self
 
+from cradio.policies.markov.keys import CHAIN_KEYS, TREND_KEYS, field_values, stored_fields
 from cradio.policies.markov.records import Math
 from cradio.policies.markov.transitions import Transitions
 from cradio.policies.markov.trend import Trend
@@ -11,9 +12,9 @@ from cradio.slot.channels import UNKNOWN
 
 
 @dataclass(slots=True)
-class Known:
+class ChannelModel:
     state: int = UNKNOWN
-    """As last seen, in `slot`: 1 for idle and 0 for busy."""
+    """The last observation, made in `slot`: 1 for idle and 0 for busy."""
     slot: int = 0
     chain: Transitions = field(default_factory=Transitions)
     trend: Trend = field(default_factory=Trend)
@@ -24,7 +25,7 @@ class Known:
         chain, trend = self.chain, self.trend
         return (
             *(self.state, self.slot, chain.until_fit),
-            *(chain.p01, chain.p10, chain.hoped_p01, chain.hoped_p10),
+            *(chain.p01, chain.p10, chain.optimistic_p01, chain.optimistic_p10),
             *chain.counts,
             *(trend.excess, trend.variance, trend.evidence),
             *self.sums,
@@ -33,18 +34,22 @@ class Known:
     @classmethod
     def of(cls, row: Sequence[Any], ops: Math) -> Self:
         state, slot, until_fit = map(ops.floor, row[:3])
-        p01, p10, hoped_p01, hoped_p10 = row[3:7]
-        chain = Transitions(list(row[7:13]), p01, p10, hoped_p01, hoped_p10, until_fit)
+        p01, p10, optimistic_p01, optimistic_p10 = row[3:7]
+        chain = Transitions(list(row[7:13]), p01, p10, optimistic_p01, optimistic_p10, until_fit)
         return cls(state, slot, chain, Trend(*row[13:16]), list(row[16:]))
 
     def snapshot(self) -> dict[str, Any]:
-        """Without the `sums`."""
+        """It leaves out `sums`, which the policy stores under another key."""
         state = None if self.state == UNKNOWN else self.state
-        parts = {"chain": asdict(self.chain), "trend": asdict(self.trend)}
+        parts = {
+            "chain": stored_fields(self.chain, CHAIN_KEYS),
+            "trend": stored_fields(self.trend, TREND_KEYS),
+        }
         return {"state": state, "slot": self.slot, **parts}
 
     @classmethod
     def restored(cls, stored: Mapping[str, Any], sums: list[float]) -> Self:
         state = UNKNOWN if stored["state"] is None else stored["state"]
-        chain, trend = Transitions(**stored["chain"]), Trend(**stored["trend"])
+        chain = Transitions(**field_values(stored["chain"], CHAIN_KEYS))
+        trend = Trend(**field_values(stored["trend"], TREND_KEYS))
         return cls(state, stored["slot"], chain, trend, sums)

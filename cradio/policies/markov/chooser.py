@@ -16,7 +16,7 @@ from cradio.slot.arrays import Floats
 LEAST_COST: Final = 0.1
 """A switch that loses less of a slot than this counts as free."""
 RETURN_COST: Final = 1.5
-"""Switches charged to a short visit: the way there, and half of the way on."""
+"""Switches charged to a short visit: the one to the channel, and half of the next one."""
 
 
 def horizon(switch_cost: float) -> float:
@@ -45,15 +45,17 @@ class Forecast:
     def belief_at(self, slot: int, ops: Math = FLOATS) -> float:
         moves = self.p01 + self.p10
         share = self.p01 / moves
-        return share + (self.belief - share) * ops.power(1.0 - moves, ops.most(slot - self.slot, 0))
+        return share + (self.belief - share) * ops.power(
+            1.0 - moves, ops.maximum(slot - self.slot, 0)
+        )
 
     def highest_belief_after(self, slot: int, ops: Math = FLOATS) -> float:
-        """While the channel is not observed, its belief only closes in on the stationary share."""
+        """While the channel is not observed, its belief only converges to the stationary share."""
         moves = self.p01 + self.p10
-        share, memory, age = self.p01 / moves, 1.0 - moves, ops.most(slot - self.slot, 0)
+        share, memory, age = self.p01 / moves, 1.0 - moves, ops.maximum(slot - self.slot, 0)
         over = self.belief - share
-        soon = ops.most(over * ops.power(memory, age + 1), over * ops.power(memory, age + 2))
-        return ops.most(share, share + soon)
+        soon = ops.maximum(over * ops.power(memory, age + 1), over * ops.power(memory, age + 2))
+        return ops.maximum(share, share + soon)
 
     @property
     def mean(self) -> float:
@@ -65,7 +67,7 @@ class Chooser:
     """Plays the highest index, and stays on a tie.
 
     The channels not in use are sorted by the highest index that they can reach unobserved, so a
-    slot looks at a few of them however many there are. Only the forecast of the channel in use
+    slot examines only a few, however many there are. Only the forecast of the channel in use
     may change without a call to `rank`.
     """
 
@@ -74,27 +76,27 @@ class Chooser:
         self.channel: int | None = None
         self._cost = problem.switch_cost if problem.switch_cost >= LEAST_COST else 0.0
         self._delay = round(problem.switch_cost)
-        self._patience = 1 - 1 / horizon(self._cost)
+        self._discount = 1 - 1 / horizon(self._cost)
         # A lost slot earns nothing, and must not look better than a busy one.
         self._lost_reward = min(0.0, *problem.rewards)
         self._index = self._rate if self._cost else self._capped_whittle
         self._best_mean = self._trust = 0.0
         self._ranked_at = 0
         self._unsorted = False
-        self._resting: Collection[int] = ()
+        self._excluded: Collection[int] = ()
         self._others: list[tuple[float, int]] = []
 
     def rank(
-        self, slot: int, best_mean: float, trust: float = 1.0, resting: Collection[int] = ()
+        self, slot: int, best_mean: float, trust: float = 1.0, excluded: Collection[int] = ()
     ) -> None:
-        """Sort the channels for the slots after `slot`, leaving out the `resting` ones.
+        """Sort the channels for the slots after `slot`, leaving out the `excluded` ones.
 
         `best_mean` is what the best fixed channel earns. `trust` is the share of the Whittle
         premium to count: at 0 the rule is myopic.
         """
         self._ranked_at, self._best_mean, self._trust = slot, best_mean, trust
-        self._resting = set(resting)
-        count, left_out = self.forecasts.channels, {self.channel, *self._resting}
+        self._excluded = set(excluded)
+        count, left_out = self.forecasts.channels, {self.channel, *self._excluded}
         if count <= FEW:
             self._others = sorted(
                 self._entry(each) for each in range(count) if each not in left_out
@@ -124,9 +126,9 @@ class Chooser:
     def choose(self, slot: int) -> int:
         if self._unsorted:
             self._unsorted = False
-            self.rank(self._ranked_at, self._best_mean, self._trust, self._resting)
+            self.rank(self._ranked_at, self._best_mean, self._trust, self._excluded)
         current, index = self.channel, self._index
-        if current is None or current in self._resting:
+        if current is None or current in self._excluded:
             highest = -math.inf
         else:
             forecast = self.forecasts[current]
@@ -141,16 +143,16 @@ class Chooser:
                 highest, winner = value, place
         if winner is not None:
             self.channel = self._others.pop(winner)[1]
-            if current is not None and current not in self._resting:
+            if current is not None and current not in self._excluded:
                 insort(self._others, self._entry(current))
         return self.channel or 0
 
-    def holds(self) -> tuple[bool, bool]:
+    def keeps_lead(self) -> tuple[bool, bool]:
         """Whether the channel in use is sure to be chosen after a busy slot, and after an idle one.
 
         That is so for as long as its chain and the ranking stay as they are.
         """
-        if self.channel is None or self.channel in self._resting or self._unsorted:
+        if self.channel is None or self.channel in self._excluded or self._unsorted:
             return False, False
         forecast, rival = self.forecasts[self.channel], self._others[:1]
         highest = -rival[0][0] if rival else -math.inf
@@ -169,45 +171,45 @@ class Chooser:
     def _capped_whittle(self, forecast: Forecast, belief: float, cost: float) -> float:
         """The belief, plus Whittle's premium for what is learned, as far as that can be used.
 
-        Whittle's index takes the alternative to be as poor as the index itself. But knowing a
-        channel's state gains only what the channel can then earn above the best fixed one.
+        Whittle's index assumes that the alternative earns only the index itself. In fact, knowing a
+        channel's state gains no more than the channel can then earn above the best fixed one.
         """
         p01, p10, low = forecast.p01, forecast.p10, forecast.busy_reward
         span = forecast.idle_reward - low
         myopic = low + span * belief
-        edge = low + span * (p01 if p01 > 1.0 - p10 else 1.0 - p10) - self._best_mean
-        if edge <= 0.0:
+        advantage = low + span * (p01 if p01 > 1.0 - p10 else 1.0 - p10) - self._best_mean
+        if advantage <= 0.0:
             return myopic
         premium = span * (whittle_index(belief, p01, p10) - belief)
-        if p01 + p10 < 1.0 and premium * p10 > belief * edge:
-            premium = belief * edge / p10
+        if p01 + p10 < 1.0 and premium * p10 > belief * advantage:
+            premium = belief * advantage / p10
         return myopic + self._trust * premium
 
     def _capped_whittles(self, every: Any, belief: Any) -> Floats:
-        """The same for all channels at once."""
+        """`_capped_whittle` for all channels at once. `every` is a Forecast of arrays."""
         p01, p10, low = every.p01, every.p10, every.busy_reward
         span = every.idle_reward - low
         indices: Floats = low + span * belief
-        edge = low + span * np.maximum(p01, 1 - p10) - self._best_mean
-        at = (edge > 0).nonzero()[0]
-        p01, p10, belief, edge = p01[at], p10[at], belief[at], edge[at]
+        advantage = low + span * np.maximum(p01, 1 - p10) - self._best_mean
+        at = (advantage > 0).nonzero()[0]
+        p01, p10, belief, advantage = p01[at], p10[at], belief[at], advantage[at]
         premium = span[at] * (whittle_indices(belief, p01, p10) - belief)
-        capped = (p01 + p10 < 1) & (premium * p10 > belief * edge)
-        premium[capped] = (belief * edge)[capped] / p10[capped]
+        capped = (p01 + p10 < 1) & (premium * p10 > belief * advantage)
+        premium[capped] = (belief * advantage)[capped] / p10[capped]
         indices[at] += self._trust * premium
         return indices
 
     def _rate(self, forecast: Forecast, belief: float, cost: float, ops: Math = FLOATS) -> float:
-        """Discounted reward a slot, lost slots included, of the better of two plans.
+        """The discounted reward per slot, lost slots included, of the better of two plans.
 
         One plan is to stay for good, the other to leave at the first busy slot.
         """
-        p01, p10, patience = forecast.p01, forecast.p10, self._patience
+        p01, p10, discount = forecast.p01, forecast.p10, self._discount
         low = forecast.busy_reward - self._lost_reward
         span = forecast.idle_reward - forecast.busy_reward
-        share, slots = p01 / (p01 + p10), 1 / (1 - patience)
-        idle = slots * share + (belief - share) / (1 - patience * (1 - p01 - p10))
+        share, slots = p01 / (p01 + p10), 1 / (1 - discount)
+        idle = slots * share + (belief - share) / (1 - discount * (1 - p01 - p10))
         stay = (low * slots + span * idle) / (slots + cost)
-        idle = belief / (1 - patience * (1 - p10))
-        slots = 1 + patience * idle
-        return ops.most(stay, (low * slots + span * idle) / (slots + RETURN_COST * cost))
+        idle = belief / (1 - discount * (1 - p10))
+        slots = 1 + discount * idle
+        return ops.maximum(stay, (low * slots + span * idle) / (slots + RETURN_COST * cost))

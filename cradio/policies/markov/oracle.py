@@ -1,4 +1,4 @@
-"""A yardstick for simulations: it knows the true model, and sees only the channel that it plays.
+"""A reference for simulations. It knows the true model, and sees only the channel that it plays.
 
 It follows the model's changes as they happen, and allows for its sensing errors. It is a strong
 index rule, not the optimum, which nobody can compute for more than a few channels.
@@ -37,7 +37,7 @@ class Oracle(Policy):
         self._model = problem.model
         kind = _TwoStates if len(problem.rewards) == 2 else _ManyStates
         self._beliefs = (Scheduled if problem.model.interferers else kind)(problem, problem.model)
-        self._adopt(1)
+        self._load_chains(1)
 
     def select(self, slot: int) -> int:
         self._follow_changes(slot)
@@ -54,11 +54,11 @@ class Oracle(Policy):
     def _follow_changes(self, slot: int) -> None:
         while self._next_change is not None and self._next_change <= slot:
             self._beliefs.advance(self._next_change - 1)
-            self._adopt(self._next_change)
+            self._load_chains(self._next_change)
 
-    def _adopt(self, slot: int) -> None:
+    def _load_chains(self, slot: int) -> None:
         self._since, self._next_change = slot, self._model.next_change(slot)
-        self._beliefs.adopt(slot, self._model.chains_at(slot))
+        self._beliefs.set_chains(slot, self._model.chains_at(slot))
 
     def stats(self) -> Sequence[Stat]:
         return (mean_stat(self._model.means_at(self._since)),)
@@ -67,9 +67,9 @@ class Oracle(Policy):
         return {"since": self._since, **self._beliefs.snapshot()}
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
-        if self.problem.channels == len(self._model.chains):  # else it is only a `former`
+        if self.problem.channels == len(self._model.chains):  # else it only serves `adopt`
             self._beliefs.restore(snapshot)
-            self._adopt(snapshot["since"])
+            self._load_chains(snapshot["since"])
 
     def adopt(self, former: Self, origins: Sequence[int | None]) -> None:
         """It is given the model, and so has nothing to keep."""
@@ -85,13 +85,13 @@ class _TwoStates:
             forecast.belief = float(chain.stationary[1])
         self._chooser = Chooser(problem, self._forecasts)
         self.choose, self.values = self._chooser.choose, self._chooser.values
-        # By the state sensed: its chance on a busy channel, and on an idle one.
+        # For each sensed state: its probability on a busy channel, and on an idle one.
         self._likelihoods = (
             (1 - model.missed_detection, model.false_alarm),
             (model.missed_detection, 1 - model.false_alarm),
         )
 
-    def adopt(self, slot: int, chains: Sequence[Chain]) -> None:
+    def set_chains(self, slot: int, chains: Sequence[Chain]) -> None:
         for forecast, chain in zip(self._forecasts.each(), chains, strict=True):
             forecast.p01, forecast.p10 = float(chain.matrix[0, 1]), float(chain.matrix[1, 0])
         self._chooser.rank(slot - 1, max(forecast.mean for forecast in self._forecasts.each()))
@@ -117,7 +117,7 @@ class _TwoStates:
 
 
 class _ManyStates:
-    """Plays the highest expected reward: of this slot, or with a switching cost, of a long stay."""
+    """Plays the highest expected reward of this slot or, if switches cost slots, of a long stay."""
 
     def __init__(self, problem: Problem, model: "Scenario") -> None:
         self._rewards = np.array(problem.rewards) - min(0.0, *problem.rewards)
@@ -128,7 +128,7 @@ class _ManyStates:
         self._slot = 0
         self._channel: int | None = None
 
-    def adopt(self, slot: int, chains: Sequence[Chain]) -> None:
+    def set_chains(self, slot: int, chains: Sequence[Chain]) -> None:
         self._matrices = np.array([chain.matrix for chain in chains])
         staying = np.eye(len(self._rewards)) - (1 - 1 / self._horizon) * self._matrices
         self._values = np.linalg.solve(staying, self._rewards)[:, :, None]

@@ -1,7 +1,7 @@
-"""Learns each channel's Markov chain, and plays the channel that is most worth a slot now.
+"""Learns each channel's Markov chain, and plays the channel whose index is highest now.
 
-It draws no random numbers. It explores by acting on the best chain that each channel's counts
-leave plausible, and the counts fade, so a channel that has been left alone is tried again.
+It draws no random numbers. It explores by optimism: it acts on the best chain that is plausible
+given each channel's counts. The counts decay, so a channel that is left alone is tried again.
 
 >>> from cradio import policies
 >>> markov = policies.create("markov", channels=2)
@@ -17,7 +17,7 @@ True
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Final, Self
 
 import numpy as np
@@ -25,8 +25,15 @@ import numpy as np
 from cradio.policies.base import Policy, Problem
 from cradio.policies.gaps import DataGaps
 from cradio.policies.markov import trend
-from cradio.policies.markov.channel import Known
+from cradio.policies.markov.channel import ChannelModel
 from cradio.policies.markov.chooser import Chooser, Forecast
+from cradio.policies.markov.keys import (
+    FORECAST_KEYS,
+    GAIN_KEYS,
+    REVIEW_KEYS,
+    field_values,
+    stored_fields,
+)
 from cradio.policies.markov.records import ARRAYS, FEW, FLOATS, ROUGH, Math, Records
 from cradio.policies.markov.reward_classes import RewardClasses
 from cradio.policies.markov.trend import RESTART_EVIDENCE, Gain, follow, shifted
@@ -38,8 +45,8 @@ from cradio.slot.moves import Moves
 from cradio.slot.stats import Stat
 
 MEMORY_PER_CHANNEL: Final = 2500
-"""Counts fade by a factor of e in this many observations, times the channels (5 at least)."""
-MOST_COUNTS: Final = 8000
+"""Counts decay by a factor of e in this many observations, times the channels (at least 5)."""
+MAX_COUNTS: Final = 8000
 COUNTS_AFTER_RESTART: Final = 16
 TRUST: Final = 0.7
 """The share of the Whittle premium that counts while the chains predict well."""
@@ -47,32 +54,13 @@ TRUST: Final = 0.7
 
 @dataclass(slots=True)
 class _Review:
-    """When all the channels were last faded and ranked, and what they were ranked by."""
+    """The last review, in which all channels' counts were decayed and the channels were ranked."""
 
     observations: int = 0
     slot: int = 0
     best_mean: float = 0.0
     trust: float = TRUST
     excluded: list[int] = field(default_factory=list)
-
-    def snapshot(self) -> dict[str, Any]:
-        return {
-            "observations": self.observations,
-            "slot": self.slot,
-            "best_mean": self.best_mean,
-            "trust": self.trust,
-            "resting": list(self.excluded),
-        }
-
-    @classmethod
-    def restored(cls, stored: Mapping[str, Any]) -> Self:
-        return cls(
-            stored["observations"],
-            stored["slot"],
-            stored["best_mean"],
-            stored["trust"],
-            list(stored["resting"]),
-        )
 
 
 class Markov(Policy):
@@ -82,7 +70,7 @@ class Markov(Policy):
     def __init__(self, problem: Problem, options: Section) -> None:
         super().__init__(problem, options)
         self._classes = RewardClasses(problem.rewards)
-        blank = Known(sums=[0.0] * 4 * self._classes.mixed)
+        blank = ChannelModel(sums=[0.0] * 4 * self._classes.mixed)
         busy, idle = self._classes.means(blank.sums)
         self._channels = Records(blank, problem.channels)
         self._forecasts = Records(Forecast(busy_reward=busy, idle_reward=idle), problem.channels)
@@ -101,85 +89,89 @@ class Markov(Policy):
         return self._chooser.values(slot)
 
     def update(self, slot: int, channel: int, state: int) -> None:
-        known, idle = self._channels[channel], self._classes.of_state[state]
-        gap = slot - known.slot if slot > known.slot else 1
-        belief = known.chain.add(known.state, gap, idle)
-        follow(known.trend, self._gain, gap, belief, (belief, belief), (idle,))
+        model, idle = self._channels[channel], self._classes.of_state[state]
+        gap = slot - model.slot if slot > model.slot else 1
+        belief = model.chain.add(model.state, gap, idle)
+        follow(model.trend, self._gain, gap, belief, (belief, belief), (idle,))
         if self._classes.mixed:
-            self._classes.add(known.sums, state)
+            self._classes.add(model.sums, state)
         if self._gaps.unresponsive:
             self._gaps.unresponsive.pop(channel, None)
-        self._settle(slot, channel, known, idle, 1)
+        self._after_observing(slot, channel, model, idle, 1)
 
     def update_many(self, slot: int, channel: int, states: States) -> int:
-        """Between fits and reviews, while trends count for nothing, the forecast stands still."""
+        """Between fits and reviews, the forecast is constant while trends have no weight."""
         self.update(slot, channel, states.item(0))
         taken = 1
         while taken < len(states) and not (self._gain.value or self._classes.mixed):
-            known, holds = self._channels[channel], self._chooser.holds()
-            if not holds[known.state]:
+            model, stays = self._channels[channel], self._chooser.keeps_lead()
+            if not stays[model.state]:
                 break
-            chain = known.chain
+            chain = model.chain
             most = min(max(chain.until_fit, 1), self._next_review - self._observations)
             run = states[taken - 1 : taken + most].astype(np.int8, copy=False).tobytes()
             run = run.translate(self._idle_of_state)
-            if not all(holds):
-                run = run[: run.find(1 - known.state) + 1 or None]
+            if not all(stays):
+                run = run[: run.find(1 - model.state) + 1 or None]
             after = chain.p01, 1.0 - chain.p10
-            count = follow(known.trend, self._gain, 1, after[known.state], after, run[1:])
+            count = follow(model.trend, self._gain, 1, after[model.state], after, run[1:])
             chain.add_run(run[: count + 1])
             taken += count
-            self._settle(slot + taken - 1, channel, known, run[count], count)
+            self._after_observing(slot + taken - 1, channel, model, run[count], count)
         return taken
 
-    def _settle(self, slot: int, channel: int, known: Known, idle: int, count: int) -> None:
-        """After `count` observations, of which the last was `idle` in `slot`."""
-        known.state = idle
-        known.slot = self._slot = slot
-        if known.trend.evidence > RESTART_EVIDENCE:
+    def _after_observing(
+        self, slot: int, channel: int, model: ChannelModel, idle: int, count: int
+    ) -> None:
+        """Update the forecast after `count` observations, of which the last was in `slot`."""
+        model.state = idle
+        model.slot = self._slot = slot
+        if model.trend.evidence > RESTART_EVIDENCE:
             self._restart(slot, channel)
         self._observations += count
         if self._observations >= self._next_review:
             self._review(slot)
         else:
-            self._forecast(slot, known, self._forecasts[channel])
+            self._forecast(slot, model, self._forecasts[channel])
 
     def no_data(self, slot: int, channel: int) -> None:
-        known, was_set_aside = self._channels[channel], channel in self._gaps.unresponsive
-        if self._gaps.note(slot, channel, known.slot, known=known.state != UNKNOWN):
+        model, was_set_aside = self._channels[channel], channel in self._gaps.unresponsive
+        if self._gaps.note(slot, channel, model.slot, known=model.state != UNKNOWN):
             self._reviewed.excluded = self._gaps.excluded(slot, self.problem.channels)
             self._rank()
             if not was_set_aside:
                 explain(self.problem, "setting aside a channel with no data", slot, channel=channel)
 
-    def _forecast(self, slot: int, known: Known, forecast: Forecast, ops: Math = FLOATS) -> None:
-        """Hand the chooser the channel's hoped-for chain, shifted by its trend."""
-        p01, p10 = known.chain.hoped_p01, known.chain.hoped_p10
+    def _forecast(
+        self, slot: int, model: ChannelModel, forecast: Forecast, ops: Math = FLOATS
+    ) -> None:
+        """Give the chooser the channel's optimistic chain, shifted by its trend."""
+        p01, p10 = model.chain.optimistic_p01, model.chain.optimistic_p10
         if gain := self._gain.value:
-            shift = known.trend.shift(ops.most(slot - known.slot, 0), trend.OPTIMISM, ops)
+            shift = model.trend.shift(ops.maximum(slot - model.slot, 0), trend.OPTIMISM, ops)
             odds = ops.exp(gain * shift)
             p01, p10 = shifted(p01, odds), shifted(p10, 1 / odds)
-        forecast.p01, forecast.p10, forecast.slot = p01, p10, known.slot
-        forecast.belief = ops.where(known.state == UNKNOWN, p01 / (p01 + p10), known.state)
+        forecast.p01, forecast.p10, forecast.slot = p01, p10, model.slot
+        forecast.belief = ops.where(model.state == UNKNOWN, p01 / (p01 + p10), model.state)
         if self._classes.mixed:
-            rewards = self._classes.means(known.sums, ops, hopeful=True)
+            rewards = self._classes.means(model.sums, ops, optimistic=True)
             forecast.busy_reward, forecast.idle_reward = rewards
 
     def _review(self, slot: int) -> None:
-        # By observations, not slots, so that an outage wipes nothing. Early counts fade fast,
-        # lest a good channel's unlucky start keep it out for long.
+        # Counts decay by observations, not slots, so that an outage erases nothing. Early counts
+        # decay fast, so that a good channel with an unlucky start is soon tried again.
         count, now = self.problem.channels, self._observations
         lifetime = min(MEMORY_PER_CHANNEL * max(count, 5), 3 * (now + 20 * count))
         factor = math.exp((self._reviewed.observations - now) / lifetime)
         if count <= FEW:
             means = [
-                self._fade(slot, factor, self._channels[each], self._forecasts[each], FLOATS)
+                self._decay(slot, factor, self._channels[each], self._forecasts[each], FLOATS)
                 for each in range(count)
             ]
         else:
-            known, forecast = self._channels.together(), self._forecasts.together()
-            means = np.asarray(self._fade(slot, factor, known, forecast, ARRAYS)).tolist()
-            self._channels.replace(known)
+            model, forecast = self._channels.together(), self._forecasts.together()
+            means = np.asarray(self._decay(slot, factor, model, forecast, ARRAYS)).tolist()
+            self._channels.replace(model)
             self._forecasts.replace(forecast)
         for channel in self._gaps.unresponsive:
             means[channel] = -math.inf
@@ -188,12 +180,14 @@ class Markov(Policy):
         self._reviewed = _Review(now, slot, best_mean, trust, self._gaps.excluded(slot, count))
         self._rank()
 
-    def _fade(self, slot: int, factor: float, known: Known, forecast: Forecast, ops: Math) -> float:
-        """Returns the channel's mean."""
-        known.chain.fade(factor, MOST_COUNTS, ops)
-        self._classes.fade(known.sums, factor, MOST_COUNTS, ops)
-        self._forecast(slot, known, forecast, ops)
-        return self._mean(known, ops)
+    def _decay(
+        self, slot: int, factor: float, model: ChannelModel, forecast: Forecast, ops: Math
+    ) -> float:
+        """Decay the channel's counts, update its forecast, and return its mean reward."""
+        model.chain.decay(factor, MAX_COUNTS, ops)
+        self._classes.decay(model.sums, factor, MAX_COUNTS, ops)
+        self._forecast(slot, model, forecast, ops)
+        return self._mean(model, ops)
 
     def _rank(self) -> None:
         last = self._reviewed
@@ -202,39 +196,39 @@ class Markov(Policy):
         self._next_review = last.observations + period
 
     def _restart(self, slot: int, channel: int) -> None:
-        known = self._channels[channel]
+        model = self._channels[channel]
         explain(
             self.problem,
             "restarting: the channel no longer follows its chain",
             slot,
             channel=channel,
-            p01=known.chain.p01,
-            p10=known.chain.p10,
-            log_odds_shift=known.trend.shift(0),
-            evidence=known.trend.evidence,
+            p01=model.chain.p01,
+            p10=model.chain.p10,
+            log_odds_shift=model.trend.shift(0),
+            evidence=model.trend.evidence,
             threshold=RESTART_EVIDENCE,
         )
         self._restarts += 1
-        known.trend.excess = known.trend.evidence = 0.0
-        known.chain.fade(1.0, COUNTS_AFTER_RESTART)
-        self._classes.fade(known.sums, 1.0, COUNTS_AFTER_RESTART)
+        model.trend.excess = model.trend.evidence = 0.0
+        model.chain.decay(1.0, COUNTS_AFTER_RESTART)
+        self._classes.decay(model.sums, 1.0, COUNTS_AFTER_RESTART)
 
-    def _mean(self, known: Known, ops: Math) -> float:
-        chain, (busy, idle) = known.chain, self._classes.means(known.sums, ops)
+    def _mean(self, model: ChannelModel, ops: Math) -> float:
+        chain, (busy, idle) = model.chain, self._classes.means(model.sums, ops)
         return busy + (idle - busy) * chain.p01 / (chain.p01 + chain.p10)
 
-    def _belief(self, known: Known, ops: Math) -> float:
-        """For the slot after the latest observation of any channel, without optimism."""
-        shift = known.trend.shift(ops.most(self._slot - known.slot, 0), 0.0, ops)
+    def _belief(self, model: ChannelModel, ops: Math) -> float:
+        """The chance of idle, without optimism, in the slot after the policy's last observation."""
+        shift = model.trend.shift(ops.maximum(self._slot - model.slot, 0), 0.0, ops)
         odds = ops.exp(self._gain.value * shift)
-        p01, p10 = shifted(known.chain.p01, odds), shifted(known.chain.p10, 1 / odds)
-        return Forecast(p01, p10, known.state, known.slot).belief_at(self._slot + 1, ops)
+        p01, p10 = shifted(model.chain.p01, odds), shifted(model.chain.p10, 1 / odds)
+        return Forecast(p01, p10, model.state, model.slot).belief_at(self._slot + 1, ops)
 
     def stats(self) -> Sequence[Stat]:
-        known = self._channels.together()
-        chain = known.chain
-        rows = self._mean(known, ROUGH), self._belief(known, ROUGH), chain.p01, chain.p10
-        means, beliefs, p01, p10 = np.where(known.state == UNKNOWN, np.nan, rows).tolist()
+        model = self._channels.together()
+        chain = model.chain
+        rows = self._mean(model, ROUGH), self._belief(model, ROUGH), chain.p01, chain.p10
+        means, beliefs, p01, p10 = np.where(model.state == UNKNOWN, np.nan, rows).tolist()
         return (
             mean_stat(means),
             Stat("markov_belief", "The chance that a channel is idle in the next slot.", beliefs),
@@ -255,19 +249,21 @@ class Markov(Policy):
             "slot": self._slot,
             "channel": self._chooser.channel,
             **self._stored_channels(),
-            "gain": asdict(self._gain),
-            "review": self._reviewed.snapshot(),
+            "gain": stored_fields(self._gain, GAIN_KEYS),
+            "review": stored_fields(self._reviewed, REVIEW_KEYS),
             "silence": self._gaps.snapshot(),
         }
 
     def _stored_channels(self) -> dict[str, Any]:
-        """A few channels are spelled out. Many are packed, or it would take several slots."""
+        """A few channels are stored as JSON numbers. Many are packed, which is much faster."""
         if self.problem.channels > FEW:
             return {"channels": self._channels.snapshot(), "forecasts": self._forecasts.snapshot()}
         return {
-            "channels": [known.snapshot() for known in self._channels.each()],
-            "forecasts": [asdict(forecast) for forecast in self._forecasts.each()],
-            "class_sums": [list(known.sums) for known in self._channels.each() if known.sums],
+            "channels": [model.snapshot() for model in self._channels.each()],
+            "forecasts": [
+                stored_fields(forecast, FORECAST_KEYS) for forecast in self._forecasts.each()
+            ],
+            "class_sums": [list(model.sums) for model in self._channels.each() if model.sums],
         }
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
@@ -276,12 +272,12 @@ class Markov(Policy):
         channels, forecasts = snapshot["channels"], snapshot["forecasts"]
         if not isinstance(channels, str):
             sums = snapshot["class_sums"] or [[]] * len(channels)
-            channels = [Known.restored(*each) for each in zip(channels, sums, strict=True)]
-            forecasts = [Forecast(**each) for each in forecasts]
+            channels = [ChannelModel.restored(*each) for each in zip(channels, sums, strict=True)]
+            forecasts = [Forecast(**field_values(each, FORECAST_KEYS)) for each in forecasts]
         self._channels.restore(channels)
         self._forecasts.restore(forecasts)
-        self._gain = Gain(**snapshot["gain"])
-        self._reviewed = _Review.restored(snapshot["review"])
+        self._gain = Gain(**field_values(snapshot["gain"], GAIN_KEYS))
+        self._reviewed = _Review(**field_values(snapshot["review"], REVIEW_KEYS))
         self._gaps.restore(snapshot["silence"])
         self._rank()
 

@@ -1,4 +1,4 @@
-"""What is known of each channel, as objects for a slot's work and as arrays for work on them all.
+"""Each channel's record, as an object for one channel's work and as arrays for all of them.
 
 A formula that takes a `Math` serves both: with ARRAYS, each of its floats is an array over the
 channels. The two agree to the last bit, so the number of channels changes no decision.
@@ -16,7 +16,7 @@ from cradio.slot.arrays import Floats
 
 FEW: Final = 32
 """Up to this many channels, a loop over objects is quicker than NumPy."""
-_MOST_OBJECTS: Final = 256
+_MAX_OBJECTS: Final = 256
 
 
 N = TypeVar("N", int, float)
@@ -33,13 +33,13 @@ class Math:
     log: Callable[[float], float]
     power: Callable[[float, float], float]
     floor: Callable[[float], int]
-    least: _Pick
-    most: _Pick
+    minimum: _Pick
+    maximum: _Pick
     where: Callable[[bool, float, float], float]
 
 
 def _each(function: Callable[..., float]) -> Callable[..., Any]:
-    """NumPy's own exp, log and power round otherwise than the C library's on some processors."""
+    """Map a `math` function over arrays. On some processors NumPy's own rounds differently."""
     return lambda *arrays: np.fromiter(
         map(function, *(each.tolist() for each in arrays)), np.float64, len(arrays[0])
     )
@@ -51,8 +51,8 @@ FLOATS: Final = Math(
     math.log,
     math.pow,
     math.floor,
-    least=lambda a, b: b if b < a else a,  # twice as quick as min
-    most=lambda a, b: b if b > a else a,
+    minimum=lambda a, b: b if b < a else a,  # twice as quick as min
+    maximum=lambda a, b: b if b > a else a,
     where=lambda condition, a, b: a if condition else b,
 )
 ARRAYS: Final = Math(
@@ -66,7 +66,7 @@ ARRAYS: Final = Math(
     cast(Any, np.where),
 )
 ROUGH: Final = replace(ARRAYS, exp=np.exp, log=np.log, power=np.power)
-"""Quicker, where the last bit does not matter."""
+"""A faster ARRAYS, for where the last bit does not matter."""
 
 
 class Record(Protocol):
@@ -80,9 +80,9 @@ R = TypeVar("R", bound=Record)
 
 
 class Records(dict[int, R], Generic[R]):
-    """Makes a channel's object when it is wanted, and takes back what was changed in it.
+    """Makes a channel's object on demand, and later copies its changes back into the table.
 
-    An object is good until the next call here, which may be for another channel.
+    An object is valid only until the next call of this class, even one for another channel.
     """
 
     def __init__(self, blank: R, channels: int) -> None:
@@ -91,13 +91,13 @@ class Records(dict[int, R], Generic[R]):
         self._table = np.tile(np.array(blank.row(), np.float64)[:, None], channels)
 
     def __missing__(self, channel: int) -> R:
-        if len(self) >= _MOST_OBJECTS:
+        if len(self) >= _MAX_OBJECTS:
             self.table()
         self[channel] = made = self._kind.of(self._table[:, channel].tolist(), FLOATS)
         return made
 
     def table(self) -> Floats:
-        """A column for each channel."""
+        """All records, with a column for each channel."""
         if self:
             self._table[:, list(self)] = np.array([each.row() for each in self.values()]).T
             self.clear()
@@ -107,7 +107,7 @@ class Records(dict[int, R], Generic[R]):
         return map(self.__getitem__, range(self.channels))
 
     def together(self) -> R:
-        """One object of arrays. Changes to it count once it is handed to `replace`."""
+        """One record whose fields are arrays. Changes take effect when it is given to `replace`."""
         return self._kind.of(list(self.table()), ARRAYS)
 
     def replace(self, together: R) -> None:

@@ -26,13 +26,13 @@ class RewardClasses:
         sums[start] += 1
         sums[start + 1] += self._rewards[state]
 
-    def fade(self, sums: list[float], factor: float, most: float, ops: Math = FLOATS) -> None:
+    def decay(self, sums: list[float], factor: float, limit: float, ops: Math = FLOATS) -> None:
         if self.mixed:
-            factor = ops.least(factor, most / (sums[0] + sums[2] + 1))
+            factor = ops.minimum(factor, limit / (sums[0] + sums[2] + 1))
             sums[:] = [each * factor for each in sums]
 
     def means(
-        self, sums: list[float], ops: Math = FLOATS, *, hopeful: bool = False
+        self, sums: list[float], ops: Math = FLOATS, *, optimistic: bool = False
     ) -> tuple[float, float]:
         """The channel's reward when busy and when idle."""
         if not self.mixed:
@@ -40,7 +40,7 @@ class RewardClasses:
         (busy_low, busy_high), (low, high) = self._ranges
         busy = (sums[1] + (busy_low + busy_high) / 20.0) / (sums[0] + 0.1)
         idle = (sums[3] + (low + high) / 20.0) / (sums[2] + 0.1)
-        if hopeful:
+        if optimistic:
             busy = busy + (busy_high - busy_low) / ops.sqrt(2.0 * sums[0] + 1.0)
             idle = idle + (high - low) / ops.sqrt(2.0 * sums[2] + 1.0)
-        return ops.least(busy, busy_high), ops.least(idle, high)
+        return ops.minimum(busy, busy_high), ops.minimum(idle, high)

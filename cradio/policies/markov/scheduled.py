@@ -1,7 +1,7 @@
 """What `oracle` believes where interferers keep schedules. It plays the highest expected reward.
 
-It knows a strict clock from the slot, and tracks one that slips by what it sees. The chains and
-the clocks are taken as independent of each other after each look, which they nearly are.
+A strict clock follows from the slot's number. A clock that slips is tracked from the observations.
+After each observation the chains and the clocks are treated as independent, which they nearly are.
 """
 
 from collections.abc import Mapping, Sequence
@@ -56,7 +56,7 @@ class Scheduled:
         self._outcomes = (rewards - self._low) / (self._span or 1)
         self._model, self._taken = model, model.taken_state
         self._sensed = np.eye(len(rewards))
-        """By the state sensed: its chance in each true state."""
+        """For each sensed state, its probability in each true state."""
         if model.sensing_errors:
             missed, false = model.missed_detection, model.false_alarm
             self._sensed = np.array([[1 - missed, false], [missed, 1 - false]])
@@ -68,11 +68,11 @@ class Scheduled:
         self._slot = 1
         self._channel: int | None = None
 
-    def adopt(self, slot: int, chains: Sequence[Chain]) -> None:
+    def set_chains(self, slot: int, chains: Sequence[Chain]) -> None:
         self._matrices = np.array([chain.matrix for chain in chains])
         self._means = (np.array(self._model.means_at(slot)) - self._low) / (self._span or 1)
         powers = (np.linalg.matrix_power(self._matrices, each) for each in self._ahead.tolist())
-        self._worth = np.stack([power @ self._outcomes for power in powers], axis=2)
+        self._rewards_ahead = np.stack([power @ self._outcomes for power in powers], axis=2)
 
     def advance(self, slot: int) -> None:
         if slot > self._slot:
@@ -83,7 +83,7 @@ class Scheduled:
 
     def _outlook(self, slot: int) -> Floats:
         self.advance(slot)
-        outlook: Floats = (self._laws @ self._worth)[:, 0]
+        outlook: Floats = (self._laws @ self._rewards_ahead)[:, 0]
         for clock in self._clocks:
             free = clock.free_after(self._ahead)
             if self._costly:
@@ -117,8 +117,8 @@ class Scheduled:
         if_taken = sensed[self._taken]
         for index, (clock, free) in enumerate(present):
             others = np.delete(frees, index).prod()
-            _weigh(clock.law, if_taken + free * others * (law @ sensed - if_taken))
-        _weigh(law, if_taken + frees.prod() * (sensed - if_taken))
+            _condition(clock.law, if_taken + free * others * (law @ sensed - if_taken))
+        _condition(law, if_taken + frees.prod() * (sensed - if_taken))
 
     def snapshot(self) -> dict[str, Any]:
         return {
@@ -137,7 +137,7 @@ class Scheduled:
         self._switching.restore(snapshot["mover"])
 
 
-def _weigh(law: Floats, likelihoods: Floats) -> None:
-    """Bayes' rule, in place. What could not have been seen changes nothing."""
+def _condition(law: Floats, likelihoods: Floats) -> None:
+    """Bayes' rule, in place. An observation of probability 0 changes nothing."""
     if (chance := law @ likelihoods) > 0:
         law *= likelihoods / chance

@@ -2,7 +2,7 @@
 
 A chain with positive memory m = 1 - p01 - p10, seen again after k slots, has made one plain step
 with chance m^(k-1), and has otherwise been drawn afresh from its stationary law. Each observation
-is shared out between those two accounts, so six counts hold all that is known (online EM).
+is divided between those two cases, so six counts hold all that is known (online EM).
 """
 
 from dataclasses import dataclass, field
@@ -24,9 +24,9 @@ class Transitions:
     """Steps from busy to busy, busy to idle, idle to busy, idle to idle; fresh busy and idle."""
     p01: float = 0.5
     p10: float = 0.5
-    hoped_p01: float = 0.5
-    hoped_p10: float = 0.5
-    """The best chain that the counts leave plausible. Acting on it is what explores."""
+    optimistic_p01: float = 0.5
+    optimistic_p10: float = 0.5
+    """The best chain that is plausible given the counts. Acting on it is what explores."""
     until_fit: int = 0
 
     def add(self, before: int, gap: int, state: int) -> float:
@@ -55,11 +55,11 @@ class Transitions:
         return belief
 
     def add_run(self, run: bytes) -> None:
-        """Count the steps between states of successive slots: no more than are due before a fit."""
+        """Count the transitions in a run of successive states, which must end by the next fit."""
         counts, rises, falls = self.counts, run.count(b"\0\1"), run.count(b"\1\0")
         stays = run.count(1, 1) - rises
         for cell, steps in enumerate((len(run) - 1 - rises - falls - stays, rises, falls, stays)):
-            # Rounds as adding one at a time does, since no sum passes two powers of 2.
+            # This rounds as adding 1 at a time does, since no addition more than doubles a count.
             while steps > counts[cell]:
                 counts[cell] += 1.0
                 steps -= 1
@@ -68,15 +68,15 @@ class Transitions:
         if self.until_fit <= 0:
             self.fit()
 
-    def fade(self, factor: float, most: float, ops: Math = FLOATS) -> None:
-        """Scale the counts by `factor`, and further if they would still sum to over `most`."""
+    def decay(self, factor: float, limit: float, ops: Math = FLOATS) -> None:
+        """Scale the counts by `factor`, and further if they would still sum to over `limit`."""
         total = sum(self.counts)
-        factor = ops.where(total * factor > most, most / ops.most(total, 1.0), factor)
+        factor = ops.where(total * factor > limit, limit / ops.maximum(total, 1.0), factor)
         self.counts = [count * factor for count in self.counts]
         self.fit(ops)
 
     def fit(self, ops: Math = FLOATS) -> None:
-        """Step towards the most likely chain. The steps of later calls carry on from here."""
+        """Step towards the limit likely chain. Later calls continue from the result."""
         n00, n01, n10, n11, fresh_busy, fresh_idle = self.counts
         fresh, p01, p10 = fresh_busy + fresh_idle, self.p01, self.p10
         rises, falls = n01 + fresh_idle + PRIOR, n10 + fresh_busy + PRIOR
@@ -90,7 +90,7 @@ class Transitions:
             total = from_idle + exposure
             p10 = 2.0 * falls / (total + sqrt(total * total - 4.0 * exposure * falls))
         self.p01, self.p10 = p01, p10
-        self.until_fit = ops.least(ops.floor(sum(self.counts) / 8.0), 64)
+        self.until_fit = ops.minimum(ops.floor(sum(self.counts) / 8.0), 64)
 
         from_busy, from_idle = n00 + n01 + 2.0 * PRIOR, n10 + n11 + 2.0 * PRIOR
         share = p01 / (p01 + p10)
@@ -100,12 +100,14 @@ class Transitions:
         share = _upper_bound(share, samples, SHARE_OPTIMISM, ops)
         odds = share / (1.0 - share)
         p10 = 1.0 - _upper_bound(1.0 - p10, from_idle, RUN_OPTIMISM, ops)
-        self.hoped_p01 = ops.least(p10 * odds, _upper_bound(p01, from_busy, SHARE_OPTIMISM, ops))
-        self.hoped_p10 = self.hoped_p01 / odds
+        self.optimistic_p01 = ops.minimum(
+            p10 * odds, _upper_bound(p01, from_busy, SHARE_OPTIMISM, ops)
+        )
+        self.optimistic_p10 = self.optimistic_p01 / odds
 
 
 def _upper_bound(chance: float, samples: float, errors: float, ops: Math) -> float:
-    """Wilson's, kept clear of 1."""
+    """Wilson's upper bound at this many standard errors, kept below 1."""
     weight = errors * errors / samples
     spread = ops.sqrt(weight * chance * (1.0 - chance) + weight * weight * 0.25)
-    return ops.least((chance + weight * 0.5 + spread) / (1.0 + weight), 1 - 1e-9)
+    return ops.minimum((chance + weight * 0.5 + spread) / (1.0 + weight), 1 - 1e-9)

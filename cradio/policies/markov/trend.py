@@ -13,7 +13,7 @@ from cradio.policies.markov.records import FLOATS, Math
 
 KEPT_PER_OBSERVATION: Final = 1 - 1 / 20
 LIFETIME: Final = 500
-"""Slots in which the trend of an unobserved channel fades by a factor of e."""
+"""Slots in which the trend of an unobserved channel decays by a factor of e."""
 OPTIMISM: Final = 0.5
 """Standard errors by which a trend is taken as better than measured."""
 RESTART_EVIDENCE: Final = 12.0
@@ -36,9 +36,9 @@ class Trend:
 
     def shift(self, slots_later: int, optimism: float = 0.0, ops: Math = FLOATS) -> float:
         kept = ops.exp(-slots_later / LIFETIME)
-        doubt = 1.0 / (1.0 + self.variance * kept)
-        shift = self.excess * kept * doubt + optimism * ops.sqrt(doubt)
-        return ops.most(ops.least(shift, _LARGEST_SHIFT), _SMALLEST_SHIFT)
+        uncertainty = 1.0 / (1.0 + self.variance * kept)
+        shift = self.excess * kept * uncertainty + optimism * ops.sqrt(uncertainty)
+        return ops.maximum(ops.minimum(shift, _LARGEST_SHIFT), _SMALLEST_SHIFT)
 
 
 @dataclass(slots=True)
@@ -60,9 +60,11 @@ def follow(
 ) -> int:
     """Count a `run` of states, `gap` slots apart, and return how many were taken.
 
-    The chain gave the first one `belief`, and each other what it gives `after` the one before.
+    The chain predicted `belief` for the first state. For each later one it predicted the entry of
+    `after` for the state before.
+
     It stops once the trend matters: the gain is above 0, or the evidence asks for a restart.
-    Most of a simulation is spent in this loop, so it calls little and keeps to floats.
+    Most of a simulation is spent in this loop, so it makes few calls and uses only floats.
     """
     excess, variance, evidence = trend.excess, trend.variance, trend.evidence
     agreement, weight = gain.agreement, gain.weight
@@ -70,7 +72,7 @@ def follow(
     kept, taken, gain.value = faded * KEPT_PER_OBSERVATION, 0, 0.0
     for state in run:
         taken += 1
-        idle, doubt = 1.0 if state else 0.0, 1.0 - belief
+        idle, p_busy = 1.0 if state else 0.0, 1.0 - belief
         shift = excess * faded * (1.0 / (1.0 + variance * faded))
         if shift > _LARGEST_SHIFT or shift < _SMALLEST_SHIFT:
             shift = copysign(_LARGEST_SHIFT, shift)
@@ -78,10 +80,10 @@ def follow(
         if evidence < 0.0:
             evidence = 0.0
         excess = excess * kept + idle - belief
-        variance = variance * kept + belief * doubt
+        variance = variance * kept + belief * p_busy
         # Regress the chain's error on the shift, and take off one standard error.
         agreement = agreement * _GAIN_KEPT + shift * (idle - belief)
-        weight = weight * _GAIN_KEPT + shift * shift * belief * doubt
+        weight = weight * _GAIN_KEPT + shift * shift * belief * p_busy
         if agreement > 0.0 and agreement > sqrt(weight):
             slope = (agreement - sqrt(weight)) / (weight + _GAIN_PRIOR)
             gain.value = slope if slope < 1.0 else 1.0

@@ -12,7 +12,7 @@ _NEARLY = 1 - 1e-9
 
 
 def whittle_index(belief: float, p01: float, p10: float) -> float:
-    """The subsidy for resting at which playing a channel that is idle with chance `belief` ties.
+    """The subsidy for not playing that equals the value of playing, at this chance of idle.
 
     It is the belief itself plus what the observation will be worth in later slots.
 
@@ -25,18 +25,18 @@ def whittle_index(belief: float, p01: float, p10: float) -> float:
             return belief / (p10 + belief)
         return _rising(belief, p01, p10, share, FLOATS)
     if p11 < belief < p01:
-        return _swinging(belief, p01, p10, share, FLOATS)
+        return _alternating(belief, p01, p10, share, FLOATS)
     return belief
 
 
 def whittle_indices(belief: Floats, p01: Floats, p10: Floats) -> Floats:
-    """The same for many channels."""
+    """`whittle_index` for many channels at once."""
     p11, share = 1 - p10, p01 / (p01 + p10)
     between = (p01 < belief) & (belief < p11)
     indices = np.where(between, belief / (p10 + belief), belief)
     for case, chosen in (
         (_rising, between & (belief < share * _NEARLY)),
-        (_swinging, (p11 < belief) & (belief < p01)),
+        (_alternating, (p11 < belief) & (belief < p01)),
     ):
         if len(at := chosen.nonzero()[0]):
             indices[at] = case(belief[at], p01[at], p10[at], share[at], ARRAYS)
@@ -44,7 +44,7 @@ def whittle_indices(belief: Floats, p01: Floats, p10: Floats) -> Floats:
 
 
 def _rising(belief: Any, p01: Any, p10: Any, share: Any, ops: Math) -> float:
-    """With positive memory, below the stationary share."""
+    """The index for a chain with positive memory, at a belief below the stationary share."""
     memory = 1 - p10 - p01
     steps = ops.floor(ops.log((share - belief) / (share - p01)) / ops.log(memory)) + 1
     reached = share + (p01 - share) * ops.power(memory, steps)
@@ -53,12 +53,12 @@ def _rising(belief: Any, p01: Any, p10: Any, share: Any, ops: Math) -> float:
     return index
 
 
-def _swinging(belief: Any, p01: Any, p10: Any, share: Any, ops: Math) -> float:
-    """With negative memory."""
+def _alternating(belief: Any, p01: Any, p10: Any, share: Any, ops: Math) -> float:
+    """The index for a chain with negative memory."""
     p11 = 1 - p10
     after_idle, following = p01 + (p11 - p01) * p11, p01 + (p11 - p01) * belief
     return ops.where(
         belief >= share,
-        p01 / (1 + p01 - ops.most(belief, after_idle)),
+        p01 / (1 + p01 - ops.maximum(belief, after_idle)),
         (belief + p01 - following) / (1 + p01 - after_idle + following - belief),
     )

@@ -49,7 +49,7 @@ def _twenty() -> dict[str, Any]:
 
 
 BUILT_IN: dict[str, dict[str, Any]] = {
-    # Those of Gafni and Cohen's paper.
+    # The scenarios of Gafni and Cohen's paper.
     "five": _FIVE,
     "ten": {
         "rewards": [0.1, 1.0],
@@ -59,7 +59,7 @@ BUILT_IN: dict[str, dict[str, Any]] = {
     "close": _FIVE | {"p01": [0.1, 0.8, 0.5, 0.1, 0.1], "p10": [0.2, 0.2, 0.1, 0.4, 0.5]},
     "bursty": _BURSTY,
     "twenty": _twenty(),
-    # What the paper leaves out.
+    # Changes and sensing errors, which the paper leaves out.
     "five-taken": _FIVE | _BEST_TAKEN,
     "bursty-taken": _BURSTY | _BEST_TAKEN,
     "five-freed": _FIVE

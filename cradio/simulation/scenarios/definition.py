@@ -64,7 +64,7 @@ class InterfererDefinition(Section):
     period: _Slots
     busy: _Slots
     start: Annotated[list[_Slots], BeforeValidator(_listed)] = Field([0.0])
-    """One for all of its channels, or one for each."""
+    """One number for all of its channels, or one for each."""
     step: _Slots = 0.0
     """How much later it starts on each next channel."""
     advance: Annotated[_Number, Field(gt=0, le=1)] = 1.0
@@ -72,7 +72,7 @@ class InterfererDefinition(Section):
 
 class Definition(Section):
     scenario: str | None = None
-    """One to start from. The other keys replace its own, but for its chains."""
+    """A scenario to start from. The other keys replace its own, except for its chains."""
     name: Name | None = None
     p01: _PerChannel | None = None
     p10: _PerChannel | None = None
@@ -210,7 +210,7 @@ def _scenario(definition: Definition, renamed: Sequence[str], notices: list[str]
             for number, each in enumerate(definition.interferers, 1)
         ),
     )
-    _ = scenario.free_shares  # schedules whose means cannot be had are refused now
+    _ = scenario.free_shares  # refuses, now, schedules whose means cannot be computed
     return scenario
 
 

@@ -38,7 +38,7 @@ class Change:
 
     @property
     def steps(self) -> Sequence[int]:
-        """The slots in which the channel's chain moves; from the last it is the new one."""
+        """The slots in which the channel's chain changes. From the last on, it is the new one."""
         count = min(DRIFT_STEPS, self.over)
         return [self.slot + self.over * step // count for step in range(count)] or [self.slot]
 
@@ -58,11 +58,11 @@ class Scenario:
     name: str
     channel_names: tuple[str, ...]
     chains: tuple[Chain, ...]
-    """Before any change."""
+    """The chains before any change."""
     rewards: tuple[float, ...] = (0.0, 1.0)
     idle: tuple[bool, ...] = (False, True)
     changes: tuple[Change, ...] = ()
-    """By slot. Those of one channel do not overlap."""
+    """In the order of their slots. The changes of one channel do not overlap."""
     false_alarm: float = 0.0
     """The chance that an idle slot is sensed busy."""
     missed_detection: float = 0.0
@@ -110,7 +110,7 @@ class Scenario:
         return self._era(slot).chains
 
     def plain_chains(self) -> tuple[Chain, ...]:
-        """Those of slot 1, for theory that holds only where the channels are Markov chains."""
+        """The chains of slot 1, for theory that holds only where the channels are Markov chains."""
         if self.interferers:
             raise InputError("the paper's constants need Markov channels, with no interferers")
         return self.chains_at(1)
@@ -123,9 +123,9 @@ class Scenario:
         """The channel's stationary idle share, under the chains of this slot."""
         return self._mean(channel, self.chains_at(slot)[channel], self.idle)
 
-    def _mean(self, channel: int, chain: Chain, worth: Sequence[float]) -> float:
+    def _mean(self, channel: int, chain: Chain, values: Sequence[float]) -> float:
         free = self.free_shares.item(channel)
-        return free * chain.mean(worth) + (1 - free) * worth[self.taken_state]
+        return free * chain.mean(values) + (1 - free) * values[self.taken_state]
 
     def best_at(self, slot: int) -> tuple[int, ...]:
         """The channels that share the highest mean in this slot."""
@@ -175,7 +175,7 @@ class Scenario:
         rows: int | None = None,
         last_slot: int | None = None,
     ) -> Iterator[Block]:
-        """The seed's sample path from the block that bore `bookmark`, to `last_slot` or for ever.
+        """The seed's sample path from the block that had `bookmark`, to `last_slot` or for ever.
 
         Each channel has a random stream of its own and takes one draw a slot. So its path does not
         depend on the other channels or on `rows`, the most slots in a block, and a bookmark is

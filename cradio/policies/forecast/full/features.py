@@ -22,6 +22,8 @@ BIAS, LEVEL = 0, 1
 LEVEL_SLOTS: Final = 256
 WEAK, MEDIUM, STRONG = 0.5, 6.0, 30.0
 """Precisions of the prior: how strongly a weight is pulled to its mean over the channels."""
+_CHUNK_SLOTS: Final = 1024
+"""Channels x slots whose inputs are expanded to floats at a time, so that they stay in cache."""
 
 
 class LagFeatures(Checkpointed):
@@ -134,8 +136,12 @@ class LagFeatures(Checkpointed):
 
     def features(self, channels: Integers, slots: int) -> Series:
         """By channel, feature and slot, for the last `slots` slots: at most `max_lag` of them."""
-        inputs = self._stretches(channels, slots).astype(np.float32)
-        features: Series = (self.blend * self.scales[channels, None]) @ inputs
+        features = np.empty((len(channels), len(self.blend), slots), np.float32)
+        blends, step = self.blend * self.scales[channels, None], max(_CHUNK_SLOTS // slots, 1)
+        for first in range(0, len(channels), step):
+            rows = slice(first, first + step)
+            inputs = self._stretches(channels[rows], slots).astype(np.float32)
+            np.matmul(blends[rows], inputs, out=features[rows])
         features[:, BIAS] = 1
         features[:, LEVEL] = self.level(channels, slots)[:, :-1]
         return features
