@@ -18,6 +18,7 @@ from tests.support import free_port
 
 CHANNELS = [{"name": "a", "center": "433.1M"}, {"name": "b", "center": "433.5M"}]
 LINKS = [{"name": "ab"}, {"name": "cd"}]
+TRUE, FALSE = b"\x00", b"\x01"  # as GNU Radio serialises them
 
 
 def address():
@@ -58,11 +59,11 @@ def flowgraph():
         listener.subscribe(b"")
         listener.connect(where)
 
-        async def hertz():
+        async def receive(raw=False):
             (frame,) = await listener.recv_multipart()
-            return struct.unpack(">d", frame[10:18])[0]
+            return frame if raw else struct.unpack(">d", frame[10:18])[0]
 
-        return hertz
+        return receive
 
     yield connect
     context.destroy(linger=0)
@@ -96,6 +97,42 @@ async def test_each_link_has_its_address_and_stays_put_without_a_channel(flowgra
         assert sink.stats()[1].value == {"ab": 1, "cd": 2}
 
 
+async def test_a_link_without_a_channel_is_muted_until_it_has_one(flowgraph):
+    async with opened(settings(command=(where := address()), mute=(other := address()))) as sink:
+        sink.decided(Decision(1, 0, 0.0))
+        commands, mutes = flowgraph(where), flowgraph(other)
+        assert (await commands(), await mutes(raw=True)) == (433.1e6, FALSE)
+        for slot in (2, 3):
+            sink.links_sensed([Decision(slot, NO_CHANNEL, 0.0)], [None])
+        sink.decided(Decision(4, 0, 0.0))
+        for value in (TRUE, FALSE):
+            mute = b"\x09\x07\x02\x00\x04mute" + value + b"\x06"
+            assert await commands(raw=True) == retune(433.1e6)[:-1] + mute
+            assert await mutes(raw=True) == value
+
+
+async def test_a_command_is_repeated_at_a_slots_start_and_a_move_is_sent_at_once(flowgraph):
+    command = {"ab": address(), "cd": address()}
+    async with opened(settings(LINKS, command=command)) as sink:
+        sink.links_decided([Decision(1, 0, 0.0), Decision(1, 1, 0.0)])
+        ab, cd = flowgraph(command["ab"]), flowgraph(command["cd"])
+        assert (await ab(), await cd()) == (433.1e6, 433.5e6)
+        for slot, moment in enumerate([0.5, 1.0, 1.5], 2):
+            sink.links_decided([Decision(slot, 0, moment), Decision(slot, 1, moment)])
+        sink.link_moved([Decision(4, 1, 9.0), Decision(4, 1, 9.0)], 0)
+        sink.link_moved([Decision(4, 1, 9.0), Decision(4, 0, 9.0)], 1)
+        assert [await ab(), await ab()] == [433.1e6, 433.5e6]
+        assert [await cd(), await cd()] == [433.5e6, 433.1e6]
+        assert sink.stats()[1].value == {"ab": 2, "cd": 2}
+
+
+async def test_an_lo_offset_goes_with_each_retune(flowgraph):
+    async with opened(settings(command=(where := address()), lo_offset="-2M")) as sink:
+        sink.decided(Decision(1, 0, 0.0))
+        entry = b"\x09\x07\x02\x00\x09lo_offset\x04" + struct.pack(">d", -2e6) + b"\x06"
+        assert await flowgraph(where)(raw=True) == retune(433.1e6)[:-1] + entry
+
+
 async def test_a_run_says_that_no_flowgraph_listened():
     summary = await daemon.run(settings(command=(where := address())), slots=50)
     assert any(f"no flowgraph connected to {where}" in each for each in summary.notices)
@@ -111,6 +148,7 @@ async def test_a_run_says_that_no_flowgraph_listened():
         ({"command": {"ab": "ipc://a", "cd": "ipc://a"}, "links": LINKS}, "the same address"),
         ({"command": {"abb": "ipc://a"}, "links": LINKS}, "did you mean 'ab'"),
         ({"command": {"ab": "ipc://a"}}, "give one address"),
+        ({"mute": {"ab": "ipc://a"}}, "gnuradio.mute is a table"),
         ({"channels": [{"name": "a"}, {"name": "b"}]}, "'a'; give it a center"),
     ],
 )
