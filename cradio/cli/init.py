@@ -27,7 +27,8 @@ def init(
 ) -> None:
     """Write a commented settings file for a radio.
 
-    It never overwrites a file.
+    With gnuradio-link it also writes the flowgraph of a whole link, and the gate block for GNU
+    Radio Companion. It never overwrites a file.
     """
     from cradio.cli.examples.compose import compose
     from cradio.storage.terminal import printable
@@ -38,6 +39,8 @@ def init(
         for note in example.notes:
             typer.echo(f"note: {note}", err=True)
         return
+    if path.name in example.companions:
+        raise InputError(f"{path.name} is written beside the settings; give those another name")
     if not _create(path, example.text):
         raise InputError(f"{path} exists and was left as it is; remove it, or name another file")
     lines = [f"wrote {path}"]
@@ -45,9 +48,15 @@ def init(
         beside = path.with_name(name)
         lines.append(f"wrote {beside}" if _create(beside, text) else f"kept {beside}, which exists")
     lines += [f"note: {note}" for note in example.notes]
-    for name in example.companions:
-        script = shlex.quote(str(path.with_name(name)))
+    if "flowgraph.py" in example.companions:
+        script = shlex.quote(str(path.with_name("flowgraph.py")))
         lines.append(f"first, in another terminal: /usr/bin/python3 {script}")
+    if "link.grc" in example.companions:
+        enter = f"cd {shlex.quote(str(path.parent.absolute()))} && " if path.parent.parts else ""
+        lines.append("first, in another terminal, unless a broker is running: mosquitto")
+        lines.append(
+            f"then, in a third: {enter}GRC_BLOCKS_PATH=. grcc link.grc && /usr/bin/python3 link.py"
+        )
     argument = f"./{path}" if str(path).startswith("-") else str(path)
     lines.append(f"next: cradio {example.command} {shlex.quote(argument)}")
     for line in lines:
@@ -55,7 +64,7 @@ def init(
 
 
 def _create(path: Path, text: str) -> bool:
-    """False if the name is taken, be it by a link that leads nowhere."""
+    """Return False if the name is taken, even by a dangling symbolic link."""
     try:
         file = path.open("x", encoding="utf-8")
     except FileExistsError:
@@ -66,6 +75,6 @@ def _create(path: Path, text: str) -> bool:
         with file:
             file.write(text)
     except OSError as error:
-        path.unlink()  # half a file could load, and would stand in the way of the next try
+        path.unlink()  # half a file might still load, and would block the next attempt
         raise file_error("write", path, error) from None
     return True

@@ -1,7 +1,8 @@
 """A gate in a real flowgraph, for GNU Radio's Python: `gated.py COMMAND_ADDRESS GATE_OPTIONS`.
 
 It reads lines of `in HEX` and `received HEX`, and writes `ready`, `out HEX`, `tune HERTZ` and, for
-a stock signal source on the same retunes, `tone HERTZ` when asked with `tone`.
+a stock signal source and Mute block, `tone HERTZ MUTED` when asked with `tone`. The Mute block
+listens at COMMAND_ADDRESS with `-m` appended.
 """
 
 import json
@@ -36,7 +37,9 @@ graph, gate, teller = gr.top_block(), Gate(**json.loads(sys.argv[2])), Teller()
 retunes = zeromq.sub_msg_source(sys.argv[1])
 tone = analog.sig_source_c(32_000, analog.GR_COS_WAVE, 0, 1)
 size = gr.sizeof_gr_complex
-graph.connect(tone, blocks.throttle(size, 320_000), blocks.null_sink(size))
+mutes, mute = zeromq.sub_msg_source(sys.argv[1] + "-m"), blocks.mute_cc()
+graph.msg_connect(mutes, "out", mute, "set_mute")
+graph.connect(tone, mute, blocks.throttle(size, 320_000), blocks.null_sink(size))
 graph.msg_connect(retunes, "out", tone, "cmd")
 graph.msg_connect(retunes, "out", gate, "command")
 graph.msg_connect(gate, "out", teller, "out")
@@ -46,7 +49,7 @@ graph.start()
 for line in sys.stdin:
     port, *data = line.split()
     if port == "tone":
-        say("tone", tone.frequency())
+        say("tone", tone.frequency(), mute.mute())
     else:
         packet = list(bytes.fromhex(data[0]))
         pdu = pmt.cons(pmt.PMT_NIL, pmt.init_u8vector(len(packet), packet))

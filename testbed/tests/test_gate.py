@@ -2,89 +2,52 @@
 
 import contextlib
 import json
-import queue
+import signal
 import subprocess
-import threading
 import time
 from pathlib import Path
 
-import paho.mqtt.client as paho
 import pytest
-import zmq
 
-from cradio_adapters.gnuradio import retune
 from testbed import runs
-from tests.support import free_port, wait_for, write_toml
+from testbed.tests.bench import A, B, Bench
+from tests.support import cradio, wait_for, write_toml
 
-A, B = 433.1e6, 433.5e6
 PACKET = "c0ffee00c0ff"  # with its number, 10 bytes
 WHILE = 0.5  # for which silence is watched
 
 
-class Bench:
-    def __init__(self, stack, tools, folder):
-        self.stack, self.tools, self.folder = stack, tools, folder
-        self.port, self.address = free_port(), f"tcp://127.0.0.1:{free_port()}"
-        self.lines = {word: queue.Queue() for word in ("ready", "out", "tune", "tone", "ack")}
-        stack.enter_context(runs.broker(tools, folder, self.port))
-        self.client = client = paho.Client(paho.CallbackAPIVersion.VERSION2)
-        client.on_message = lambda _, __, ack: self.lines["ack"].put(json.loads(ack.payload))
-        client.connect("127.0.0.1", self.port)
-        client.subscribe("cradio/lab/ack/ab")
-        client.loop_start()
-        stack.callback(client.loop_stop)
-
-    def start(self, **options):
+class GateBench(Bench):
+    def start(self, ready=True, **options):
         """By default a packet takes 0.1 s."""
         options = {"port": self.port, "bitrate": 800, "overhead_bytes": 0, "patience": 1} | options
         script = Path(__file__).with_name("gated.py")
-        self.process = self.stack.enter_context(
-            runs.child(
-                *(self.tools.python, script, self.address, json.dumps(options)),
-                env=runs.gnuradio_environment(self.folder),
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-            )
-        )
-        threading.Thread(target=self._read, daemon=True).start()
-        self.next("ready")
-
-    def _read(self):
-        with contextlib.suppress(ValueError):
-            for line in self.process.stdout:
-                word, _, rest = line.strip().partition(" ")
-                self.lines[word].put(rest)
+        self.launch(script, self.address, json.dumps(options), ready=ready)
 
     def tune(self, hertz):
-        if not hasattr(self, "socket"):
-            self.socket = self.stack.enter_context(zmq.Context.instance().socket(zmq.XPUB))
-            self.socket.bind(self.address)
-            self.socket.recv()
-        self.socket.send(retune(hertz))
+        self.command(hertz)
         assert float(self.next("tune")) == hertz
 
     def tell(self, *lines):
         print(*lines, sep="\n", file=self.process.stdin, flush=True)
 
-    def grant(self, slot, seconds=60, retain=False, **changes):
-        grant = {"slot": slot, "center_hz": A, "send": True, "seconds": seconds}
-        self.publish(json.dumps(grant | {"until": time.time() + seconds} | changes), retain)
-
-    def publish(self, payload, retain=False):
-        self.client.publish("cradio/lab/grant/ab", payload, 1, retain).wait_for_publish()
-
-    def next(self, word):
-        return self.lines[word].get(timeout=60)
-
     def silent(self):
         time.sleep(WHILE)
         return self.lines["out"].empty()
+
+    def drain(self):
+        """The number of packets that came out, once they have stopped coming."""
+        count = 0
+        while not self.silent():
+            while not self.lines["out"].empty():
+                count += bool(self.next("out"))
+        return count
 
 
 @pytest.fixture
 def bench(tools, tmp_path):
     with contextlib.ExitStack() as stack:
-        yield Bench(stack, tools, tmp_path)
+        yield GateBench(stack, tools, tmp_path)
 
 
 def test_only_a_fresh_grant_for_the_tuned_channel_lets_a_packet_out(bench):
@@ -126,7 +89,8 @@ def test_what_fits_is_sent_and_each_arrival_is_acknowledged_once(bench):
     bench.grant(7, seconds=4.05)  # four packets would fit, but for the lag
     first, _, third = (bench.next("out") for _ in range(3))
     bench.tell(*(f"received {each}" for each in (first, third, third, "ab")))
-    assert bench.next("ack") == {"slot": 7, "sent": 3, "delivered": 2, "bytes": 12, "airtime": 3}
+    (ack,) = wait_for(lambda: bench.acks)
+    assert ack == {"slot": 7, "sent": 3, "delivered": 2, "bytes": 12, "airtime": 3}
     assert bench.silent()
 
 
@@ -140,17 +104,110 @@ def test_another_clock_goes_by_seconds_and_a_retune_is_waited_out(bench):
     assert time.monotonic() - began >= 2
 
 
-def test_cradio_retunes_a_stock_block_that_was_started_first(bench, tmp_path):
+def test_a_withdrawal_stops_it_and_a_new_run_may_repeat_the_slot(bench):
+    bench.start()
+    bench.tune(A)
+    bench.tell(*[f"in {PACKET}"] * 500)
+    bench.grant(1, run="old")
+    bench.next("out")
+    bench.grant(1, run="old", send=False)
+    sent = 1 + bench.drain()
+    assert sent < 100  # of the 500 that fit in the grant
+    bench.grant(1, run="old")
+    assert bench.silent()
+    bench.grant(1, run="new")
+    bench.next("out")
+    bench.grant(2, run="new", seconds=0.05)
+    wait_for(lambda: len(bench.acks) == 3)
+    acks = {(each["run"], each["slot"]): (each["sent"], each["airtime"]) for each in bench.acks}
+    assert acks["old", 1] == (sent, pytest.approx(sent / 10))
+    assert acks["new", 1][0] > 0
+    assert acks["new", 2] == (0, 0)
+
+
+@pytest.mark.parametrize("clock_offset", [0, -3600])
+def test_a_move_retunes_first_and_sends_nothing_before_its_start(bench, clock_offset):
+    bench.start(same_clock=not clock_offset)
+    bench.tune(A)
+    bench.grant(1, until=time.time() + clock_offset + 60)
+    began, issued = time.monotonic(), time.time() + clock_offset
+    bench.grant(2, center_hz=B, until=issued + 60, **{"from": issued + 1.5})
+    assert float(bench.next("tune")) == B
+    bench.tell(f"in {PACKET}")
+    bench.next("out")
+    assert time.monotonic() - began >= 1.5
+
+
+def test_a_missed_retune_is_made_up_for_unless_the_offset_may_be_wrong(bench):
+    slots = iter(range(1, 10_000))
+    bench.start()
+    bench.tune(200e3)  # as if only cradio had an offset
+    bench.tell(f"in {PACKET}")
+    wait_for(lambda: bench.grant(next(slots)) or "check its source" in bench.errors.read_text())
+    assert bench.silent()
+    assert bench.lines["tune"].empty()
+    bench.tune(A)
+    bench.next("out")
+    bench.grant(next(slots), center_hz=B)
+    wait_for(lambda: bench.grant(next(slots), center_hz=B) or not bench.lines["tune"].empty())
+    assert float(bench.next("tune")) == B
+    bench.tell(f"in {PACKET}")
+    bench.next("out")
+
+
+@pytest.mark.parametrize(("clock_offset", "prompt_grants"), [(0, 3), (3600, 3), (3600, 0)])
+def test_grants_held_up_by_a_paused_broker_are_never_used(bench, clock_offset, prompt_grants):
+    def grant(slot, seconds=0.15):
+        until = time.time() + clock_offset + seconds
+        grant = {"slot": slot, "center_hz": A, "send": True, "seconds": seconds, "until": until}
+        bench.client.publish("cradio/lab/grant/ab", json.dumps(grant))
+        time.sleep(0.2)
+
+    bench.start(same_clock=not clock_offset, bitrate=80_000)
+    bench.tune(A)
+    for slot in range(prompt_grants):
+        grant(slot)
+    bench.broker.process.send_signal(signal.SIGSTOP)
+    for slot in range(10, 17):
+        grant(slot)
+    bench.tell(f"in {PACKET}")
+    time.sleep(0.3)
+    bench.broker.process.send_signal(signal.SIGCONT)
+    assert "set_tcp_nodelay true" in bench.warning("came late")
+    assert bench.silent()
+    grant(20, seconds=60)
+    bench.next("out")
+
+
+def test_a_refused_login_is_named(bench):
+    bench.broker.stop()
+    bench.broker.configure(f"listener {bench.port} 127.0.0.1", "allow_anonymous false")
+    bench.broker.start()
+    bench.start(ready=False)
+    assert "MQTT_USER" in bench.warning("refused the login")
+
+
+def test_cradio_retunes_and_mutes_stock_blocks_that_were_started_first(bench, tmp_path):
+    def reads(hertz, muted):
+        return wait_for(lambda: bench.tell("tone") or bench.next("tone") == f"{hertz} {muted}")
+
     bench.start()
     tables = {
         "channels": [{"name": "a", "center": A}, {"name": "b", "center": B}],
         "source": {"kind": "simulated", "p01": [0.5, 0.5], "p10": [0.5, 0.5]},
         "policy": {"name": "fixed", "channel": "b"},
         "metrics": {"listen": "off"},
-        "gnuradio": {"command": bench.address, "offset": "433.49M"},
+        "control": {"socket": "lab.sock"},
+        "gnuradio": {"command": bench.address, "offset": "433.49M", "mute": bench.address + "-m"},
     }
-    with runs.child(*runs.CRADIO, "run", write_toml(tmp_path / "lab.toml", tables)):
-        wait_for(lambda: bench.tell("tone") or float(bench.next("tone")) == 10e3)
+    settings = write_toml(tmp_path / "lab.toml", tables)
+    with runs.child(*runs.CRADIO, "run", settings):
+        reads(10e3, False)
+        for channel in "ab":
+            cradio("ctl", settings, "block", channel)
+        reads(10e3, True)
+        cradio("ctl", settings, "unblock", "a")
+        reads(-390e3, False)
 
 
 def test_companion_takes_the_file_as_a_python_block(tools, tmp_path):

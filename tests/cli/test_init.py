@@ -87,6 +87,17 @@ def test_the_command_that_it_names_runs(tmp_path):
     assert [each["name"] for each in summary["channels"]] == ["x", "y"]
 
 
+def test_a_link_is_written_beside_its_settings(tmp_path):
+    (tmp_path / "my lab").mkdir()
+    said = cradio("init", "gnuradio-link", "my lab/lab.toml", cwd=tmp_path).stdout
+    names = {path.name for path in (tmp_path / "my lab").iterdir()}
+    assert names == {"lab.toml", "link.grc", "cradio_gate.py", "cradio_gate.block.yml"}
+    assert f"cd '{tmp_path}/my lab' && GRC_BLOCKS_PATH=. grcc link.grc" in said
+    assert (tmp_path / "my lab/cradio_gate.py").read_text() == (
+        ROOT / "testbed/gate.py"
+    ).read_text()
+
+
 def test_it_never_overwrites(tmp_path):
     (tmp_path / "flowgraph.py").write_text("mine")
     said = cradio("init", "gnuradio", cwd=tmp_path).stdout

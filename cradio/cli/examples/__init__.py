@@ -10,6 +10,7 @@ RADIOS: Final = (
     "pluto",
     "usrp",
     "gnuradio",
+    "gnuradio-link",
     "mqtt",
     "simulated",
 )

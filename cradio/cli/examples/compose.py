@@ -1,4 +1,4 @@
-"""Fits an example to the user's channels, and makes sure that it loads."""
+"""Puts the user's channels into an example, and checks that it loads."""
 
 import json
 import re
@@ -19,24 +19,33 @@ from cradio.traces.plans import is_plan, items_of, parse_plan
 _WITHOUT_A_TUNER = ("mqtt", "simulated")
 _OTHER_NAMES = {"zmq": "gnuradio", "lime": "limesdr", "plutosdr": "pluto", "uhd": "usrp"}
 _CHANNELS = re.compile(r"^(#.*\n)*channels = \[\n(.*\n)*?\]\n", re.M)
-"""With the comment right above them, which speaks of those channels alone."""
+"""It includes the comment right above the list, which describes only those channels."""
 _CHAINS = re.compile(r"^(p01|p10) = \[(.*)\]", re.M)
+_COMMENTED_TABLE = re.compile(r"^# (\[.*)\n(?:#.*\n)*\n", re.M)
+_COMPANIONS = {
+    "gnuradio": ("flowgraph.py",),
+    "gnuradio-link": ("link.grc", "cradio_gate.py", "cradio_gate.block.yml"),
+}
 
 
 @dataclass(frozen=True, slots=True)
 class Example:
     text: str
     command: str
-    """The one to run next."""
+    """The cradio command to run next."""
     companions: Mapping[str, str]
-    """Scripts to run beside it with the system's Python, by name."""
+    """The files to write beside the settings, by name."""
     notes: Sequence[str]
 
 
 def compose(radio: str, plan: Sequence[str] | None = None) -> Example:
     """`plan` is as `--channels` gives it."""
     radio = _known(radio)
-    text = _read(f"{radio}.toml") + _read("common.toml")
+    own = _read(f"{radio}.toml")
+    # The optional tables are offered only where the example does not set them already.
+    text = own + _COMMENTED_TABLE.sub(
+        lambda table: "" if table[1] in own.splitlines() else table[0], _read("common.toml")
+    )
     if plan:
         text = _with_channels(text, _parse(items_of(plan), radio))
     try:
@@ -45,9 +54,9 @@ def compose(radio: str, plan: Sequence[str] | None = None) -> Example:
         raise InputError(f"--channels: {str(error).splitlines()[0]}") if plan else error from None
     return Example(
         text,
-        command="run" if radio == "simulated" else "check",
-        companions={"flowgraph.py": _read("flowgraph.py")} if radio == "gnuradio" else {},
-        notes=[*loaded.notices[:1], *([] if radio in _WITHOUT_A_TUNER else _misfits(loaded))],
+        command="run" if radio in ("simulated", "gnuradio-link") else "check",
+        companions={name: _read(name) for name in _COMPANIONS.get(radio, ())},
+        notes=[*loaded.notices[:1], *([] if radio in _WITHOUT_A_TUNER else _problems(loaded))],
     )
 
 
@@ -89,8 +98,8 @@ def _with_channels(text: str, channels: Sequence[Channel]) -> str:
     return _CHANNELS.sub(lambda _: listed, _CHAINS.sub(repeated, text))
 
 
-def _misfits(loaded: config.Config) -> list[str]:
-    """What can be told without the radio. The mend is an edit, so the file is written anyway."""
+def _problems(loaded: config.Config) -> list[str]:
+    """Those that show without the radio. They are fixed by editing, so the file is written."""
     settings = loaded.source.settings
     try:
         tuning.plan(loaded.channels, settings.sample_rate)

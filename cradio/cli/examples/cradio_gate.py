@@ -492,7 +492,9 @@ class Gate(gr.basic_block):
         np.concatenate(batch.samples, out=burst[:count])
         now = time.monotonic()
         ends = max(now + self._stream_delay, self._radio_free_at) + count / self._sample_rate
-        if not self._may_send(batch.grant, now) or ends > batch.grant.ends:
+        if not (allowed := self._may_send(batch.grant, now)) or ends > batch.grant.ends:
+            if allowed and surplus <= one_bit:
+                self._warn("slow", "the modulator took longer than `lag`, so packets had to wait")
             self._requeue(batch)
             return
         batch.airtime = count / self._sample_rate
@@ -559,7 +561,8 @@ class Gate(gr.basic_block):
         if len(self._too_short) == self._too_short.maxlen and slot > first_slot:
             duration = (until - first_until) / (slot - first_slot)
             usable = min(left for _, _, left in self._too_short)
-            enough = 1.25 * (max(0.0, duration - usable) + needed + self._settle)
+            longest = self._packet_delay + max(map(self._airtime, self._queue))
+            enough = 1.25 * (max(0.0, duration - usable) + longest + self._settle)
             self._warn(
                 "too short",
                 f"refusing to send: grants leave {1e3 * usable:.0f} ms, but the next packet needs "
