@@ -13,6 +13,7 @@ SECTIONS = (
     "mqtt",
     "slots",
     "growth",
+    "assignment",
     "page",
 )
 

@@ -9,13 +9,13 @@ from typing import Any
 
 from cradio.background.readahead import in_thread
 from cradio.control.context import Context
+from cradio.control.playback import Playback
 from cradio.errors import InputError
 from cradio.settings.section import FilePath
 from cradio.settings.units import format_duration
 from cradio.slot.blocks import Block
 from cradio.slot.spectrum import Spectrum
 from cradio.traces import Trace, TraceOptions
-from cradio_adapters.playback import Playback
 
 _SLOTS_IN_FINGERPRINT = 256
 
@@ -39,6 +39,10 @@ class ReplaySource(Playback):
         """How much of the file has been read; None for a pipe."""
         return self._trace.fraction if self._trace else None
 
+    @property
+    def doubts(self) -> list[str]:
+        return self._trace.doubts if self._trace else []
+
     async def open(self) -> Spectrum:
         trace = await asyncio.wrap_future(in_thread(self._start))
         return Spectrum(
@@ -46,6 +50,7 @@ class ReplaySource(Playback):
             basis="hindsight",
             slot_seconds=trace.slot_seconds,
             switch_cost=self.switch_cost,
+            policy_rewards=getattr(trace, "rewards", None),
         )
 
     def _start(self) -> Trace:

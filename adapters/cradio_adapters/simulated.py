@@ -9,12 +9,12 @@ import numpy as np
 from pydantic import ValidationInfo, field_validator
 
 from cradio.control.context import Context
+from cradio.control.playback import Playback
 from cradio.errors import InputError
 from cradio.simulation import scenarios
 from cradio.slot.blocks import Block
 from cradio.slot.channels import Channel
 from cradio.slot.spectrum import Spectrum
-from cradio_adapters.playback import Playback
 
 DEFAULT_SCENARIO = "five"
 # Small blocks, since the thread that makes one shares the interpreter with the slot loop.

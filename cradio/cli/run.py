@@ -14,6 +14,7 @@ def run(
     policy: options.Policy = None,
     seed: options.Seed = None,
     decisions: options.Decisions = None,
+    record: options.Record = None,
     as_json: options.Json = False,
 ) -> None:
     """Run the daemon.
@@ -22,8 +23,14 @@ def run(
     """
     from cradio.cli import session
     from cradio.daemon import config
+    from cradio.daemon.trace_log import TraceLog
+    from cradio.storage.outputs import check_outputs
 
     loaded = config.load(path, policy=policy, seed=seed)
     if decisions is None and loaded.settings.decisions:
         decisions = loaded.settings.decisions.path
-    session.report(session.play(loaded, slots=slots, decisions=decisions, append=True), as_json)
+    if record:
+        check_outputs([each for each in (decisions, record) if each], path)
+    sinks = [TraceLog(record, loaded)] if record else []
+    summary = session.play(loaded, slots=slots, decisions=decisions, append=True, sinks=sinks)
+    session.report(summary, as_json)

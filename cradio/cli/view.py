@@ -46,8 +46,9 @@ def render(summary: Summary, max_channels: int) -> Group:
 
 
 def report(summary: Summary) -> None:
+    output.print_doubts(summary.doubts)
     output.console().print(render(summary, _MAX_CHANNELS_IN_SUMMARY))
-    output.print_notices(summary.notices)
+    output.print_notices([each for each in summary.notices if each not in summary.doubts])
 
 
 def _fitted(text: str, height: int, console: Console) -> str:
@@ -138,13 +139,13 @@ def _totals(summary: Summary, more: Mapping[str, str]) -> Table:
             f"{summary.switches:,} {'switch' if summary.switches == 1 else 'switches'}",
             "regret": regret,
             "throughput": _rate(summary.throughput_bps),
-            **_orders(summary),
+            **_overrides(summary),
             **more,
         }
     )
 
 
-def _orders(summary: Summary) -> dict[str, str]:
+def _overrides(summary: Summary) -> dict[str, str]:
     ends = summary.blocked_until
     rows = {
         "blocked": [

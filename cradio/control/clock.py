@@ -3,17 +3,41 @@
 import asyncio
 import contextlib
 import ctypes
+import math
 import os
 import sys
 import time
+from bisect import bisect_left
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Self
 
+from cradio.engine.setup import Now
 from cradio.errors import InputError
 from cradio.settings.units import format_duration
 
+DEFAULT_SLOT_SECONDS = 0.01
 SHORTEST_SLOT = 50e-6
 LONGEST_SLOT = 86400.0
 _NANO = 10**9
+
+
+def now() -> Now:
+    """The wall clock is read first, so that the Unix end of a grant errs early."""
+    return Now(time.time(), time.monotonic())
+
+
+@dataclass(slots=True)
+class Lateness:
+    """A histogram of how long after its deadline each slot began, in seconds."""
+
+    bounds: Sequence[float] = (5e-5, 1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.1, 1, math.inf)
+    counts: list[int] = field(default_factory=lambda: [0] * 11)
+    total: float = 0.0
+
+    def add(self, seconds: float) -> None:
+        self.counts[bisect_left(self.bounds, seconds)] += 1
+        self.total += seconds
 
 
 def check_period(seconds: float) -> float:

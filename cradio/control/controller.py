@@ -1,193 +1,329 @@
-"""The slots of a node without links: one channel is chosen and sensed in each.
+"""The live loop: it keeps the pace, asks the source, and tells the sinks what the engine decides.
 
-The policy chooses, unless some channel is blocked or silent, the node is pinned, or bitrates are to
-be weighed. Then a planner does, as if for one link.
+It holds no rule of the slot. A snapshot or a cancellation may come at any `await`.
 """
 
+import asyncio
+import contextlib
+import math
 import time
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Sequence
+from operator import methodcaller
 
-from cradio.control.loop import Pace, SlotLoop
+from cradio.background.log import log
+from cradio.control.clock import Lateness, SlotClock, now
 from cradio.control.sink import Sink
-from cradio.control.source import Source
-from cradio.links.planner import Planner
-from cradio.policies import Policy
-from cradio.scoring.scoreboard import Scoreboard
-from cradio.slot.links import Link, Objective
+from cradio.control.source import Source, SourceEnded
+from cradio.engine.engine import Engine
+from cradio.errors import CradioError
+from cradio.settings.hooks import hook, overrides
+from cradio.settings.units import format_time
+from cradio.slot.channels import States
+from cradio.slot.links import Grant
 from cradio.slot.messages import (
     BLOCKED,
-    LATE,
+    ERROR,
     NO_CHANNEL,
-    NO_DATA,
-    RETUNING,
+    SOURCE_DOWN,
     TIMEOUT,
     Decision,
     Missed,
     Observation,
 )
-from cradio.slot.spectrum import Spectrum
 
-_MISSES_BEFORE_HOLDING = 2
+_SLOTS_BETWEEN_YIELDS = 256
+_SHORT_SLOT_SECONDS = 0.05  # in a longer slot, a few milliseconds of other work do not matter
+_NOTABLE_WAIT_SECONDS = 0.25
+_ANSWERED_AT_ONCE = (
+    SOURCE_DOWN,
+    ERROR,
+    BLOCKED,
+)  # without a pause after these, the loop would spin
 
 
-class Controller(SlotLoop[Decision, Observation | Missed]):
+class Controller:
     def __init__(
-        self,
-        policy: Policy,
-        source: Source,
-        spectrum: Spectrum,
-        sinks: Sequence[Sink] = (),
-        pace: Pace = Pace(),  # noqa: B008 (it is frozen)
-        objective: Objective = "idle",
+        self, engine: Engine, source: Source, sinks: Sequence[Sink] = (), timeout: float = 1.0
     ) -> None:
-        super().__init__(policy, source, Scoreboard(spectrum), sinks, pace)
-        self._objective = objective
-        self._weighs = objective == "goodput" and len({c.capacity for c in spectrum.channels}) > 1
-        self._held: int | None = None
-        self._planned = False  # whether the planner made the latest choice
-        self._last_heard: int | None = None
+        """`timeout` is the time that a live source has to answer in, at full speed."""
+        self.engine, self.source, self.sinks = engine, source, sinks
+        self.scoreboard = engine.scoreboard
+        self.period = engine.setup.slot_seconds if engine.setup.paced else 0.0
+        self.lateness = Lateness()
+        self.sink_errors = 0
+        self.ends_at = 0.0
+        """The monotonic time at which the latest paced slot ends."""
+        self._timeout = timeout
+        self._has_links = bool(engine.setup.links)
+        self._state_count = len(engine.spectrum.rewards)
+        self._alive_at = time.monotonic()
+        self._last_slot: float = 0
+        self._slot_over: asyncio.Event | None = None  # only while short slots are paced
+        self._holders = [sink for sink in sinks if overrides(sink, Sink.hold)]
+        self._recorders = [sink for sink in sinks if overrides(sink, Sink.heard)]
+        source.wants_all = engine.wants_all or bool(self._recorders)
 
-    def made_planner(self) -> Planner:
-        if self.planner is None:
-            channels = self.scoreboard.spectrum.channels
-            self.planner = Planner(self.policy, channels, [Link("")], objective=self._objective)
-        return self.planner
-
-    def _choose(self) -> int:
-        orders, slot = self.orders, self.scoreboard.slots + 1
-        if self._barred or orders.blocked or orders.pins or self.earshot.silent or self._weighs:
-            return self._choose_under_orders(slot)
-        if self._held is None:
-            if self._planned:
-                self._planned = False
-                self.made_planner().adviser.step_aside()
-            self._held = self.policy.select(slot)
-        return self._held
-
-    def _choose_under_orders(self, slot: int) -> int:
-        planner, orders, earshot = self.made_planner(), self.orders, self.earshot
-        if self._held is not None and not orders.forbid(0, self._held):
-            return self._held
-        self._review_bars(slot, planner)
-        current = self.scoreboard.channel
-        planner.channels = [NO_CHANNEL if current is None else current]
-        pins, silent = orders.pins, list(earshot.silent)
-        if not pins and silent:
-            if self._barred.issuperset(range(len(self._names))):
-                wanted, silent = [self._last_heard, current], []
-            else:
-                wanted = [*earshot.due(slot)]
-            usable = [each for each in wanted if each is not None and each not in orders.blocked]
-            pins = dict(enumerate(usable[:1]))
-        (channel,) = planner.plan(slot, orders.blocked, pins, silent)
-        self._planned, self._held = True, None if channel == NO_CHANNEL else channel
-        return channel
-
-    def _announced(self) -> Sequence[int]:
-        return self.scoreboard.in_use() if self._held is None else [self._held]
-
-    def _phase(self, channel: int) -> str:
-        if not self._planned:
-            return self.policy.phase
-        if channel == NO_CHANNEL:
-            return BLOCKED.reason
-        return "pinned" if self.orders.pins else self.made_planner().adviser.phase(channel)
-
-    def _decide(self) -> Decision:
-        channel = self._choose()
-        self.phase = self._phase(channel) if self._planned else self.policy.phase
-        decision = Decision(self.scoreboard.slots + 1, channel, time.time(), self.phase)
-        if channel != NO_CHANNEL:
+    def connect(self) -> None:
+        """Have the source and the sinks report to this controller, in place of an earlier one."""
+        if self._has_links:
+            self.source.on_busy = self._found_busy
             for sink in self.sinks:
-                try:
-                    sink.decided(decision)
-                except Exception as error:
-                    self._sink_failed(sink, error)
-        return decision
+                sink.acknowledge = self.engine.acknowledge
 
-    async def _sense(self, decision: Decision) -> Observation | Missed:
-        if self._planned:
-            if decision.channel == NO_CHANNEL:
-                return BLOCKED
-            if self.earshot.lost and self._probe_due(decision.slot):
-                return await self._probe(decision.slot)
-        try:
-            outcome = await self.source.sense(decision)
-            if isinstance(outcome, Missed) or 0 <= outcome.state < self._states:
-                return outcome
-            raise ValueError(f"there is no state {outcome.state}")
-        except Exception as error:
-            return self._source_failed(decision.slot, error)
+    @property
+    def stalled(self) -> bool:
+        """Whether the next slot is overdue. A failing source misses slots but stalls nothing."""
+        return time.monotonic() - self._alive_at > 1 + 2 * (self.period or self._timeout)
 
-    def _timed_out(self, decision: Decision) -> Missed:
-        return TIMEOUT
+    @property
+    def source_up(self) -> bool:
+        return self.source.up and not self.engine.health.deaf
 
-    def _why_missed(self, outcome: Observation | Missed) -> Missed | None:
-        return outcome if isinstance(outcome, Missed) else None
+    # The pace
 
-    def _learn(self, decision: Decision, outcome: Observation | Missed, seconds: float) -> None:
-        slot, channel, _, _ = decision
-        if isinstance(outcome, Observation):
-            self._held, self._last_heard, policy = None, channel, self.policy
-            if self._planned:
-                self.made_planner().adviser.learn(slot, channel, outcome.state)
-            else:
-                policy.update(slot, channel, outcome.state)
-            if self._hears:
-                self._pass_on(slot, outcome.states)
-            self.scoreboard.observed(channel, outcome, seconds)
-            self.deafness.heard_at = self._alive_at
-            if self.earshot.troubled:
-                self.earshot.heard(slot, channel)
-            if self._misses_in_a_row or self.deafness.deaf:
-                self._heard_again(slot)
-        else:
-            self._miss(slot, channel, outcome, seconds)
-            if channel == NO_CHANNEL:
-                self._tell(lambda sink: sink.links_sensed([decision], [outcome]))
+    def halt(self) -> None:
+        """Let `run` return before it begins another slot."""
+        self._last_slot = 0
+
+    def expect_pause(self, until: float) -> None:
+        """No slot is due before this monotonic time, so the loop does not count as stalled."""
+        self._alive_at = until
+
+    async def between_slots(self) -> None:
+        """Return just after a slot, when other work on the event loop delays the slots least."""
+        if slot_over := self._slot_over:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(2 * _SHORT_SLOT_SECONDS):
+                    await slot_over.wait()
+
+    async def _wait_for_earlier_grants(self) -> None:
+        """A decision would retune a transmitter that is still sending, so no slot may begin."""
+        grants, announced = self.engine.grants, False
+        grants.stop()
+        while True:
+            self._ask_for_holds()
+            if not ((hold := grants.hold(now())) and hold.seconds and self._last_slot):
                 return
-        for sink in self.sinks:
-            try:
-                sink.sensed(decision, outcome)
-            except Exception as error:
-                self._sink_failed(sink, error)
+            if hold.seconds > _NOTABLE_WAIT_SECONDS and not announced:
+                until, announced = format_time(time.time() + hold.seconds), True
+                log.warning("the node waits, and grants nothing", reason=hold.reason, until=until)
+            self.expect_pause(time.monotonic() + hold.seconds)
+            await asyncio.sleep(min(hold.seconds, 0.25))
 
-    def _miss(self, slot: int, channel: int, why: Missed, seconds: float) -> None:
-        self.scoreboard.miss(channel, why.reason, seconds)
-        lost = self.earshot.lost
-        if why == NO_DATA and not lost:
-            learner = self.made_planner().adviser if self._planned else self.policy
-            learner.no_data(slot, channel)
-        if not lost and channel != NO_CHANNEL:
-            self._channel_missed(slot, channel, why)
-        self._slot_missed(slot, why)
-        # A policy that chose afresh during each retune might never see a channel, and one that
-        # did so all through an outage would retune the testbed for nothing.
-        outage = self.source.timed and self._misses_in_a_row >= _MISSES_BEFORE_HOLDING
-        if why != RETUNING and (
-            not outage or why == NO_DATA or lost or channel in self.earshot.silent
-        ):
-            self._held = None
+    async def run(self, slots: int | None = None) -> None:
+        """Play that many more slots, or until the source ends or the task is cancelled."""
+        self._last_slot = math.inf if slots is None else self.scoreboard.slots + slots
+        if slots != 0:
+            await self._wait_for_earlier_grants()
+        self._alive_at = self.engine.health.heard_at = time.monotonic()
+        if self.engine.health.deaf:  # since before a reload, which may have brought new sinks
+            self._tell_deafness()
+        watch = asyncio.create_task(self._watch_for_deafness())
+        try:
+            if self.period:
+                await self._run_paced()
+            elif self.source.timed:
+                await self._run_as_answered()
+            else:
+                await self._run_at_full_speed()
+        except SourceEnded:
+            log.info("the source has ended", slots=self.scoreboard.slots)
+        finally:
+            watch.cancel()
+            self._slot_over = None
+
+    async def _run_paced(self) -> None:
+        board = self.scoreboard
+        first = board.slots
+        if first < self._last_slot:
+            await hook(self.source, Source.prepare)(first + 1)
+        slot_over = asyncio.Event()
+        self._slot_over = slot_over if self.period <= _SHORT_SLOT_SECONDS else None
+        with SlotClock(self.period) as clock:
+            while board.slots < self._last_slot:
+                tick = board.slots - first
+                await clock.wait(tick)
+                if board.slots >= (last := self._last_slot):
+                    return
+                self._alive_at = time.monotonic()
+                self.lateness.add(self._alive_at - clock.time_of(tick))
+                if overrun := int(min(clock.current() - tick, last - board.slots)):
+                    self._skip(overrun)
+                    if board.slots >= last:
+                        return
+                    tick += overrun
+                self.ends_at = clock.time_of(tick + 1)
+                self._begin()
+                await (self._sense_by(self.ends_at) if self.source.timed else self._sense())
+                self._end(self.period)
+                slot_over.set()
+                slot_over.clear()
+
+    async def _run_as_answered(self) -> None:
+        """A live source at full speed: a slot lasts as long as its answer takes."""
+        while self.scoreboard.slots < self._last_slot:
+            self._alive_at = started = time.monotonic()
+            self._begin()
+            await self._sense_by(started + self._timeout)
+            if self.engine.why_missed in _ANSWERED_AT_ONCE:
+                await asyncio.sleep(min(self._timeout, 0.1))
+            self._end(time.monotonic() - started)
+            if not self.scoreboard.slots % _SLOTS_BETWEEN_YIELDS:
+                await self._let_others_run()
+
+    async def _run_at_full_speed(self) -> None:
+        board, seconds = self.scoreboard, self.engine.setup.slot_seconds
+        while board.slots < (last := self._last_slot):
+            for _ in range(int(min(_SLOTS_BETWEEN_YIELDS, last - board.slots))):
+                self._begin()
+                await self._sense()
+                self._end(seconds)
+            self._alive_at = time.monotonic()
+            await self._let_others_run()
+
+    async def _let_others_run(self) -> None:
+        """A source that never suspends would starve signals, scrapes and checkpoints."""
+        health = self.engine.health
+        heard_at, paused_at = health.heard_at, time.monotonic()
+        health.heard_at = math.inf  # the time spent waiting for sinks is not the source's fault
+        try:
+            await asyncio.sleep(0)
+            for sink in self.sinks:
+                await sink.catch_up()
+        finally:
+            health.heard_at = heard_at + time.monotonic() - paused_at
+        self._check_deafness()
+
+    async def _watch_for_deafness(self) -> None:
+        """This has a task of its own, since a source that hangs holds up the slots."""
+        health = self.engine.health
+        while True:
+            self._check_deafness()
+            left = health.heard_at + health.deaf_after - time.monotonic()
+            await asyncio.sleep(left if 0 < left < health.deaf_after else health.deaf_after)
+
+    def _check_deafness(self) -> None:
+        if self.engine.health.check_deafness(self.scoreboard.slots, time.monotonic()):
+            self._tell_deafness()
+
+    # One slot
+
+    def _begin(self) -> None:
+        if self._holders:
+            self._ask_for_holds()
+        decisions = self.engine.begin(now(), self.ends_at)
+        if self._has_links:
+            self._tell(methodcaller("links_decided", decisions))
+        elif self.sinks and decisions[0].channel != NO_CHANNEL:
+            self._tell(methodcaller("decided", decisions[0]))
+
+    def _ask_for_holds(self) -> None:
+        self.engine.grants.outside_hold = next(
+            filter(None, (s.hold() for s in self._holders)), None
+        )
+
+    async def _sense_by(self, deadline: float) -> None:
+        try:
+            async with asyncio.timeout_at(deadline):
+                await self._sense()
+        except TimeoutError:
+            self._publish(self.engine.close(TIMEOUT, now()))
+
+    async def _sense(self) -> None:
+        """Afterwards every link has its answer."""
+        engine, otherwise = self.engine, ERROR  # for a link that the source leaves out
+        slot, decisions = engine.slot, engine.decisions
+        asked = [link for link, each in enumerate(decisions) if each.channel != NO_CHANNEL]
+        try:
+            if not asked:
+                pass
+            elif engine.health.troubled and (probe := engine.probe(now(), self._channel_faults())):
+                otherwise = engine.health.probe_answered(await self.source.sense(probe))
+            elif self._has_links:
+                await self.source.sense_links(
+                    [decisions[link] for link in asked],
+                    lambda place, outcome: self._answer(slot, asked[place], outcome),
+                )
+            else:
+                return self._answer(slot, 0, await self.source.sense(decisions[0]))
+        except Exception as error:
+            otherwise = self._source_failed(error)
+        if not engine.is_answered:
+            self._publish(engine.close(otherwise, now()))
+        return None
+
+    def _answer(self, slot: int, link: int, outcome: Observation | Missed) -> None:
+        """A link's grant goes out as soon as its own channel is known."""
+        if not (isinstance(outcome, Missed) or 0 <= outcome.state < self._state_count):
+            outcome = self._source_failed(ValueError(f"there is no state {outcome.state}"))
+        if grant := self.engine.answer(slot, link, outcome, now()):
+            if grant.start is not None:
+                decisions = self.engine.decisions
+                self._tell(lambda sink: hook(sink, Sink.link_moved)(decisions, link))
+            self._publish((grant,))
+
+    def _found_busy(self, channel: int, links: Collection[int] | None) -> None:
+        self._publish(self.engine.found_busy(channel, links, now()))
+
+    def withdraw(self, links: Iterable[int], why: str) -> None:
+        """Tell those of the links that have a grant in force to stop sending."""
+        self._publish(self.engine.grants.withdraw(links, why, now()))
+
+    def _publish(self, grants: Iterable[Grant]) -> None:
+        for grant in grants:
+            self._tell(methodcaller("granted", grant))
+            if overrides(self.source, Source.granted):
+                self.source.granted(grant)
+
+    def _end(self, seconds: float) -> None:
+        engine, was_deaf = self.engine, self.engine.health.deaf
+        wanted = engine.states is None and (self.source.wants_all or engine.health.troubled)
+        engine.end(seconds, now(), self._overheard() if wanted else None, self._channel_faults())
+        if was_deaf and not engine.health.deaf:
+            self._tell_deafness()
+        if self._recorders:
+            self._tell(methodcaller("heard", engine.states), self._recorders)
+        if not self.sinks:
+            return
+        decisions, outcomes = engine.decisions, engine.outcomes
+        if self._has_links or decisions[0].channel == NO_CHANNEL:
+            self._tell(methodcaller("links_sensed", decisions, outcomes))
+        else:
+            self._tell(methodcaller("sensed", decisions[0], outcomes[0]))
 
     def _skip(self, count: int) -> None:
-        board = self.scoreboard
-        channel = board.channel
-        if channel is None or self.orders.forbid(0, channel):
-            channel = self._choose()
-        began = time.time() - count * self.period
-        first = Decision(board.slots + 1, channel, began, self._phase(channel))
-        board.miss(channel, LATE.reason, self.period, count)
-        self.why_missed = LATE
-        if channel == NO_CHANNEL:
-            self._tell(lambda sink: sink.links_skipped([first], count, self.period))
+        firsts: Sequence[Decision] = self.engine.skip(count, now())
+        if self._has_links or firsts[0].channel == NO_CHANNEL:
+            self._tell(methodcaller("links_skipped", firsts, count, self.period))
         else:
-            self._tell(lambda sink: sink.skipped(first, count, self.period))
+            self._tell(methodcaller("skipped", firsts[0], count, self.period))
 
-    def snapshot(self) -> dict[str, Any]:
-        planned = {"planned": True} if self._planned else {}
-        return {"held_channel": self._held, **planned, **super().snapshot()}
+    # The source and the sinks, either of which may be a plug-in that fails
 
-    def restore(self, snapshot: Mapping[str, Any]) -> None:
-        self._held, self._planned = snapshot["held_channel"], "planned" in snapshot
-        super().restore(snapshot)
+    def _channel_faults(self) -> Collection[Missed]:
+        return hook(self.source, Source.silences)() if self.source.timed else ()
+
+    def _overheard(self) -> States | None:
+        try:
+            return hook(self.source, Source.overheard)(self.engine.slot)
+        except Exception as error:
+            self._source_failed(error)
+            return None
+
+    def _source_failed(self, error: Exception) -> Missed:
+        if isinstance(error, SourceEnded | CradioError):
+            raise error
+        log.error("the source failed", slot=self.engine.slot, error=repr(error))
+        log.debug("where the source failed", exc_info=True)
+        return ERROR
+
+    def _tell_deafness(self) -> None:
+        self._tell(lambda sink: hook(sink, Sink.deafened)(self.engine.health.deaf))
+
+    def _tell(self, tell: Callable[[Sink], object], sinks: Sequence[Sink] | None = None) -> None:
+        for sink in sinks or self.sinks:
+            try:
+                tell(sink)
+            except Exception as error:
+                self.sink_errors += 1
+                log.error("a sink failed", sink=type(sink).__name__, error=repr(error))

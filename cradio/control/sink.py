@@ -4,7 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from cradio.control.context import Context
+from cradio.settings.hooks import optional_hook
 from cradio.settings.section import Section
+from cradio.slot.channels import States
 from cradio.slot.links import Ack, Grant, Hold
 from cradio.slot.messages import NO_CHANNEL, Decision, Missed, Observation
 from cradio.slot.spectrum import Spectrum
@@ -34,6 +36,11 @@ class Sink:
     async def open(self, spectrum: Spectrum) -> None:
         """Get ready, after the source has opened. `close` is called even if this fails."""
 
+    @optional_hook
+    async def verify(self) -> None:
+        """In a reload, before this sink replaces another: raise an InputError if it cannot work."""
+
+    @optional_hook
     async def reopen(self, context: Context, spectrum: Spectrum) -> None:
         """Carry on between two slots, after a reload has changed the channels, links or slot.
 
@@ -49,6 +56,11 @@ class Sink:
     def skipped(self, first: Decision, count: int, seconds: float) -> None:
         """`count` slots of `seconds` each, from `first.slot` on, were missed as late."""
 
+    @optional_hook
+    def heard(self, states: States | None) -> None:
+        """Just before the slot is over: every channel's state, as far as the source knows them."""
+
+    @optional_hook
     def deafened(self, deaf: bool) -> None:
         """The node has gone deaf, or hears again."""
 
@@ -59,6 +71,7 @@ class Sink:
         if decisions[0].channel != NO_CHANNEL:
             self.decided(decisions[0])
 
+    @optional_hook
     def link_moved(self, decisions: Sequence[Decision], link: int) -> None:
         """The link has left a busy channel within the slot, for the one now in `decisions`.
 
@@ -80,6 +93,7 @@ class Sink:
         if firsts[0].channel != NO_CHANNEL:
             self.skipped(firsts[0], count, seconds)
 
+    @optional_hook
     def hold(self) -> Hold | None:
         """Why no grant may be issued now, if this sink knows of a reason. Asked in every slot.
 

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cradio.control.context import Context
-from cradio.control.listening import Rota, beside
+from cradio.control.schedule import SensingSchedule, outcome_for
+from cradio.settings.hooks import optional_hook
 from cradio.settings.section import Section
 from cradio.slot.channels import States
 from cradio.slot.links import Grant
@@ -51,7 +52,7 @@ class Source(ABC):
     links were answered in this slot, with that channel and the links that the finding applies to
     (None for all). Their grants on that channel are withdrawn."""
 
-    _rota: Rota | None = None
+    _schedule: SensingSchedule | None = None
 
     def __init__(self, settings: Any, context: Context) -> None:
         self.settings = settings
@@ -68,7 +69,8 @@ class Source(ABC):
     async def open(self) -> Spectrum:
         """Get ready, or raise an InputError. `close` is called even if this fails."""
 
-    async def prepare(self, first_slot: int) -> None:  # noqa: B027 (optional hook)
+    @optional_hook
+    async def prepare(self, first_slot: int) -> None:
         """Do what would make the first slot late. The clock starts afterwards."""
 
     @abstractmethod
@@ -91,31 +93,35 @@ class Source(ABC):
         As it stands it calls `sense` once, and takes the other links' channels from the
         observation's `states`. Those that are not in there are unheard, and take turns.
         """
-        rota = self._rota = self._rota or Rota()
-        lead = rota.lead(decisions)
+        schedule = self._schedule = self._schedule or SensingSchedule()
+        lead = schedule.lead(decisions)
         outcome: Observation | Missed = UNHEARD
         try:
             outcome = await self.sense(decisions[lead])
             answer(lead, outcome)
         finally:
-            rota.note(outcome)
+            schedule.note(outcome)
             for place, decision in enumerate(decisions):
                 if place != lead:
-                    answer(place, other := beside(outcome, decision.channel))
+                    answer(place, other := outcome_for(decision.channel, outcome))
                     if isinstance(other, Observation):
-                        rota.heard_in[decision.channel] = decision.slot
+                        schedule.heard_in[decision.channel] = decision.slot
 
-    def granted(self, grant: Grant) -> None:  # noqa: B027 (optional hook)
+    @optional_hook
+    def granted(self, grant: Grant) -> None:
         """A grant was issued or withdrawn. After a move its channel is not the decision's."""
 
+    @optional_hook
     def why_down(self) -> str | None:
         """While `up` is false: the cause in words, for `/readyz` and `ctl status`."""
         return None
 
+    @optional_hook
     def sensor_health(self) -> Sequence[SensorHealth]:
         """The sensors behind this source, if it has several. It must be quick."""
         return ()
 
+    @optional_hook
     def overheard(self, slot: int) -> States | None:
         """What it knows of every channel, after a slot that was missed or had no `states`."""
         return None
@@ -124,10 +130,12 @@ class Source(ABC):
         """Every channel's level in the slot just observed, NaN for none. The live page draws it."""
         return None
 
+    @optional_hook
     def silences(self) -> Collection[Missed]:
         """The misses that may be the fault of one channel, which is then set aside."""
         return TIMEOUT, NO_DATA, ERROR
 
+    @optional_hook
     def recalibrate(self) -> bool:
         """Forget the noise floor and learn it anew. False if this source has none."""
         return False
@@ -136,7 +144,7 @@ class Source(ABC):
         """Sense every channel once, outside the slot loop; None if this source cannot."""
         return None
 
-    async def close(self) -> None:  # noqa: B027 (optional hook)
+    async def close(self) -> None:
         """Release whatever `open` took."""
 
     def facts(self) -> Mapping[str, str]:
@@ -151,8 +159,9 @@ class Source(ABC):
         """Its place, as JSON data for the checkpoint; None for a live source."""
         return None
 
-    def restore(self, snapshot: Any) -> None:  # noqa: B027 (optional hook)
+    def restore(self, snapshot: Any) -> None:
         """Carry on from a `snapshot`, after `open`. An InputError says that it does not fit."""
 
-    def adopt(self, snapshot: Any) -> None:  # noqa: B027 (optional hook)
+    @optional_hook
+    def adopt(self, snapshot: Any) -> None:
         """As `restore`, from a source of this kind that had other channels or settings."""

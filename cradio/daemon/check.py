@@ -3,14 +3,18 @@
 import os
 from dataclasses import dataclass
 
-from cradio.control.link_controller import LinkController
-from cradio.control.source import SourceEnded, Sweep
+from cradio.control.source import Source, SourceEnded, Sweep
 from cradio.daemon.assembly import make_controller, open_source
+from cradio.daemon.checkpoints import Checkpoints
 from cradio.daemon.config import Config
-from cradio.daemon.resume import Keeper
+from cradio.daemon.state_file import StateFile
+from cradio.engine.engine import Engine
+from cradio.engine.setup import Rule
 from cradio.errors import InputError
-from cradio.settings.units import format_duration
+from cradio.settings.hooks import hook
+from cradio.settings.units import format_duration, format_time
 from cradio.slot.spectrum import Spectrum
+from cradio.storage.terminal import some
 
 
 @dataclass(frozen=True, slots=True)
@@ -19,6 +23,10 @@ class Findings:
     spectrum: Spectrum
     sweep: Sweep | None
     notices: list[str]
+    source: Source
+    """It has been closed."""
+    problem: str | None
+    """Why the source gives nothing usable, if it says so."""
 
 
 async def examine(config: Config) -> Findings:
@@ -28,11 +36,12 @@ async def examine(config: Config) -> Findings:
     for path in paths + ([settings.control.socket] if settings.control else []):
         if not os.access(path.parent, os.W_OK):
             raise InputError(f"cannot write {path}: its folder is missing or closed to this user")
-    keeper = Keeper(config)
-    config = keeper.read()
+    checkpoints, state = Checkpoints(config), StateFile(config)
+    config = checkpoints.read()
     async with open_source(config) as (source, spectrum):
         controller = make_controller(config, source, spectrum)
-        keeper.resume(controller)
+        checkpoints.resume(controller)
+        state.resume(controller)
         try:
             sweep = await source.sweep()
         except SourceEnded:
@@ -45,25 +54,50 @@ async def examine(config: Config) -> Findings:
             "regret basis": spectrum.basis,
             "metrics": f"{listen[0]}:{listen[1]}" if listen else "off",
         }
-        if isinstance(controller, LinkController):
-            facts |= _link_facts(config, controller)
-        if settings.checkpoint and keeper.file:
+        if config.links:
+            facts |= _link_facts(config, controller.engine)
+        facts |= {f"rule {number}": _describe(rule) for number, rule in enumerate(config.rules, 1)}
+        if blocked := controller.engine.overrides.snapshot()["blocked"]:
+            facts["blocked"] = some(list(blocked))
+        if state.is_needed:
+            facts["state file"] = str(state.path or "no folder for it can be written")
+        if settings.checkpoint and checkpoints.file:
             slots = controller.scoreboard.slots
-            done = f"after slot {slots:,}" if keeper.resumes else "not written yet"
-            facts["checkpoint"] = f"{keeper.file.path}, {done}"
+            done = f"after slot {slots:,}" if checkpoints.resumes else "not written yet"
+            facts["checkpoint"] = f"{checkpoints.file.path}, {done}"
         if settings.control:
             facts["control socket"] = str(settings.control.socket)
         if config.sinks:
             facts["publishes to"] = ", ".join(config.sinks)
         facts |= {"source": config.source.name, **source.facts()}
-        changes = keeper.notices[keeper.resumes :]  # the first only says that it has resumed
-        return Findings(facts, spectrum, sweep, [*config.notices, *changes, *source.notices])
+        changes = checkpoints.notices[
+            checkpoints.resumes :
+        ]  # the first only says that it has resumed
+        notices = list(dict.fromkeys([*config.notices, *changes, *state.notices, *source.notices]))
+        problem = None if source.up else hook(source, Source.why_down)()
+        return Findings(facts, spectrum, sweep, notices, source, problem)
 
 
-def _link_facts(config: Config, controller: LinkController) -> dict[str, str]:
-    planner, quiet = controller.planner, config.settings.slot.quiet
+def _describe(rule: Rule) -> str:
+    limits = []
+    if rule.hold_off:
+        limits.append(f"hold-off {format_duration(rule.hold_off)}")
+    if rule.duty_cycle:
+        airtime = format_duration(rule.duty_cycle * rule.window)
+        limits.append(f"{airtime} for each link in any {format_duration(rule.window)}")
+    if rule.until is not None:
+        limits.append(f"until {format_time(rule.until)}")
+    channels = some(rule.channels) if rule.channels else "all channels"
+    return f"{', '.join(limits) or 'no limit'}, on {channels}"
+
+
+def _link_facts(config: Config, engine: Engine) -> dict[str, str]:
+    planner, quiet = engine.chooser.planner, config.settings.slot.quiet
     facts = {"objective": config.objective, "quiet": format_duration(quiet) if quiet else "none"}
     for link, usable, dwell in zip(config.links, planner.usable, planner.dwells, strict=True):
         stay = f"; stays {dwell:,} slots at least" if dwell > 1 else ""
-        facts[f"link {link.name}"] = f"may use {usable.sum()} of {len(usable)} channels{stay}"
+        moves = "" if link.retune_seconds is None else "; moves within a slot"
+        facts[f"link {link.name}"] = (
+            f"may use {usable.sum()} of {len(usable)} channels{stay}{moves}"
+        )
     return facts

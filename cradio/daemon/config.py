@@ -1,113 +1,35 @@
-"""The settings file: its tables, the variables that override it, and the parts that it names."""
+"""Loads the settings file, applies the variables that override it, and finds its parts."""
 
 import os
 import re
 import secrets
-import socket
+import time
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, Generic, Literal, TypeVar
+from typing import Any, Generic, TypeVar
 
-from pydantic import AfterValidator, BeforeValidator, Field
-
-from cradio.control.clock import check_period
 from cradio.control.context import Context
 from cradio.control.sink import Sink
 from cradio.control.source import Source
+from cradio.daemon.tables import ControlSettings, Settings
+from cradio.engine.setup import Rule
 from cradio.errors import InputError, unknown
 from cradio.policies.spec import PolicySpec
 from cradio.settings import registry
+from cradio.settings.hooks import ignored_hooks
 from cradio.settings.section import (
-    AnyCase,
-    Bitrate,
-    Duration,
-    FilePath,
-    Frequency,
-    Name,
-    Section,
     validate,
 )
 from cradio.settings.tomlfile import read_toml
-from cradio.slot.channels import MAX_CHANNELS, Channel, check_channels, speller
-from cradio.slot.links import MAX_LINKS, Link, Objective
+from cradio.settings.units import format_time
+from cradio.slot.channels import Channel, check_channels, speller
+from cradio.slot.links import Link, Objective
 
-_STRAYED = re.compile(r"(?m)(: unknown key '(?:node|seed|objective|channels|links)').*")
+_STRAYED = re.compile(r"(?m)(: unknown key '(?:node|seed|objective|channels|links|rules)').*")
 _PUT_ABOVE = r"\1; put it above the first [table] of the file"
-
-
-def _parse_listen(value: object) -> tuple[str, int] | None:
-    text = str(value).strip().lower()
-    if text in ("off", "false", ""):
-        return None
-    host, _, port = text.rpartition(":")
-    if not (port.isascii() and port.isdigit() and len(port) <= 5 and int(port) <= 65535):
-        raise InputError(f'{value!r} is not an address; write it like "127.0.0.1:9473", or "off"')
-    return host.strip("[]") or "127.0.0.1", int(port)
-
-
-class SlotSettings(Section):
-    duration: Annotated[Duration, AfterValidator(check_period)] | None = None
-    timeout: Annotated[Duration, Field(gt=0, le=86400)] = 1.0
-    switch_cost: Annotated[int, Field(ge=0, le=10**6)] | None = None
-    quiet: Annotated[Duration, Field(ge=0, le=86400)] = 0.0
-    deaf_after: Annotated[Duration, Field(gt=0, le=10**7)] | None = None
-
-
-class ChannelSettings(Section):
-    name: Name
-    center: Frequency | None = None
-    width: Annotated[Frequency, Field(gt=0)] | None = None
-    bitrate: Bitrate | None = None
-
-
-class LinkSettings(Section):
-    name: Name
-    channels: Annotated[tuple[Name, ...], Field(min_length=1, max_length=MAX_CHANNELS)] = ()
-    dwell: Annotated[Duration, Field(ge=0, le=10**7)] = 0.0
-    retune: Annotated[Duration, Field(ge=0, le=86400)] | None = None
-
-
-class MetricsSettings(Section):
-    listen: Annotated[tuple[str, int] | None, BeforeValidator(_parse_listen)] = ("127.0.0.1", 9473)
-
-
-class CheckpointSettings(Section):
-    path: FilePath
-    interval: Annotated[Duration, Field(gt=0)] = 10.0
-
-
-class DecisionsSettings(Section):
-    path: FilePath
-
-
-class ControlSettings(Section):
-    socket: FilePath = Field(Path("cradio.sock"), validate_default=True)
-
-
-class LogSettings(Section):
-    level: Annotated[Literal["debug", "info", "warning", "error"], AnyCase] = "info"
-    format: Annotated[Literal["auto", "console", "json"], AnyCase] = "auto"
-
-
-class Settings(Section):
-    """The tables that the core owns. `policy` and `source` are checked by what they name."""
-
-    node: Name = Field(default_factory=socket.gethostname)
-    seed: Annotated[int, Field(ge=0, lt=2**64)] | None = None
-    slot: SlotSettings = SlotSettings()
-    policy: dict[str, Any] = Field(default_factory=dict, repr=False)
-    channels: Annotated[tuple[ChannelSettings, ...], Field(max_length=MAX_CHANNELS)] = ()
-    links: Annotated[tuple[LinkSettings, ...], Field(max_length=MAX_LINKS)] = ()
-    objective: Annotated[Objective, AnyCase] | None = None
-    source: dict[str, Any] = Field(default_factory=dict, repr=False)
-    metrics: MetricsSettings = MetricsSettings()
-    checkpoint: CheckpointSettings | None = None
-    decisions: DecisionsSettings | None = None
-    control: ControlSettings | None = None
-    log: LogSettings = LogSettings()
 
 
 _Kind = TypeVar("_Kind", Source, Sink)
@@ -135,6 +57,8 @@ class Config:
     source: Part[Source]
     sinks: Mapping[str, Part[Sink]]
     notices: list[str]
+    path: Path | None = None
+    """The settings file, if they come from a regular one."""
     reread: Callable[[], "Config"] | None = None
     """Loads the same file again, where there is one."""
     run: str = field(default_factory=lambda: secrets.token_hex(6))
@@ -145,6 +69,10 @@ class Config:
         return tuple(
             Link(each.name, each.channels, each.dwell, each.retune) for each in self.settings.links
         )
+
+    @property
+    def rules(self) -> tuple[Rule, ...]:
+        return tuple(Rule(**dict(each)) for each in self.settings.rules)
 
     @property
     def objective(self) -> Objective:
@@ -174,14 +102,14 @@ def load(path: Path | None, *, policy: str | None = None, seed: int | None = Non
     """The file, under the environment, under `policy` and `seed` from the command line."""
     notices: list[str] = []
     tables = read_toml(path, notices) if path else {}
-    if policy is not None:
-        PolicySpec.parse(policy)  # so that a mistake in it is not blamed on the file
+    # It is parsed here so that a mistake in it is not blamed on the file.
+    spec = None if policy is None else PolicySpec.parse(policy, load_files=True)
     variables: list[str] = []
     try:
         tables = _lower_keys(tables)
         variables = _override(tables, os.environ)
         folder = path.parent if path else Path()
-        config = build(tables, folder=folder, policy=policy, seed=seed)
+        config = build(tables, folder=folder, policy=spec, seed=seed)
     except InputError as error:
         origin = " with ".join(filter(None, [str(path or ""), ", ".join(variables)]))
         lines = _STRAYED.sub(_PUT_ABOVE, str(error)).replace("\n", "\n  ")
@@ -190,7 +118,7 @@ def load(path: Path | None, *, policy: str | None = None, seed: int | None = Non
         notices.append(f"{path} has no [source], so the channels are simulated")
     config.notices.extend(notices)
     if path and path.is_file():
-        return replace(config, reread=partial(load, path, policy=policy, seed=seed))
+        return replace(config, path=path, reread=partial(load, path, policy=policy, seed=seed))
     return config
 
 
@@ -222,7 +150,7 @@ def build(
     tables: Mapping[str, Any],
     *,
     folder: Path = Path(),
-    policy: str | None = None,
+    policy: str | PolicySpec | None = None,
     seed: int | None = None,
 ) -> Config:
     """Check the tables of a settings file. Relative paths start at `folder`."""
@@ -237,6 +165,7 @@ def build(
         kind = registry.load("sinks", name, "sink")
         own = validate(kind.Settings, core.pop(name), table=name, folder=folder, notices=notices)
         sinks[name] = Part(name, kind, own)
+        notices += ignored_hooks(kind, Sink)
     settings = validate(Settings, core, folder=folder, notices=notices)
 
     channels = tuple(Channel(c.name, c.center, c.width, c.bitrate) for c in settings.channels)
@@ -248,9 +177,19 @@ def build(
     settings = _with_one_spelling(settings)
     options = _lower_keys(settings.policy)
     if policy is None:
-        spec = PolicySpec.parse(str(options.pop("name", "asr")), options)
+        name = str(options.pop("name", "asr"))
+        spec = PolicySpec.parse(name, options, load_files=True, folder=folder)
     else:
-        spec = PolicySpec.parse(policy)
+        spec = PolicySpec.parse(policy, load_files=True) if isinstance(policy, str) else policy
+    if settings.checkpoint:
+        spec.require_checkpoints()
+    notices += spec.notices
+    notices += [
+        f"the permit of rule {number} ended at {format_time(rule.until)}, "
+        "so its channels get no grant"
+        for number, rule in enumerate(settings.rules, 1)
+        if rule.until is not None and rule.until <= time.time()
+    ]
     source = _source(settings.source or {"kind": "simulated"}, folder, notices)
     seed = secrets.randbits(31) if settings.seed is None else settings.seed
     return Config(settings, seed, channels, spec, source, sinks, notices)
@@ -258,11 +197,14 @@ def build(
 
 def _with_one_spelling(settings: Settings) -> Settings:
     spelt = speller(channel.name for channel in settings.channels)
-    links = tuple(
-        link.model_copy(update={"channels": tuple(map(spelt, link.channels))})
-        for link in settings.links
-    )
-    return settings.model_copy(update={"links": links})
+    tables = {
+        key: tuple(
+            each.model_copy(update={"channels": tuple(map(spelt, each.channels))})
+            for each in getattr(settings, key)
+        )
+        for key in ("links", "rules")
+    }
+    return settings.model_copy(update=tables)
 
 
 def _source(table: Mapping[str, Any], folder: Path, notices: list[str]) -> Part[Source]:
@@ -273,6 +215,7 @@ def _source(table: Mapping[str, Any], folder: Path, notices: list[str]) -> Part[
     name = str(keys.pop("kind")).strip().lower()
     kind = registry.load("sources", name, "source kind")
     own = validate(kind.Settings, keys, table="source", folder=folder, notices=notices)
+    notices += ignored_hooks(kind, Source)
     return Part(name, kind, own)
 
 

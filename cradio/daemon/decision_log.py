@@ -14,8 +14,7 @@ import io
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-import structlog
-
+from cradio.background.log import log
 from cradio.background.readahead import in_thread
 from cradio.background.spool import Spool
 from cradio.control.context import Context
@@ -26,8 +25,6 @@ from cradio.slot.spectrum import Spectrum
 from cradio.slot.stats import Stat
 from cradio.storage.appendfile import AppendFile
 from cradio.storage.spreadsheet import as_text
-
-log = structlog.get_logger()
 
 HEADER = "slot,time,channel,state,reward,phase"
 MAX_QUEUED = 100_000

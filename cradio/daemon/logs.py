@@ -12,8 +12,9 @@ from typing import Any
 import structlog
 from structlog.typing import EventDict, Processor
 
+from cradio.background.log import Logger
 from cradio.background.spool import Spool
-from cradio.daemon.config import LogSettings
+from cradio.daemon.tables import LogSettings
 from cradio.policies import Event
 from cradio.storage.terminal import printable
 
@@ -213,6 +214,6 @@ def explainer(channel_names: Sequence[str]) -> Callable[[Event], None]:
             else value
             for key, value in event.fields.items()
         }
-        structlog.get_logger(_POLICY).info(event.message, **{"slot": event.slot, **fields})
+        Logger(_POLICY).info(event.message, **{"slot": event.slot, **fields})
 
     return explain

@@ -2,67 +2,49 @@
 
 Invariants:
 
-- Parts change only while the slot loop is halted, and it goes on only once the grants that it gave
-  have ended. Slot numbers and totals carry on.
-- A source or sink is kept where its `_Shape` is, or where it can `reopen`.
-- After a failure the parts are brought back to the old settings. If even that fails, as with a
+- Parts change only while the slots are halted. Slot numbers and totals continue afterwards.
+- After a failed reload the parts are rolled back to the old settings. If that fails too, as with a
   radio that was unplugged meanwhile, slots are missed as `source_down` while it is tried again.
 """
 
 import asyncio
 import math
 import time
-from collections.abc import Callable, Sequence
-from contextlib import AsyncExitStack
+from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, NamedTuple
 
-import structlog
-
 from cradio.background.backoff import Backoff
+from cradio.background.log import log
+from cradio.control.clock import now
 from cradio.control.context import Context
-from cradio.control.loop import AnyLoop
+from cradio.control.controller import Controller
 from cradio.control.sink import Sink
 from cradio.control.source import Source
 from cradio.daemon.assembly import make_controller, opened_source
-from cradio.daemon.carry import Carry, describe_run
+from cradio.daemon.checkpoints import resume_source
 from cradio.daemon.config import Config
+from cradio.daemon.sinks import Layout, OpenSinks, layout_of
+from cradio.engine import record
+from cradio.engine.migration import describe
 from cradio.errors import CradioError, InputError
-from cradio.settings.hooks import overrides
 from cradio.slot.messages import SOURCE_DOWN, Decision, Missed
 from cradio.slot.spectrum import Spectrum
-from cradio.storage.checkpoint import Checkpoint
-
-log = structlog.get_logger()
 
 OPEN_SECONDS = 60
-_BRIEF_SECONDS = 0.25  # a source that opens sooner costs no slot
-_SLOT_END_SECONDS = 1.0
+_BRIEF_SECONDS = 0.25  # a source that opens sooner than this costs no slot
+_SLOT_END_SECONDS = 1.0  # a slot that lasts longer than this is cut short, not waited for
 _MOST_NOTICES = 16
 
-_Shape = tuple[object, ...]
 
-
-def _shape(config: Config) -> _Shape:
-    """All that a source or sink may have taken into account when it opened."""
-    slot, links = config.settings.slot, [link.name for link in config.links]
-    timing = slot.duration, slot.switch_cost, slot.quiet
-    return config.source.settings, config.channels, links, *timing
-
-
-class _Seat(NamedTuple):
-    sink: Sink
-    settings: object
-    shape: _Shape
-
-
-class _Sensing(NamedTuple):
+class _OpenSource(NamedTuple):
     source: Source
     spectrum: Spectrum
-    fit: tuple[_Shape, list[Sink]]
-    """The sinks count, since a source may share a connection with one."""
+    layout: Layout
+    sinks: list[Sink]
+    """Those that it was opened with, since it may share a connection with one."""
 
 
-class _Away(Source):
+class _ClosedSource(Source):
     """Stands in for a live source while that is opened again."""
 
     def __init__(self, closed: Source) -> None:
@@ -85,45 +67,49 @@ class _Away(Source):
 
 class Node:
     config: Config
-    controller: AnyLoop
+    controller: Controller
 
-    def __init__(self) -> None:
+    def __init__(
+        self, extra_sinks: Sequence[Sink], before_slots: Callable[[], Awaitable[object]]
+    ) -> None:
+        """`before_slots` is awaited whenever the slots are about to start or continue."""
         self.lock = asyncio.Lock()
-        """Held to `refit`, and to change the orders."""
-        self.watchers: list[Callable[[Config, AnyLoop], None]] = []
-        """Told whenever the settings or the controller are others."""
+        """It is held during a reload, and while blocks or pins change."""
+        self.watchers: list[Callable[[Config, Controller], None]] = []
+        """They are called whenever the settings or the controller have been replaced."""
         self.notices: list[str] = []
-        self._seats: dict[str | int, _Seat] = {}  # all that need closing; a guest's key is a number
-        self._sensing: _Sensing | None = None
+        self._before_slots = before_slots
+        self._sinks = OpenSinks(extra_sinks)
+        self._source: _OpenSource | None = None
         self._slots: asyncio.Task[None] | None = None
         self._ended: asyncio.Future[None] | None = None
-        self._last = math.inf
-        self._free_at = 0.0  # when the next slot may begin, on the monotonic clock
-        self._unsound = False  # whether the parts may not be those of `config`
-        self._mending: asyncio.Task[None] | None = None
+        self._last_slot = math.inf
+        self._half_changed = False  # whether some parts may not be those of `config`
+        self._retrying: asyncio.Task[None] | None = None
 
-    async def open(
-        self, config: Config, guests: Sequence[Sink], resume: Callable[[AnyLoop], None]
-    ) -> None:
-        """`close` must follow, even if this fails.
-
-        `guests` are sinks that the settings do not name. `resume` is called before any sink opens.
-        """
-        self._guests = guests
-        await self._mount(config, resume)
+    async def open(self, config: Config, resumers: Sequence[Callable[[Controller], None]]) -> None:
+        """`resumers` are called before any sink opens. `close` must follow, even if this fails."""
+        context = config.context()
+        source, spectrum = await opened_source(config, context)
+        self._source = _OpenSource(source, spectrum, layout_of(config), [*context.sinks.values()])
+        self.controller = make_controller(config, source, spectrum, self._sinks.extra)
+        for resume in resumers:
+            resume(self.controller)
+        await self._sinks.change_to(config, context, spectrum)
+        self.use_settings(config)
 
     async def close(self) -> None:
-        async with AsyncExitStack() as stack:
-            if self._sensing:
-                stack.push_async_callback(self._sensing.source.close)
-            for seat in self._seats.values():
-                stack.push_async_callback(seat.sink.close)
+        try:
+            await self._sinks.close()
+        finally:
+            if self._source:
+                await self._source.source.close()
 
     def note(self, notices: Sequence[str]) -> None:
         self.notices = [*self.notices, *notices][-_MOST_NOTICES:]
 
-    def settle(self, config: Config) -> None:
-        """Take settings that change no part."""
+    def use_settings(self, config: Config) -> None:
+        """Take settings that the present parts already fit."""
         self.config = config
         for watcher in self.watchers:
             watcher(config, self.controller)
@@ -131,36 +117,36 @@ class Node:
     # The slots
 
     async def play(self, slots: int | None) -> None:
-        """That many more, or until the source ends or the task is cancelled."""
-        self._last = math.inf if slots is None else self.controller.scoreboard.slots + slots
+        """Play that many more slots, or until the source ends or the task is cancelled."""
+        self._last_slot = math.inf if slots is None else self.controller.scoreboard.slots + slots
         self._ended = asyncio.get_running_loop().create_future()
-        self._go_on()
+        self._start_slots()
         try:
             await self._ended
         finally:
-            if tasks := [each for each in (self._slots, self._mending) if each and each.cancel()]:
+            if tasks := [each for each in (self._slots, self._retrying) if each and each.cancel()]:
                 await asyncio.wait(tasks)
 
-    def _go_on(self) -> None:
+    def _start_slots(self) -> None:
         if self._slots is None and self._ended and not self._ended.done():
             self._slots = asyncio.create_task(self._run(self.controller, self._ended))
 
-    async def _run(self, controller: AnyLoop, ended: "asyncio.Future[None]") -> None:
+    async def _run(self, controller: Controller, ended: "asyncio.Future[None]") -> None:
+        this_task = asyncio.current_task()
         try:
-            if (wait := self._free_at - time.monotonic()) > 0:
-                controller.excuse(self._free_at)
-                await asyncio.sleep(wait)
-            left = self._last - controller.scoreboard.slots
-            if self._slots:
+            controller.engine.grants.stop()
+            await self._before_slots()
+            left = self._last_slot - controller.scoreboard.slots
+            if self._slots is this_task:
                 await controller.run(None if math.isinf(left) else int(left))
         except Exception as error:
             if not ended.done():
                 ended.set_exception(error)
-        if self._slots and not ended.done():  # it was not halted
+        if self._slots is this_task and not ended.done():  # else it was halted
             ended.set_result(None)
 
-    async def _halt(self) -> None:
-        """A slot that is still being sensed after a second is played again afterwards."""
+    async def _halt_slots(self) -> None:
+        """A slot that is still being sensed after a second is abandoned, and played again later."""
         task, self._slots = self._slots, None
         if task is None:
             return
@@ -171,32 +157,33 @@ class Node:
         finally:
             if task.cancel():
                 await asyncio.wait([task])
-        if controller.sending() or controller.period <= _SLOT_END_SECONDS:
-            self._free_at = max(self._free_at, controller.ends_at)
-        controller.excuse(time.monotonic() + OPEN_SECONDS)
+        grants = controller.engine.grants
+        if grants.granted_until > time.monotonic() or controller.period <= _SLOT_END_SECONDS:
+            grants.wait_until(controller.ends_at)  # the quiet time must pass too
+        controller.expect_pause(time.monotonic() + OPEN_SECONDS)
 
     async def cut_slot(self) -> None:
         """Begin the next slot as soon as no grant is in force."""
         try:
-            await self._halt()
+            await self._halt_slots()
         finally:
-            self._go_on()
+            self._start_slots()
 
     @property
     def seconds_until_free(self) -> float:
-        """Until the grants from before the latest `refit` have ended."""
-        return max(self._free_at - time.monotonic(), 0.0)
+        """Until the grants from before the latest start, reload or cut slot have ended."""
+        return max(self.controller.engine.grants.free_at - time.monotonic(), 0.0)
 
     # New settings
 
-    async def refit(self, config: Config) -> list[str]:
+    async def reload(self, config: Config) -> list[str]:
         """Returns notices. An exception leaves the old settings in force."""
         try:
-            return await self._carry_to(config)
+            return await self._change_to(config)
         except Exception as error:
-            if self._unsound and (failure := await self._mend()):
-                if self._mending is None or self._mending.done():
-                    self._mending = asyncio.create_task(self._keep_mending())
+            if self._half_changed and (failure := await self._roll_back()):
+                if self._retrying is None or self._retrying.done():
+                    self._retrying = asyncio.create_task(self._retry_roll_back())
                 raise CradioError(
                     f"{_cause(error)}; the old settings hold, but now fail too and are being "
                     f"tried again: {failure}"
@@ -205,132 +192,93 @@ class Node:
                 raise InputError(str(error)) from error
             raise CradioError(_cause(error)) from error
         finally:
-            self._go_on()
+            self._start_slots()
 
-    async def _mend(self) -> str | None:
-        """Why the parts could not be brought back, if so."""
+    async def _roll_back(self) -> str | None:
+        """Returns the cause, if the old settings do not work either."""
         try:
-            await self._carry_to(self.config)
+            await self._change_to(self.config)
         except Exception as error:
             log.error("cannot go back to the old settings yet", error=_cause(error))
-            shape = _shape(self.config)
-            self.controller.sinks = [s.sink for s in self._seats.values() if s.shape == shape]
+            self.controller.sinks = self._sinks.usable_with(self.config)
             return _cause(error)
         finally:
-            self._go_on()
+            self._start_slots()
         return None
 
-    async def _keep_mending(self) -> None:
+    async def _retry_roll_back(self) -> None:
         backoff = Backoff(first=0.5)
-        while self._unsound:
+        while self._half_changed:
             await asyncio.sleep(backoff.next_delay())
             async with self.lock:
-                if self._unsound and not await self._mend():
+                if self._half_changed and not await self._roll_back():
                     log.info("the old settings work again")
 
-    async def _carry_to(self, config: Config) -> list[str]:
-        notices: list[str] = []
-
-        def take_over(controller: AnyLoop) -> None:
-            former = self.controller
-            spectrum = former.scoreboard.spectrum
-            if spectrum.rewards != controller.scoreboard.spectrum.rewards:
-                raise InputError("other rewards need a restart, with a new checkpoint")
-            saved = Checkpoint(describe_run(self.config, spectrum), former.snapshot())
-            carry = Carry(saved, config, controller)
-            carry.learning()
-            if controller.source is not former.source:
-                carry.place(strict=False)
-            carry.orders()
-            controller.succeed(former, carry.channels, carry.links)
-            if self.seconds_until_free > _SLOT_END_SECONDS and config is not self.config:
-                former.withdraw(former.sending(), "reload")
-            notices.extend(carry.notices)
-
-        await self._mount(config, take_over)
+    async def _change_to(self, config: Config) -> list[str]:
+        """Replace the source if need be, then the controller, and then the sinks."""
+        context = config.context(self._sinks.reusable(config))
+        if config is not self.config:
+            await self._sinks.verify_new(context)
+        opened = await self._source_for(config, context)
+        try:
+            await self._halt_slots()
+            self._half_changed = True
+            opened.source.context = context
+            controller, notices = self._successor(config, opened)
+            self.note(await self._sinks.change_to(config, context, opened.spectrum))
+        except BaseException:
+            if opened is not self._source:
+                await opened.source.close()
+            raise
+        replaced, self._source, self._half_changed = self._source, opened, False
+        self.controller = controller
+        self.use_settings(config)
+        if replaced and replaced is not opened:
+            await replaced.source.close()
         return notices
 
-    async def _mount(self, config: Config, take_over: Callable[[AnyLoop], None]) -> None:
-        shape = _shape(config)
-        kept = {
-            name: seat.sink
-            for name, part in config.sinks.items()
-            if (seat := self._seats.get(name))
-            and seat.settings == part.settings
-            and (seat.shape == shape or overrides(seat.sink, Sink.reopen))
-        }
-        context = config.context(kept)
-        fit, sensing = (shape, list(context.sinks.values())), self._sensing
-        if sensing is None or sensing.fit != fit:
-            sensing = _Sensing(*await self._open_source(config, context), fit)
-        try:
-            await self._halt()
-            self._unsound = True
-            sensing.source.context = context
-            controller = make_controller(config, sensing.source, sensing.spectrum, self._guests)
-            take_over(controller)
-            await self._seat_sinks(config, context, sensing.spectrum)
-        except BaseException:
-            if sensing is not self._sensing:
-                await sensing.source.close()
-            raise
-        replaced, self._sensing, self._unsound = self._sensing, sensing, False
-        self.controller = controller
-        self.settle(config)
-        if replaced and replaced is not sensing:
-            await replaced.source.close()
-
-    async def _open_source(self, config: Config, context: Context) -> tuple[Source, Spectrum]:
-        if self._ended is None:
-            return await opened_source(config, context)
-        closing = None
-        if self._sensing and self._sensing.source.timed:  # a radio serves one reader at a time
-            await self._halt()
-            closing, self._sensing, self._unsound = self._sensing.source, None, True
-            self.controller.source = _Away(closing)
-        meanwhile = asyncio.get_running_loop().call_later(_BRIEF_SECONDS, self._go_on)
+    async def _source_for(self, config: Config, context: Context) -> _OpenSource:
+        """The present source if it fits the settings, and else a newly opened one."""
+        present, layout, sinks = self._source, layout_of(config), [*context.sinks.values()]
+        if present and (present.layout, present.sinks) == (layout, sinks):
+            return present
+        radio = present.source if present and present.source.timed else None
+        if radio:  # it serves one reader at a time, so it must close before the new one opens
+            await self._halt_slots()
+            self._source, self._half_changed = None, True
+            self.controller.source = _ClosedSource(radio)
+        meanwhile = asyncio.get_running_loop().call_later(_BRIEF_SECONDS, self._start_slots)
         try:
             async with asyncio.timeout(OPEN_SECONDS):
-                if closing:
-                    await closing.close()
-                return await opened_source(config, context)
+                if radio:
+                    await radio.close()
+                return _OpenSource(*await opened_source(config, context), layout, sinks)
         except TimeoutError:
             raise InputError(f"the source did not open in {OPEN_SECONDS} s") from None
         finally:
             meanwhile.cancel()
 
-    async def _seat_sinks(self, config: Config, context: Context, spectrum: Spectrum) -> None:
-        shape, seats = _shape(config), self._seats
-        wanted: dict[str | int, _Seat] = {
-            name: _Seat(sink, config.sinks[name].settings, shape)
-            for name, sink in context.sinks.items()
-        }
-        wanted.update(enumerate(_Seat(guest, None, shape) for guest in self._guests))
-        leaving = []
-        # Those that stay go first: they take acknowledgements meanwhile, for the new controller.
-        for key, seat in list(seats.items()):
-            if key not in wanted or wanted[key].sink is not seat.sink:
-                leaving.append(key)
-            elif seat.shape == shape:
-                seat.sink.context = context if isinstance(key, str) else seat.sink.context
-            elif overrides(seat.sink, Sink.reopen):
-                seats[key] = seat._replace(shape=())
-                await seat.sink.reopen(context, spectrum)
-                seats[key] = wanted[key]
-            else:
-                leaving.append(key)
-        for key in leaving:
-            await (sink := seats.pop(key).sink).close()
-            if isinstance(key, str):
-                self.note(sink.notices)
-        for key, seat in wanted.items():
-            if key not in seats:
-                try:
-                    await seat.sink.open(spectrum)
-                except BaseException:
-                    await seat.sink.close()
-                    raise
-                seats[key] = seat
+    def _successor(self, config: Config, opened: _OpenSource) -> tuple[Controller, list[str]]:
+        """A controller for the new settings with the state of the present one, and notices."""
+        former = self.controller
+        if former.engine.spectrum.rewards != opened.spectrum.rewards:
+            raise InputError("other rewards need a restart, with a new checkpoint")
+        # A policy without snapshots cannot be copied, so the new engine gets the very object.
+        same_channels = former.engine.spectrum.channels == opened.spectrum.channels
+        policy = (
+            former.engine.policy if same_channels and not config.policy.can_checkpoint else None
+        )
+        controller = make_controller(
+            config, opened.source, opened.spectrum, self._sinks.extra, policy
+        )
+        notices = record.succeed(controller.engine, former.engine, config.policy, now())
+        if controller.source is not former.source:
+            channels = describe(former.engine)["channels"]
+            resume_source(controller, channels, former.source.snapshot(), strict=False)
+        controller.lateness, controller.sink_errors = former.lateness, former.sink_errors
+        if self.seconds_until_free > _SLOT_END_SECONDS and config is not self.config:
+            former.withdraw(range(len(self.config.links)), "reload")
+        return controller, notices
 
 
 def _cause(error: Exception) -> str:

@@ -6,19 +6,19 @@ from contextlib import AsyncExitStack
 from dataclasses import replace
 from typing import Any
 
-import structlog
-
 from cradio import __version__
-from cradio.control.loop import AnyLoop
+from cradio.background.log import log, muted
+from cradio.control.controller import Controller
 from cradio.control.sink import Sink
 from cradio.daemon import systemd
 from cradio.daemon.assembly import open_source
+from cradio.daemon.checkpoints import Checkpoints
 from cradio.daemon.config import Config
 from cradio.daemon.metrics.server import serving
 from cradio.daemon.monitor import Monitor
 from cradio.daemon.node import Node
 from cradio.daemon.page.site import Site
-from cradio.daemon.resume import Keeper
+from cradio.daemon.state_file import StateFile
 from cradio.daemon.steering.commands import Steering
 from cradio.daemon.steering.server import listening
 from cradio.errors import CradioError
@@ -26,7 +26,6 @@ from cradio.scoring.summary import Summary
 
 __all__ = ["Watcher", "open_source", "run"]
 
-log = structlog.get_logger()
 
 Watcher = Callable[[Monitor], Coroutine[Any, Any, None]]
 """Runs beside the slots, and is cancelled when they end."""
@@ -39,53 +38,61 @@ async def run(
     sinks: Sequence[Sink] = (),
     watcher: Watcher | None = None,
     hangups: asyncio.Event | None = None,
+    embedded: bool = False,
 ) -> Summary:
     """Play until the slots or the source end. Once they have begun, cancelling is an end too.
 
-    Setting `hangups` reloads the settings.
+    Setting `hangups` reloads the settings. An `embedded` run neither logs nor notifies systemd.
     """
+    muted.set(embedded)
     settings = config.settings
-    monitor, keeper, node = Monitor(), Keeper(config), Node()
-    steering = Steering(node, monitor, keeper)
+    monitor, checkpoints, state = Monitor(), Checkpoints(config), StateFile(config)
+    page = Site(monitor) if settings.metrics.listen else None
+    node = Node([*sinks, page.waterfall] if page else sinks, state.before_slots)
+    steering = Steering(node, monitor, checkpoints, state)
     async with AsyncExitStack() as stack:
         # What can be refused at once comes before a radio, which may take seconds to open.
+        stack.enter_context(state).claim(config)
         if settings.control:
             stack.enter_context(listening(settings.control.socket, steering.obey))
-        if keeper.file:
-            stack.enter_context(keeper.file)
-        config = keeper.read()
-        if settings.metrics.listen:
-            page = Site(monitor)
-            sinks = [*sinks, page.waterfall]
+        if checkpoints.file:
+            stack.enter_context(checkpoints.file)
+        config = checkpoints.read()
+        if page and settings.metrics.listen:
             server = serving(*settings.metrics.listen, monitor, page)
             monitor.metrics_url = stack.enter_context(server)
 
-        monitor.parts += [keeper, steering]
-        node.watchers += [keeper.watch, monitor.watch]
+        monitor.parts += [checkpoints, state, steering]
+        node.watchers += [checkpoints.watch, state.watch, monitor.watch]
         stack.push_async_callback(node.close)
-        await node.open(config, sinks, keeper.resume)
+        await node.open(config, [checkpoints.resume, state.resume])
 
-        chores = [
+        background = [
             systemd.feed_watchdog(lambda: node.controller.stalled),
-            keeper.keep_saving(),
+            checkpoints.keep_saving(),
+            state.keep_renewing(),
             steering.serve(hangups or asyncio.Event()),
         ]
         if watcher:
-            chores.append(watcher(monitor))
+            background.append(watcher(monitor))
         _announce(config, node.controller, monitor)
-        await _play(node, slots, chores, keeper)
+        try:
+            await _play(node, slots, background, checkpoints)
+        finally:
+            await state.save_last()
         source_up = node.controller.source_up
     summary = monitor.summary()
     return replace(summary, source_up=source_up, channels=list(summary.channels))
 
 
-def _announce(config: Config, controller: AnyLoop, monitor: Monitor) -> None:
+def _announce(config: Config, controller: Controller, monitor: Monitor) -> None:
     log.info(
         "started",
         node=config.settings.node,
+        run=config.run,
         version=__version__,
         source=config.source.name,
-        channels=len(controller.scoreboard.spectrum.channels),
+        channels=len(controller.engine.spectrum.channels),
         policy=str(config.policy),
         seed=config.seed,
         slot_seconds=controller.period,
@@ -93,7 +100,12 @@ def _announce(config: Config, controller: AnyLoop, monitor: Monitor) -> None:
         metrics=monitor.metrics_url or "off",
         page=monitor.page_url or "off",
     )
-    if config.settings.metrics.listen or config.settings.checkpoint or config.settings.control:
+    if (
+        config.path
+        or config.settings.metrics.listen
+        or config.settings.checkpoint
+        or config.settings.control
+    ):
         # A daemon's summary may be weeks away.
         for notice in monitor.summary().notices:
             log.info("notice", text=notice)
@@ -103,30 +115,32 @@ def _announce(config: Config, controller: AnyLoop, monitor: Monitor) -> None:
 async def _play(
     node: Node,
     slots: int | None,
-    chores: Sequence[Coroutine[Any, Any, None]],
-    keeper: Keeper,
+    background: Sequence[Coroutine[Any, Any, None]],
+    checkpoints: Checkpoints,
 ) -> None:
-    tasks = [asyncio.create_task(chore) for chore in chores]
+    tasks = [asyncio.create_task(work) for work in background]
     try:
-        await asyncio.sleep(0)  # the chores' first steps, which are slow, stay out of the slots
+        await asyncio.sleep(
+            0
+        )  # the background tasks' first steps, which are slow, stay out of the slots
         await node.play(slots)
     except asyncio.CancelledError:
         log.info("stopping", slots=node.controller.scoreboard.slots)
     except CradioError:
         # The source gave up between two slots, so the state is sound. After a fault of our own
         # it may not be, and the checkpoint that is there is the better one.
-        await _wind_down(tasks, keeper)
+        await _wind_down(tasks, checkpoints)
         raise
     except Exception:
         await _wind_down(tasks, None)
         raise
-    await _wind_down(tasks, keeper)
+    await _wind_down(tasks, checkpoints)
 
 
-async def _wind_down(tasks: Sequence[asyncio.Task[None]], keeper: Keeper | None) -> None:
+async def _wind_down(tasks: Sequence[asyncio.Task[None]], checkpoints: Checkpoints | None) -> None:
     systemd.notify("STOPPING=1")
     for task in tasks:
         task.cancel()
     await asyncio.wait(tasks)
-    if keeper:
-        await keeper.save_last()
+    if checkpoints:
+        await checkpoints.save_last()

@@ -5,14 +5,12 @@ import os
 import socket
 from collections.abc import Callable
 
-import structlog
-
-log = structlog.get_logger()
+from cradio.background.log import log, muted
 
 
 def notify(message: str) -> None:
     address = os.environ.get("NOTIFY_SOCKET")
-    if not address:
+    if not address or muted.get():
         return
     try:
         with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender:

@@ -1,23 +1,27 @@
-"""Drives several links through blocks of states, with the very decisions of live nodes.
+"""Drives several links through blocks of states, on the engine that a live node runs.
 
-Where the links are nodes apart, one that is granted sends a packet and acknowledges it before the
+If each link is a node of its own, a link with a grant sends a packet and acknowledges it before the
 next slot. It arrives if the channel is truly idle and no other link is on the same frequencies.
 """
 
 import random
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cradio.links.planner import Planner
-from cradio.policies.base import Policy, hears
+from cradio.engine.engine import Engine
+from cradio.engine.setup import Now, Setup
+from cradio.links.assignment import Spans
+from cradio.policies.base import Policy
 from cradio.slot.blocks import Block
-from cradio.slot.channels import UNKNOWN, Channel
+from cradio.slot.channels import UNKNOWN, Channel, States
 from cradio.slot.links import Ack, Link
-from cradio.slot.messages import NO_CHANNEL
+from cradio.slot.messages import NO_CHANNEL, NO_DATA, RETUNING, WAITING, Missed, Observation
+from cradio.slot.spectrum import Spectrum
+
+_NOW = Now(0.0, 0.0)  # no rule of these engines depends on the time
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,6 +34,8 @@ class LinkChoices:
     """Spent on retuning."""
     collided: NDArray[np.bool_]
     """Another link was tuned to the same frequencies."""
+    moved: NDArray[np.bool_]
+    """It came to its channel within the slot."""
 
 
 class LinkPlayer:
@@ -39,64 +45,65 @@ class LinkPlayer:
         channels: Sequence[Channel],
         idle: Sequence[bool],
         links: int,
+        retune: bool = False,
     ) -> None:
-        """One policy for a node that assigns all the links, or one a link for nodes apart."""
-        problem, share = policies[0].problem, links // len(policies)
-        self._switch_cost = round(problem.switch_cost)
-        self._nodes = [
-            Planner(
-                policy,
-                channels,
-                [Link(str(link)) for link in range(share)],
-                retune_slots=self._switch_cost,
-                coin=random.Random(f"{problem.seed} {node}"),
-            )
+        """One policy for a node that assigns all the links, or one for each link as its own node.
+
+        With `retune`, a link moves within the slot when its channel is busy.
+        """
+        problem = policies[0].problem
+        spectrum = Spectrum(tuple(channels), rewards=problem.rewards, idle=tuple(idle))
+        own = [
+            Link(str(n), retune_seconds=0.0 if retune else None)
+            for n in range(links // len(policies))
+        ]
+        setup = Setup(tuple(own), "goodput", retune_slots=round(problem.switch_cost))
+        self._engines = [
+            Engine(policy, spectrum, setup, coin=random.Random(f"{problem.seed} {node}"))
             for node, policy in enumerate(policies)
         ]
-        self._seats = [(node, link) for node in self._nodes for link in range(share)]
-        self._hearers = [policy for policy in policies if hears(policy)]
-        self._idle = idle
+        self._links, self._idle, self._spans = links, idle, Spans(channels)
 
     def play(self, block: Block) -> LinkChoices:
         """Play the block that follows the last one."""
-        shape = (len(block.states), len(self._seats))
+        shape = (len(block.states), self._links)
         chosen = np.empty(shape, np.int16)
-        lost, collided = np.zeros(shape, np.bool_), np.zeros(shape, np.bool_)
+        lost, collided, moved = np.zeros((3, *shape), np.bool_)
         truth = block.states if block.truth is None else block.truth
-        apart, idle = len(self._nodes) > 1, self._idle
         for row, states in enumerate(block.states):
-            slot = block.first_slot + row
-            chosen[row] = channels = [each for node in self._nodes for each in node.plan(slot)]
-            if self._switch_cost:
-                lost[row] = away = [node.retuning(slot, link) for node, link in self._seats]
-                channels = [
-                    NO_CHANNEL if gone else c for c, gone in zip(channels, away, strict=True)
-                ]
-            clashing = self._clashing(channels) if apart else ()
-            for seat, channel in enumerate(channels):
-                if channel == NO_CHANNEL:
-                    continue
-                (node, link), state = self._seats[seat], states.item(channel)
-                if state == UNKNOWN:
-                    node.adviser.no_data(slot, channel)
-                    continue
-                node.adviser.learn(slot, channel, state)
-                if seat in clashing:
-                    collided[row, seat] = True
-                if idle[state]:
-                    node.granted(slot, link)
-                    if apart:
-                        arrived = seat not in clashing and idle[truth.item(row, channel)]
-                        node.acknowledge(slot, link, Ack(slot, 1, int(arrived)))
-            for policy in self._hearers:
-                policy.hear(slot, states)
-        return LinkChoices(chosen, lost, collided)
+            place = 0
+            for engine in self._engines:
+                for link, (slot, channel, _, _) in enumerate(engine.begin(_NOW)):
+                    outcome: Observation | Missed = WAITING
+                    if channel != NO_CHANNEL:
+                        state = states.item(channel)
+                        outcome = NO_DATA if state == UNKNOWN else Observation(state, states)
+                    grant = engine.answer(slot, link, outcome, _NOW)
+                    assert grant is not None
+                    chosen[row, place] = grant.channel
+                    if grant.channel != channel:
+                        moved[row, place] = True
+                    elif grant.why == RETUNING.reason:
+                        lost[row, place] = True
+                    place += 1
+                engine.end(1.0, _NOW, states)
+            if len(self._engines) > 1:
+                collided[row, self._deliver(truth[row])] = True
+        return LinkChoices(chosen, lost, collided, moved)
 
-    def _clashing(self, channels: Sequence[int]) -> Sequence[int]:
-        spans = self._nodes[0].spans
-        if spans.overlap:
-            return spans.clashing(channels)
-        if len(set(channels)) == len(channels):
-            return ()
-        counts = Counter(channels)
-        return [seat for seat, channel in enumerate(channels) if counts[channel] > 1]
+    def _deliver(self, truth: States) -> list[int]:
+        """Acknowledge each node's packet. Returns the nodes that collided."""
+        tuned = [
+            NO_CHANNEL if engine.outcomes[0] == RETUNING else engine.decisions[0].channel
+            for engine in self._engines
+        ]
+        clashing = (
+            self._spans.clashing(tuned)
+            if self._spans.overlap or len(set(tuned)) < len(tuned)
+            else []
+        )
+        for node, engine in enumerate(self._engines):
+            if engine.grants.airtimes[0] is not None:
+                arrived = node not in clashing and self._idle[truth.item(tuned[node])]
+                engine.acknowledge(0, Ack(engine.slot, 1, int(arrived)))
+        return [node for node in clashing if self._engines[node].outcomes[0] != NO_DATA]

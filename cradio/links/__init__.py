@@ -1,4 +1,1 @@
-"""Which link gets which channel, for any policy. No I/O, clock or asyncio.
-
-`planner` puts the others together. Live runs, replay and experiments all drive that one object.
-"""
+"""Which link gets which channel, for any policy. The engine drives it through `planner`."""

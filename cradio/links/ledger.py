@@ -10,6 +10,7 @@ from cradio.slot.moves import Moves
 LATEST: Final = 1000
 """The slots by which an acknowledgement may be late."""
 MOST_IN_A_SLOT: Final = 10**12
+LONGEST_AIRTIME: Final = 86400
 _KEPT = LATEST + 2
 _ANSWERED = -1
 _GONE = -2
@@ -36,11 +37,13 @@ class Ledger:
 
     def settle(self, now: int, link: int, ack: Ack) -> int | None:
         """Count it, and return its slot's channel; None if it tells nothing. `now` is a slot."""
-        slot, sent, delivered, size, _ = ack
+        slot, sent, delivered, size, airtime = ack
         if not 0 <= delivered <= sent <= MOST_IN_A_SLOT:
             raise AckError("impossible", f"{delivered} of {sent} packets cannot be delivered")
         if size and not (delivered and 0 < size <= MOST_IN_A_SLOT):
             raise AckError("impossible", f"{delivered} packets cannot hold {size} bytes")
+        if airtime is not None and not 0 <= airtime <= LONGEST_AIRTIME:
+            raise AckError("impossible", f"a link cannot transmit for {airtime} s in one slot")
         if slot > now:
             raise AckError("unasked", f"slot {slot} has not begun")
         if slot < now - LATEST - 1:

@@ -19,14 +19,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cradio.errors import InputError, unknown
-from cradio.links.adviser import Adviser
 from cradio.links.assignment import Spans, assign
 from cradio.links.delivery import Delivery
 from cradio.links.ledger import Ledger, Totals
+from cradio.links.scores import PolicyScores
 from cradio.links.turns import TURN_SLOTS, Turns
 from cradio.policies.base import Policy
-from cradio.slot.arrays import Floats
-from cradio.slot.channels import Channel
+from cradio.slot.arrays import Floats, Mask
+from cradio.slot.channels import Channel, States
 from cradio.slot.links import Ack, Link, Objective
 from cradio.slot.messages import NO_CHANNEL
 
@@ -34,6 +34,11 @@ MARGIN: Final = 0.03
 """The share by which another channel must be better than a link's own, where a move is free."""
 _COSTLY_MARGIN = 0.12  # more, where a move loses a slot
 _TIE = 1e-5
+_RULED_OUT = 1e-3  # the scale of a gain where the link may not send; any other gain is at least 1
+
+
+def dwell_slots(link: Link, slot_seconds: float) -> int:
+    return math.ceil(round(link.dwell_seconds / slot_seconds, 6))
 
 
 class Planner:
@@ -48,7 +53,7 @@ class Planner:
         retune_slots: int = 0,
         coin: random.Random | None = None,
     ) -> None:
-        """`coin` parts nodes that collide. The default is seeded by the system, as it must be.
+        """`coin` must be seeded differently on each node, to separate nodes that collide.
 
         A link loses `retune_slots` at each change of channel.
         """
@@ -65,16 +70,16 @@ class Planner:
         self._arrives = [0] * len(links)
         self._by_goodput = objective == "goodput"
         capacities = np.array([each.capacity if self._by_goodput else 1 for each in channels])
-        self._worth: list[float] = (capacities / capacities.max()).tolist()
-        self._weights = self.usable * np.array(self._worth)
+        self._relative_rates: list[float] = (capacities / capacities.max()).tolist()
+        self._weights = self.usable * np.array(self._relative_rates)
         self._unusable = None if self.usable.all() else ~self.usable
-        self.dwells = [math.ceil(round(each.dwell_seconds / slot_seconds, 6)) for each in links]
+        self.dwells = [dwell_slots(link, slot_seconds) for link in links]
         self._free_from = [0] * len(links)
         cost = policy.problem.switch_cost
         self._stay = 1 + MARGIN + _COSTLY_MARGIN * min(cost, 1)
-        self.adviser = Adviser(policy, lead=self._stay + 0.01)
-        # Where a move takes time, a channel is judged over some times as long.
-        self._pace = 1 / (1 + 2 * cost) if cost >= 0.1 else 1.0
+        self.scores = PolicyScores(policy, lead=self._stay + 0.01)
+        # If a move takes time, values are averaged over a few times as long.
+        self._smoothing = 1 / (1 + 2 * cost) if cost >= 0.1 else 1.0
         self._values: Floats | None = None
         self._turns = Turns(len(links), max(TURN_SLOTS, math.ceil(20 * cost)))
 
@@ -83,23 +88,31 @@ class Planner:
         slot: int,
         blocked: Collection[int] = (),
         pins: Mapping[int, int] | None = None,
-        silent: Collection[int] = (),
+        avoided: Collection[int] = (),
+        ruled_out: Mask | None = None,
     ) -> list[int]:
-        """Each link's channel, or NO_CHANNEL. `silent` channels are left once a dwell is over."""
+        """Each link's channel, or NO_CHANNEL.
+
+        A link leaves an `avoided` channel once its dwell is over. It leaves one that is `ruled_out`
+        for it only if there is another to go to, so that it goes on sensing meanwhile.
+        """
         if slot == self._slot and not blocked and not pins:
-            return self.channels  # the slot was cut short by a stop
+            return self.channels  # the slot was abandoned, and has begun again
         self._slot, before = slot, self.channels
         gains = self._gains(slot)
+        last_resort = None if ruled_out is None else _RULED_OUT * (1 + gains[ruled_out])
         fixed = self._fixed(slot, blocked, pins or {})
         if len(before) > 1:
             self._turns.begin(slot, before)
             gains = self._turns.weigh(gains)
         else:
             gains += 1
+        if last_resort is not None:
+            gains[ruled_out] = last_resort
         if self._unusable is not None:
             gains[self._unusable] = 0
-        if blocked or silent:
-            gains[:, [*blocked, *silent]] = 0
+        if blocked or avoided:
+            gains[:, [*blocked, *avoided]] = 0
         for link, channel in fixed.items():
             gains[link] = 0
             if channel != NO_CHANNEL:
@@ -111,9 +124,9 @@ class Planner:
             for link, channel in enumerate(chosen):
                 if channel != before[link]:
                     self._move(slot, link, channel)
-        # Where blocks leave nothing, the policy's pick waits: it has no other to make.
+        # If blocks leave no channel, the policy keeps its pick, since no other would do better.
         if len(fixed) < len(before) and not (blocked and {*chosen} == {NO_CHANNEL}):
-            self.adviser.chosen(slot, chosen)
+            self.scores.chosen(slot, chosen)
         self.channels = chosen
         return chosen
 
@@ -125,6 +138,43 @@ class Planner:
                 self.hold(link, self._arrives[link] + 1)
             self._tuned[link] = channel
 
+    def alternatives(self, slot: int, link: int, idle: Mask, states: States) -> list[int]:
+        """The idle channels that the link may move to within this slot, the best first."""
+        if slot < self._free_from[link]:
+            return []
+        free = idle & self.usable[link]
+        others = [each for each in self.channels if each not in (NO_CHANNEL, self.channels[link])]
+        if self.spans.overlap:
+            for channel in others:
+                free &= ~self.spans.touching(channel)
+        else:
+            free[others] = False
+        free[self.channels[link]] = False
+        found = np.flatnonzero(free)
+        if len(found) > 1:
+            gains = self._weights[link, found] * (self.scores.for_moves(slot, states)[found] + _TIE)
+            if self._by_goodput and self.delivery.informed:
+                gains *= self.delivery.expected(slot)[link, found]
+            found = found[np.argsort(-gains, kind="stable")]
+        channels: list[int] = found.tolist()
+        return channels
+
+    def move_within_slot(self, slot: int, link: int, channel: int) -> None:
+        self.channels = [*self.channels[:link], channel, *self.channels[link + 1 :]]
+        self._tuned[link], self._free_from[link] = channel, slot + self.dwells[link]
+
+    def best_fixed(self, values: Floats) -> list[int] | None:
+        """The channels of the highest total value that the links can have at the same time.
+
+        It is None if any channels will do. A value of -inf marks a channel to leave out.
+        """
+        if self._unusable is None and not self.spans.overlap:
+            return None
+        known = values[np.isfinite(values)]
+        shares = (values - known.min()) / (np.ptp(known) or 1)
+        gains = np.where(self.usable & np.isfinite(values), len(self.usable) + shares, 0.0)
+        return [each for each in assign(gains, self.spans) if each != NO_CHANNEL]
+
     def most_served(self) -> int:
         """How many links can have a channel in one slot."""
         return sum(each != NO_CHANNEL for each in assign(self.usable.astype(float), self.spans))
@@ -133,14 +183,14 @@ class Planner:
         return slot < self._arrives[link] and self.channels[link] != NO_CHANNEL
 
     def _gains(self, slot: int) -> Floats:
-        values = self.adviser.values(slot)
-        if self._pace < 1:
+        values = self.scores.values(slot)
+        if self._smoothing < 1:
             if self._values is not None:
-                values = self._values + self._pace * (values - self._values)
+                values = self._values + self._smoothing * (values - self._values)
             self._values = values
         gains: Floats = self._weights * values
         if self._by_goodput and self.delivery.informed:
-            gains *= self.delivery.hoped(slot)
+            gains *= self.delivery.expected(slot)
         for link, channel in enumerate(self.channels):
             if channel != NO_CHANNEL:
                 gains[link, channel] = gains.item(link, channel) * self._stay + _TIE
@@ -157,7 +207,7 @@ class Planner:
             if slot < self._free_from[link] and channel != NO_CHANNEL and channel not in blocked:
                 wanted.setdefault(link, channel)
         fixed: dict[int, int] = {}
-        taken = np.zeros(len(self._worth), np.bool_)
+        taken = np.zeros(len(self._relative_rates), np.bool_)
         for link, channel in wanted.items():
             if channel not in blocked and not taken[channel] and self.usable[link, channel]:
                 fixed[link] = channel
@@ -176,7 +226,7 @@ class Planner:
         channel = self.channels[link]
         self.ledger.granted(slot, link, channel)
         self.delivery.granted(slot, link, channel)
-        self._turns.granted[link] += self._worth[channel]
+        self._turns.granted[link] += self._relative_rates[channel]
 
     def acknowledge(self, now: int, link: int, ack: Ack) -> None:
         """Raises AckError. `now` is the latest slot that has begun."""
@@ -192,7 +242,7 @@ class Planner:
             "tuned": list(self._tuned),
             "arrives": list(self._arrives),
             "values": None if self._values is None else self._values.tolist(),
-            "adviser": self.adviser.snapshot(),
+            "adviser": self.scores.snapshot(),
             "turns": self._turns.snapshot(),
             "delivery": self.delivery.snapshot(),
             "totals": [asdict(each) for each in self.ledger.totals],
@@ -211,7 +261,7 @@ class Planner:
             if channel != NO_CHANNEL and (link in clashing or not self.usable[link, channel]):
                 self._slot, self.channels[link] = 0, NO_CHANNEL
         self._values = None if snapshot["values"] is None else np.array(snapshot["values"])
-        self.adviser.restore(snapshot["adviser"])
+        self.scores.restore(snapshot["adviser"])
         self._turns.restore(snapshot["turns"])
         self.delivery.restore(snapshot["delivery"])
         self.ledger.totals = [Totals(**each) for each in snapshot["totals"]]

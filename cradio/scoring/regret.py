@@ -5,13 +5,14 @@ floats would be off by more than the regret itself after some weeks of slots.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from statistics import fmean
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cradio.slot.arrays import Floats
 from cradio.slot.channels import UNKNOWN, States
 from cradio.slot.messages import Observation
 from cradio.slot.moves import Moves
@@ -19,6 +20,10 @@ from cradio.slot.spectrum import Basis
 
 Counts = Sequence[Sequence[int]] | NDArray[np.int64]
 """Observations, by channel and then by state."""
+
+
+Feasible = Callable[[Floats], list[int] | None]
+"""Picks the best fixed channels by their values, if links or overlaps limit the choice."""
 
 
 def earned(by_state: Sequence[int], rewards: Sequence[float]) -> float:
@@ -33,9 +38,17 @@ class Regret:
     """
 
     def __init__(self, channels: int, rewards: Sequence[float], best: int = 1) -> None:
-        """With links, each observation is held against the mean of the `best` best channels."""
+        """With links, each observation is compared with the mean of the `best` best channels."""
         self._rewards = rewards
         self._best = best
+        self.feasible: Feasible = lambda values: None
+
+    def best_channels(self, values: Floats) -> list[int]:
+        """The fixed channels that regret is against. Any whose value is -inf is left out."""
+        if (feasible := self.feasible(values)) is not None:
+            return feasible
+        highest = np.argsort(values, kind="stable")[-self._best :]
+        return [each for each in highest.tolist() if values[each] > -math.inf]
 
     def add(self, observation: Observation) -> None:
         pass
@@ -47,9 +60,11 @@ class Regret:
             return 0.0
         spread = max(self._rewards) - min(self._rewards)
         contends = seen >= slots / (2 * len(table))
-        means = (table[contends] * self._rewards).sum(axis=1) / seen[contends]
-        bounds = means - spread * np.sqrt(2 * math.log(slots) / seen[contends])
-        return slots * fmean(means[np.lexsort((means, bounds))[-self._best :]]) - reward
+        samples = np.maximum(seen, 1)
+        means = (table * self._rewards).sum(axis=1) / samples
+        bounds = means - spread * np.sqrt(2 * math.log(slots) / samples)
+        best = self.best_channels(np.where(contends, bounds, -math.inf))
+        return slots * fmean(means[best]) - reward if best else 0.0
 
     def snapshot(self) -> Any:
         return None
@@ -125,8 +140,11 @@ class HindsightRegret(Regret):
 
     def value(self, counts: Counts, reward: float) -> float:
         self._fold()
-        leads = self._lead[self._compared > 0] @ np.array(self._rewards)
-        return float(np.sort(leads)[-self._best :].mean()) if len(leads) else 0.0
+        if not self._compared.any():
+            return 0.0
+        leads = np.where(self._compared > 0, self._lead @ np.array(self._rewards), -math.inf)
+        best = self.best_channels(leads)
+        return float(leads[best].mean()) if best else 0.0
 
     def snapshot(self) -> Any:
         self._fold()

@@ -1,7 +1,13 @@
-"""Counts what happened in each slot. It never asks the policy, so it scores all policies alike."""
+"""Counts what happened in each slot. It never asks the policy, so it scores all policies alike.
 
+A slot is missed only if no link's channel was observed. Channels, reward, idle share and regret
+count link-slots, and regret is against the best fixed channels, one for each link. A node without
+links is scored as one link.
+"""
+
+import math
 from array import array
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from operator import sub
 from typing import Any
@@ -11,6 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from cradio.scoring import regret
 from cradio.scoring.summary import ChannelScores
+from cradio.slot.channels import UNKNOWN, States
 from cradio.slot.messages import (
     ERROR,
     LATE,
@@ -19,6 +26,10 @@ from cradio.slot.messages import (
     RETUNING,
     SOURCE_DOWN,
     TIMEOUT,
+    UNHEARD,
+    WAITING,
+    Decision,
+    Missed,
     Observation,
 )
 from cradio.slot.moves import Moves
@@ -36,6 +47,32 @@ def _shares(part: NDArray[np.int64], whole: NDArray[np.int64]) -> NDArray[np.flo
 
 def _flat(rows: ArrayLike, like: "array[int]") -> "array[int]":
     return array("q", np.asarray(rows, np.int64).reshape(len(like)).tobytes())
+
+
+@dataclass(slots=True)
+class LinkTally:
+    channel: int = NO_CHANNEL
+    """Its channel in the latest slot."""
+    tuned: int = NO_CHANNEL
+    """The latest channel that it has had."""
+    was_idle: bool | None = None
+    """None unless its channel was observed in the latest slot."""
+    granted: int = 0
+    switches: int = 0
+    missed: int = 0
+    waited: int = 0
+    since_seconds: float = 0.0
+    """How long the node had run when the link was added."""
+    moves: int = 0
+    """The switches that it made within a slot."""
+    rechecked: int = 0
+    """The grants whose channel has been sensed again since."""
+    busy_after: int = 0
+    """Those of them whose channel was then busy."""
+
+
+_ADDED_KEYS = ("moves", "rechecked", "busy_after")
+"""A snapshot has these apart from the other keys of a tally, so that release 0.2.0 can read it."""
 
 
 @dataclass(slots=True)
@@ -58,77 +95,160 @@ class _Earlier:
 
 
 class Scoreboard:
-    def __init__(self, spectrum: Spectrum) -> None:
+    def __init__(self, spectrum: Spectrum, links: int = 0) -> None:
         self.spectrum = spectrum
-        channels = range(len(spectrum.channels))
+        channels = len(spectrum.channels)
         self.slots = 0
         self.switches = 0
-        self.channel: int | None = None
+        self.links = [LinkTally() for _ in range(links or 1)]
+        self._has_links = bool(links)
         # Each reason is there from the start, or Prometheus would not see its first increase.
-        self.missed = {
-            each.reason: 0 for each in (LATE, TIMEOUT, ERROR, SOURCE_DOWN, RETUNING, NO_DATA)
-        }
+        reasons = [LATE, TIMEOUT, ERROR, SOURCE_DOWN, RETUNING, NO_DATA] + [UNHEARD] * bool(links)
+        self.missed = {each.reason: 0 for each in reasons}
         self.seconds = 0.0
         self.bits = 0.0
-        # Flat arrays, a row a channel: quick to add to in a slot, and quick to copy whole.
+        # These flat arrays have a row for each channel. They are quick to add to and to copy.
         self._states = len(spectrum.rewards)
-        self._counts = array("q", [0]) * (len(channels) * self._states)
-        self._missed_on = array("q", [0]) * len(channels)
-        self._transitions = array("q", [0]) * (len(channels) * 4)  # at 2 x was idle + is idle
+        self._counts = array("q", [0]) * (channels * self._states)
+        self._missed_on = array("q", [0]) * channels
+        self._transitions = array("q", [0]) * (channels * 4)  # at 2 x was idle + is idle
         self._names = [channel.name for channel in spectrum.channels]
         self._centers = np.array([channel.center_hz for channel in spectrum.channels], float)
-        self._was_idle: bool | None = None  # None unless this channel was observed a slot ago
-        self._off_air_until = -1  # the latest slot that had no channel
         self._idle = spectrum.idle
         self._capacity = [channel.capacity for channel in spectrum.channels]
-        self._regret = regret.BY_BASIS[spectrum.basis](len(channels), spectrum.rewards)
-        self._best = 1  # the channels that regret is against
+        self._last_granted: dict[int, int] = {}  # by channel, the link; until it is sensed again
+        self._rivals = min(len(self.links), channels)  # how many channels regret is against
+        self._regret = regret.BY_BASIS[spectrum.basis](channels, spectrum.rewards, self._rivals)
+        self._best_mean: float | None = None
+        self._best_mean_until = 0.0 if links else math.inf
         self._earlier: _Earlier | None = None
 
-    def observed(self, channel: int, observation: Observation, seconds: float) -> None:
-        """Count a slot that lasted `seconds`."""
-        if channel != self.channel:
-            self._move_to(channel)
+    def compare_with(self, best_fixed: regret.Feasible) -> None:
+        """Have regret respect the links' own channels, and overlaps. See `Planner.best_fixed`."""
+        self._regret.feasible = best_fixed
+
+    def played(
+        self,
+        decisions: Sequence[Decision],
+        outcomes: Sequence[Observation | Missed],
+        seconds: float,
+        why_missed: Missed | None = None,
+        airtimes: Sequence[float | None] | None = None,
+        left: Mapping[int, tuple[int, Observation]] | None = None,
+        states: States | None = None,
+    ) -> None:
+        """Count a slot that lasted `seconds`.
+
+        `airtimes` has the seconds of each link's grant to send; without grants, the rest of an
+        idle slot counts. `left` has the first channel and observation of each link that moved.
+        """
         self.slots += 1
         self.seconds += seconds
-        state = observation.scored_state
-        self._counts[channel * self._states + state] += 1
-        idle = self._idle[state]
-        if idle and seconds > observation.overhead_seconds:
-            self.bits += self._capacity[channel] * (seconds - observation.overhead_seconds)
-        if self._was_idle is not None:
-            self._transitions[4 * channel + 2 * self._was_idle + idle] += 1
-        self._was_idle = idle
-        self._regret.add(observation)
+        if why_missed:
+            self.missed[why_missed.reason] = self.missed.get(why_missed.reason, 0) + 1
+        if self.slots >= self._best_mean_until:
+            self._find_best_mean()
+        if left:
+            for index, (channel, observation) in left.items():
+                self._tune(link := self.links[index], channel)
+                self._note_state(link, self._idle[observation.scored_state])
+                link.moves += 1
+        for index, outcome in enumerate(outcomes):
+            link, channel = self.links[index], decisions[index].channel
+            if channel != link.channel:
+                self._tune(link, channel)
+            if isinstance(outcome, Missed):
+                link.was_idle = None
+                if outcome == WAITING and not why_missed:
+                    link.waited += 1
+                else:
+                    self._miss(link, 1)
+                continue
+            state = outcome.scored_state
+            self._counts[channel * self._states + state] += 1
+            self._note_state(link, idle := self._idle[state])
+            airtime = airtimes[index] if airtimes else max(seconds - outcome.overhead_seconds, 0)
+            if airtime is not None:
+                link.granted += 1
+                self.bits += idle * self._capacity[channel] * airtime
+            if self._best_mean is not None:
+                outcome = Observation(state, best_mean=self._best_mean)
+            self._regret.add(outcome)
+        if airtimes:
+            self._follow_grants(airtimes, states)
 
-    def miss(self, channel: int, reason: str, seconds: float, count: int = 1) -> None:
-        if channel != NO_CHANNEL:
-            self._missed_on[channel] += count
-            if channel != self.channel:
-                self._move_to(channel)
-        else:
-            self._off_air_until = self.slots + count
+    def _note_state(self, link: LinkTally, idle: bool) -> None:
+        if link.was_idle is not None:
+            self._transitions[4 * link.channel + 2 * link.was_idle + idle] += 1
+        link.was_idle = idle
+        if link.channel in self._last_granted:
+            self._recheck(link.channel, idle)
+
+    def _recheck(self, channel: int, idle: bool) -> None:
+        link = self.links[self._last_granted.pop(channel)]
+        link.rechecked += 1
+        link.busy_after += not idle
+
+    def _follow_grants(self, airtimes: Sequence[float | None], states: States | None) -> None:
+        """Harm is the share of grants after which the channel was next sensed busy."""
+        if states is not None:
+            for channel in list(self._last_granted):
+                if (state := int(states[channel])) != UNKNOWN:
+                    self._recheck(channel, self._idle[state])
+        for index, airtime in enumerate(airtimes):
+            if airtime is not None:
+                self._last_granted[self.links[index].channel] = index
+
+    def skipped(self, firsts: Sequence[Decision], seconds: float, count: int) -> None:
+        """Count slots that were over before they began."""
         self.slots += count
         self.seconds += count * seconds
-        self.missed[reason] = self.missed.get(reason, 0) + count
-        self._was_idle = None
+        self.missed[LATE.reason] += count
+        for link, first in zip(self.links, firsts, strict=True):
+            self._tune(link, first.channel)
+            link.was_idle = None
+            self._miss(link, count)
 
-    def _move_to(self, channel: int) -> None:
-        self.switches += self.channel is not None
-        self.channel = channel
-        self._was_idle = None
+    def _miss(self, link: LinkTally, count: int) -> None:
+        link.missed += count
+        if link.channel != NO_CHANNEL:
+            self._missed_on[link.channel] += count
+
+    def _tune(self, link: LinkTally, channel: int) -> None:
+        if channel != link.channel:
+            link.channel, link.was_idle = channel, None
+        if channel not in (link.tuned, NO_CHANNEL):
+            switched = link.tuned != NO_CHANNEL
+            link.switches += switched
+            self.switches += switched
+            link.tuned = channel
+
+    def _find_best_mean(self) -> None:
+        """The mean reward of the best fixed channels, if the model is known."""
+        model = self.spectrum.model if self.spectrum.basis == "exact" else None
+        self._best_mean_until = (model and model.next_change(self.slots)) or math.inf
+        if model:
+            means = np.array(model.means_at(self.slots))
+            best = means[self._regret.best_channels(means)]
+            self._best_mean = math.fsum(best) / len(best)
+
+    @property
+    def channel(self) -> int | None:
+        """The first link's channel. Without links, it is the latest that the node has had."""
+        channel = self.links[0].channel if self._has_links else self.links[0].tuned
+        return None if channel == NO_CHANNEL else channel
 
     def in_use(self) -> list[int]:
         """The channels of the latest slot."""
-        return [] if self.channel is None or self._off_air_until == self.slots else [self.channel]
+        return [link.channel for link in self.links if link.channel != NO_CHANNEL]
 
     def chances(self) -> int:
-        """What the idle share is a share of."""
+        """The link-slots that the idle share is a share of: those observed or spent waiting."""
         waited = self._waited() + (self._earlier.waited if self._earlier else 0)
         return sum(self._by_state()) + waited
 
     def _waited(self) -> int:
-        return 0
+        return sum(link.waited for link in self.links)
 
     def _by_state(self) -> list[int]:
         gone = self._earlier.gone if self._earlier else 0
@@ -171,6 +291,11 @@ class Scoreboard:
         return ChannelScores(self._names, columns)
 
     def snapshot(self) -> dict[str, Any]:
+        links: dict[str, Any] = {}
+        if self._has_links:
+            links["links"] = tallies = [asdict(link) for link in self.links]
+            links["link_counts"] = [{key: each.pop(key) for key in _ADDED_KEYS} for each in tallies]
+            links["last_granted"] = sorted(map(list, self._last_granted.items()))
         return {
             "slots": self.slots,
             "switches": self.switches,
@@ -181,27 +306,34 @@ class Scoreboard:
             "counts": self.counts().tolist(),
             "missed_on": self._missed_on.tolist(),
             "transitions": self._table(self._transitions).tolist(),
-            "was_idle": self._was_idle,
+            "was_idle": None if self._has_links else self.links[0].was_idle,
             "regret": self._regret.snapshot(),
             **({"earlier": self._earlier.snapshot()} if self._earlier else {}),
+            **links,
         }
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         self.slots = snapshot["slots"]
         self.switches = snapshot["switches"]
-        self.channel = snapshot["channel"]
         self.missed.update(snapshot["missed"])
         self.seconds = snapshot["seconds"]
         self.bits = snapshot["bits"]
         self._counts = _flat(snapshot["counts"], self._counts)
         self._missed_on = _flat(snapshot["missed_on"], self._missed_on)
         self._transitions = _flat(snapshot["transitions"], self._transitions)
-        self._was_idle = snapshot["was_idle"]
+        if self._has_links:
+            added = snapshot.get("link_counts") or [{}] * len(self.links)
+            pairs = zip(snapshot["links"], added, strict=True)
+            self.links = [LinkTally(**tally, **more) for tally, more in pairs]
+            self._last_granted = dict(snapshot.get("last_granted", ()))
+        else:
+            channel = NO_CHANNEL if snapshot["channel"] is None else snapshot["channel"]
+            self.links = [LinkTally(channel, channel, snapshot["was_idle"])]
         self._regret.restore(snapshot["regret"])
         self._earlier = _Earlier(**snapshot["earlier"]) if "earlier" in snapshot else None
 
     def adopt(self, former: "Scoreboard", channels: Moves, links: Moves) -> None:
-        """Carry on from one with other channels or links. No total changes."""
+        """Continue from a scoreboard with other channels or links. No total changes."""
         old, fresh = former.snapshot(), self.snapshot()
         state = fresh | {
             key: old[key] for key in ("slots", "switches", "missed", "seconds", "bits")
@@ -209,13 +341,14 @@ class Scoreboard:
         for key in ("counts", "missed_on", "transitions"):
             state[key] = channels.rows(old[key], fresh[key])
         self.restore(state | {"channel": channels.index(former.channel)})
-        self._adopt_links(former, channels, links)
+        if self._has_links:
+            self._adopt_links(former, channels, links)
 
         gone = list(map(sub, former._by_state(), self._by_state()))
         waited = former.chances() - sum(former._by_state()) - self._waited()
         earlier = _Earlier(former.regret(), state["counts"], gone, waited)
-        against = (self.spectrum.basis, self._best) == (former.spectrum.basis, former._best)
-        if against and channels.keeps(len(old["counts"])):  # the period goes on
+        same_rivals = (self.spectrum.basis, self._rivals) == (former.spectrum.basis, former._rivals)
+        if same_rivals and channels.keeps(len(old["counts"])):  # the period goes on
             self._regret.restore(old["regret"])
             self._regret.reorder(channels)
             earlier.regret, earlier.counts = 0.0, np.zeros_like(earlier.counts)
@@ -225,4 +358,8 @@ class Scoreboard:
         self._earlier = earlier
 
     def _adopt_links(self, former: "Scoreboard", channels: Moves, links: Moves) -> None:
-        pass
+        fresh = [LinkTally(since_seconds=self.seconds) for _ in self.links]
+        self.links = links.rows(former.links, fresh) if former._has_links else fresh
+        for link in self.links:
+            link.channel = channels.to.get(link.channel, NO_CHANNEL)
+            link.tuned, link.was_idle = channels.to.get(link.tuned, NO_CHANNEL), None

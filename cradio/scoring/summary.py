@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cradio.slot.spectrum import Basis
+from cradio.slot.stats import SensorHealth
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,6 +69,30 @@ class LinkScore:
     missed: int
     waited: int
     """Slots in which other links held the channels that it could use."""
+    moves: int = 0
+    """The switches that it made within a slot."""
+    rechecked: int = 0
+    """The grants whose channel has been sensed again since."""
+    busy_after: int = 0
+    harm: float | None = None
+    """The share of its grants after which that channel was next sensed busy."""
+
+
+@dataclass(frozen=True, slots=True)
+class RuleStatus:
+    """One of the `[[rules]]`, and what is left of its allowances. Times are in seconds."""
+
+    channels: list[str]
+    """Empty for all."""
+    hold_off: float | None
+    duty_cycle: float | None
+    window: float | None
+    until: float | None
+    hold_off_left: dict[str, float]
+    """For each channel that is in hold-off."""
+    airtime_left: dict[str, float]
+    """For each link, under the duty cycle."""
+    permit_left: float | None
 
 
 @dataclass(frozen=True, slots=True)
@@ -96,18 +121,36 @@ class Summary:
     links: list[LinkScore] = field(default_factory=list)
     deaf: bool = False
     silent: list[str] = field(default_factory=list)
-    """The channels that are set aside, as their sensors do not answer."""
+    """The channels that are unresponsive: their sensors do not answer."""
     blocked: list[str] = field(default_factory=list)
     blocked_until: dict[str, float] = field(default_factory=dict)
     """For each block that ends by itself: when, in Unix seconds."""
     pinned: dict[str, str] = field(default_factory=dict)
     """The channel of each pinned link. A node without links has one, named by the empty text."""
+    doubts: list[str] = field(default_factory=list)
+    """Why a recording may have been misread. The notices start with these."""
+    moves: int = 0
+    harm: float | None = None
+    refused: dict[str, int] = field(default_factory=dict)
+    """The grants that were refused, by their `why`."""
+    withdrawn: int = 0
+    hold: str | None = None
+    """Why the node may grant nothing now, if that is so."""
+    hold_until: float | None = None
+    """The Unix time at which that ends, if it is known."""
+    rules: list[RuleStatus] = field(default_factory=list)
+    sensors: list[SensorHealth] = field(default_factory=list)
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any]) -> Self:
-        channels = [ChannelScore(**each) for each in data["channels"]]
-        links = [LinkScore(**each) for each in data["links"]]
-        return cls(**{**data, "channels": channels, "links": links})
+        kinds = {
+            "channels": ChannelScore,
+            "links": LinkScore,
+            "rules": RuleStatus,
+            "sensors": SensorHealth,
+        }
+        lists = {key: [kind(**each) for each in data.get(key, ())] for key, kind in kinds.items()}
+        return cls(**{**data, **lists})
 
     @property
     def all_blocked(self) -> bool:

@@ -21,6 +21,7 @@ from cradio.slot.channels import check_name
 
 _LEAST_LIKELY_CENTER_HZ = 100e3  # 60 GHz, written in MHz, is below it
 _LEAST_LIKELY_HZ = 1e3
+_LEAST_SUSPECT_SECONDS = 10
 
 
 class Section(BaseModel):
@@ -65,17 +66,43 @@ def _from_folder(path: Path, info: ValidationInfo) -> Path:
         return Path(info.context["folder"], path)
 
 
+def _note_doubt(info: ValidationInfo, key: str, written: str, advice: str) -> None:
+    if info.context:
+        info.context.get("doubts", {}).setdefault(key, []).append((written, advice))
+
+
 def _hertz(parse: Callable[[object], float]) -> BeforeValidator:
     """Notes a bare number that is too small to be meant as hertz. A unit settles it."""
 
     def read(value: object, info: ValidationInfo) -> float:
         hertz, key = parse(value), info.field_name or "a frequency"
         least = _LEAST_LIKELY_CENTER_HZ if "center" in key else _LEAST_LIKELY_HZ
-        if info.context and 0 < hertz < least and not str(value).strip()[-1].isalpha():
-            info.context.get("doubts", {}).setdefault(key, []).append(hertz)
+        if 0 < hertz < least and not str(value).strip()[-1].isalpha():
+            number = f"{hertz:.12g}"
+            advice = (
+                f"has no unit and is taken as {number} Hz; "
+                f'write "{number} MHz" or "{number} kHz" if that is meant, or else "{number} Hz"'
+            )
+            _note_doubt(info, key, number, advice)
         return hertz
 
     return BeforeValidator(read)
+
+
+def _short_duration(value: object, info: ValidationInfo) -> float:
+    """Notes minutes written as `m`, and many seconds without a unit. Milliseconds are likelier."""
+    seconds, text = units.parse_duration(value), str(value).strip().lower()
+    in_minutes = text.endswith("m")
+    if (in_minutes and seconds) or (text[-1].isdigit() and seconds >= _LEAST_SUSPECT_SECONDS):
+        number, unit = (text[:-1].strip(), "min") if in_minutes else (text, "s")
+        advice = (
+            f"is taken as {number} {'minutes' if in_minutes else 'seconds'}, which may be a typo; "
+            f'write "{number}ms" if milliseconds are meant, or else "{number}{unit}"'
+        )
+        _note_doubt(
+            info, info.field_name or "a duration", f'"{text}"' if in_minutes else text, advice
+        )
+    return seconds
 
 
 def _lower(value: object) -> object:
@@ -89,6 +116,8 @@ Frequency = Annotated[float, _hertz(units.parse_frequency)]
 SampleRate = Annotated[float, _hertz(units.parse_sample_rate), Field(gt=0)]
 Bitrate = Annotated[float, BeforeValidator(units.parse_bitrate), Field(gt=0)]
 Duration = Annotated[float, BeforeValidator(units.parse_duration)]
+ShortDuration = Annotated[float, BeforeValidator(_short_duration)]
+"""A duration that is usually given in milliseconds."""
 Name = Annotated[str, AfterValidator(check_name)]
 Port = Annotated[int, Field(ge=1, le=65535)]
 FilePath = Annotated[Path, AfterValidator(_from_folder)]
@@ -111,7 +140,7 @@ def validate(
     `table` is put before each key, as in `source.port`. `notices` gets what is allowed but
     probably not meant.
     """
-    doubts: dict[str, list[float]] = {}
+    doubts: dict[str, list[tuple[str, str]]] = {}
     try:
         made = model.model_validate(data, context={"folder": folder, "doubts": doubts})
     except ValidationError as error:
@@ -125,13 +154,10 @@ def validate(
     return made
 
 
-def _doubt(table: str, key: str, values: list[float]) -> str:
-    first = f"{values[0]:.12g}"
+def _doubt(table: str, key: str, values: list[tuple[str, str]]) -> str:
+    written, advice = values[0]
     more = f" (and {len(values) - 1} more like it)" if len(values) > 1 else ""
-    return (
-        f"{f'{table}.{key}'.lstrip('.')} = {first}{more} has no unit and is taken as {first} Hz; "
-        f'write "{first} MHz" or "{first} kHz" if that is meant, or else "{first} Hz"'
-    )
+    return f"{f'{table}.{key}'.lstrip('.')} = {written}{more} {advice}"
 
 
 def _describe(table: str, location: tuple[int | str, ...], kind: str, message: str) -> str:

@@ -34,6 +34,13 @@ class Observation(NamedTuple):
     def scored_state(self) -> int:
         return self.state if self.true_state is None else self.true_state
 
+    def of_channel(self, channel: int) -> "Observation":
+        """What its `states` say of another channel, which must be known there."""
+        assert self.states is not None
+        return Observation(
+            int(self.states[channel]), self.states, self.overhead_seconds, self.best_mean
+        )
+
 
 class Missed(NamedTuple):
     """A slot with no trustworthy observation."""

@@ -25,3 +25,5 @@ class Spectrum:
     """Slots lost at each change of channel."""
     model: Any = None
     """A simulation's true model. It is only handed on, as the policy's `Problem.model`."""
+    policy_rewards: tuple[float, ...] | None = None
+    """The rewards that the policy is told, if they are not those scored, as in a recorded run."""

@@ -1,7 +1,7 @@
 """The checkpoint file: versioned JSON, replaced atomically, owned by one daemon at a time.
 
     {"format": "cradio-checkpoint", "version": 2, "saved_at": 1797850000.25,
-     "run": {what must be the same to carry on}, "state": {the controller's snapshot},
+     "run": {what must be the same to resume}, "state": {the engine's and the source's snapshots},
      "sha256": "of the canonical JSON of run and state"}
 
 The digest catches damage that leaves valid JSON, and survives reformatting. Version 1 is
@@ -59,6 +59,10 @@ class Encoded:
         )
 
 
+class InUseError(InputError):
+    """Another daemon holds the file."""
+
+
 class CheckpointFile:
     """Entering it takes the locks, which `write` needs and `read` does not.
 
@@ -67,7 +71,11 @@ class CheckpointFile:
     afresh, the checkpoint is that one's, and `write` refuses.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(
+        self, path: Path, noun: str = "checkpoint", if_moved: str = "to start afresh"
+    ) -> None:
+        """Messages call it `noun`, and end their advice to move it away with `if_moved`."""
+        self.noun, self._if_moved = noun, if_moved
         self.path = Path(os.path.realpath(path))  # two names for one file share one lock
         self._owner = FileLock(self._beside(".lock"))
         self._saved = FileLock(self.path)
@@ -81,7 +89,7 @@ class CheckpointFile:
         except BaseException as error:
             self.__exit__()
             if isinstance(error, OSError):
-                raise file_error("write the checkpoint", self.path, error) from None
+                raise file_error(f"write the {self.noun}", self.path, error) from None
             raise
         return self
 
@@ -97,15 +105,15 @@ class CheckpointFile:
                 self._saved.take()
         except BlockingIOError:
             self._owner.release()  # or the rightful owner could not take it back
-            raise InputError(
-                f"the checkpoint {self.path} is in use by another cradio; "
+            raise InUseError(
+                f"the {self.noun} {self.path} is in use by another cradio; "
                 "stop that one, or give this one its own checkpoint.path"
             ) from None
 
-    def refusal(self, cause: str, mend: str) -> InputError:
+    def refusal(self, cause: str, remedy: str) -> InputError:
         return InputError(
-            f"the checkpoint {self.path} {cause}. It was left as it is: "
-            f"{mend}, or move it away to start afresh"
+            f"the {self.noun} {self.path} {cause}. It was left as it is: "
+            f"{remedy}, or move it away {self._if_moved}"
         )
 
     def damaged(self, how: str) -> InputError:
@@ -119,7 +127,7 @@ class CheckpointFile:
         except FileNotFoundError:
             return None
         except OSError as error:
-            raise file_error("read the checkpoint", self.path, error) from None
+            raise file_error(f"read the {self.noun}", self.path, error) from None
         if len(raw) > MAX_BYTES:
             raise self.damaged(f"over {MAX_BYTES >> 20} MiB")
         try:

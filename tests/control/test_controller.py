@@ -45,13 +45,13 @@ async def test_the_clock_starts_once_the_source_is_prepared():
     assert made.ends_at >= prepared[0][1] + 0.01
 
 
-async def test_a_lull_begins_as_a_slot_ends():
+async def test_other_work_is_let_in_as_a_slot_ends():
     made = controller(lambda _: Observation(1), period=0.04)
-    await made.lull()  # at once, while no slots are played
+    await made.between_slots()  # at once, while no slots are played
     playing = asyncio.create_task(made.run())
     await asyncio.sleep(0.01)
     before = made.scoreboard.slots
-    await made.lull()
+    await made.between_slots()
     playing.cancel()
     assert made.scoreboard.slots > before
 
@@ -146,7 +146,7 @@ async def test_a_cancelled_slot_is_played_again_without_a_new_choice():
     await asyncio.sleep(0)
     task.cancel()
     resumed = controller(policy="random", period=0)
-    resumed.restore(cut.snapshot())
+    resumed.engine.restore(cut.engine.snapshot())
     await resumed.run(34)
     assert [d[:2] for d, _ in resumed.sinks[0].played] == [
         d[:2] for d, _ in whole.sinks[0].played[6:]

@@ -2,12 +2,10 @@ import asyncio
 
 import pytest
 
-from cradio.control.controller import Controller
-from cradio.control.loop import Pace
 from cradio.plugin import NO_DATA, SOURCE_DOWN, Observation
 from cradio.slot.messages import PROBE, TIMEOUT
-from tests.control import test_link_controller as linked
-from tests.daemon.parts import Recorder, Scripted, spectrum
+from tests.control import test_links as linked
+from tests.daemon.parts import Recorder, Scripted, assemble, spectrum
 from tests.links.parts import LEARNERS, policy
 
 EVERY = [*LEARNERS, "asr:guard=false", "fixed", "random", "plug-in"]
@@ -36,7 +34,7 @@ def node(name, source, links=0, deaf_after=1000):
     pace = {"period": 0, "timeout": deaf_after / 200, "deaf_after": deaf_after}
     if links:
         return linked.controller(source, name, 4, links, **pace)
-    return Controller(policy(name, 4), source, spectrum(4), [Recorder()], Pace(**pace))
+    return assemble(policy(name, 4), source, spectrum(4), [Recorder()], **pace)
 
 
 @pytest.mark.parametrize("name", EVERY)
@@ -49,23 +47,23 @@ async def test_a_node_goes_on_past_a_dead_sensor_and_finds_it_again(name, links,
     tries = [each.slot for each in source.asked if each.channel == 0]
     assert len(tries) < 80
     assert tries[-1] > 800
-    assert list(made.earshot.silent) == [0]
+    assert list(made.engine.health.unresponsive) == [0]
     source.dead = set()
     await made.run(700)
-    assert not made.earshot.silent
+    assert not made.engine.health.unresponsive
 
 
 async def test_a_source_that_hangs_before_its_first_slot_costs_no_channel():
     class Slow(Sensors):
         async def sense(self, decision):
-            while decision.slot == 1 and not made.deafness.deaf:
+            while decision.slot == 1 and not made.engine.health.deaf:
                 await asyncio.sleep(0.005)
             return self.answer(decision)
 
     made = node("asr", Slow([]), deaf_after=0.01)
     made.source.timed = False
     await made.run(2)
-    assert (made.deafness.spells, made.earshot.silent) == (1, {})
+    assert (made.engine.health.deaf_periods, made.engine.health.unresponsive) == (1, {})
 
 
 @pytest.mark.parametrize("name", ["asr", "thompson", "markov", "fixed", "plug-in"])
@@ -94,7 +92,7 @@ async def test_a_deaf_node_holds_its_channels_yet_finds_a_sensor_that_returns_el
     board, task = made.scoreboard, asyncio.create_task(made.run())
     await until(lambda: board.slots > 50 and made.source_up)
     source.dead = {0, 1, 2, 3}
-    await until(lambda: made.deafness.deaf)
+    await until(lambda: made.engine.health.deaf)
     slots, switches, held = board.slots, board.switches, board.in_use()
     await until(lambda: board.slots > slots + 500)
     assert (board.switches, made.source_up) == (switches, False)
@@ -108,7 +106,7 @@ async def test_a_deaf_node_holds_its_channels_yet_finds_a_sensor_that_returns_el
 async def test_a_radio_that_is_down_is_not_retuned(name):
     made = node(name, Sensors(range(4), SOURCE_DOWN), deaf_after=0.1)
     await made.run(300)
-    assert made.deafness.deaf
+    assert made.engine.health.deaf
     assert made.scoreboard.switches <= 1
 
 
@@ -117,10 +115,10 @@ async def test_a_source_that_hangs_makes_the_node_deaf():
     task = asyncio.create_task(made.run())
     await until(lambda: not made.source_up)
     task.cancel()
-    assert made.deafness.spells == 1
+    assert made.engine.health.deaf_periods == 1
 
 
 @pytest.mark.parametrize(("period", "seconds"), [(0.01, 2), (1, 20), (0, 2)])
 def test_the_default_is_two_seconds_or_twenty_slots(period, seconds):
-    made = Controller(policy("asr", 4), Sensors([]), spectrum(4), pace=Pace(period))
-    assert made.deafness.after == seconds
+    made = assemble(policy("asr", 4), Sensors([]), spectrum(4), period=period)
+    assert made.engine.health.deaf_after == seconds

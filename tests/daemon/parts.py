@@ -3,8 +3,8 @@
 import asyncio
 
 from cradio import policies
-from cradio.control.controller import Controller
-from cradio.control.loop import Pace
+from cradio.daemon import config
+from cradio.daemon.assembly import make_controller
 from cradio.plugin import Channel, Context, Observation, Sink, Source, Spectrum
 
 
@@ -46,11 +46,20 @@ def idle(_):
     return Observation(1)
 
 
+def assemble(policy, source, opened, sinks=(), *, period=None, quiet=0, **slot):
+    """A controller for a policy and a source of the test's own. Its links are the source's."""
+    links = [
+        {"name": link.name} | ({"channels": link.channels} if link.channels else {})
+        for link in source.context.links
+    ]
+    slot = {"duration": period, "quiet": quiet, **slot}
+    settings = config.build({"slot": slot, "links": links})
+    return make_controller(settings, source, opened, sinks, policy)
+
+
 def controller(script=idle, *, policy="asr", timed=True, sinks=(), **options):
     made = policies.create(policy, channels=2)
-    return Controller(
-        made, Scripted(script, timed), spectrum(), [Recorder(), *sinks], Pace(**options)
-    )
+    return assemble(made, Scripted(script, timed), spectrum(), [Recorder(), *sinks], **options)
 
 
 def write_settings(folder, text="", *, source='kind = "simulated"', duration=0, listen="off"):

@@ -4,7 +4,7 @@ import math
 import structlog
 
 from cradio.daemon import logs
-from cradio.daemon.config import LogSettings
+from cradio.daemon.tables import LogSettings
 from cradio.policies import Event
 
 

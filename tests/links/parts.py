@@ -65,15 +65,15 @@ def play(node, idle, slots, delivery=None, first=1, delay=0, packets=10):
         for link, channel in enumerate(channels):
             if channel == NO_CHANNEL or node.retuning(slot, link):
                 continue
-            node.adviser.learn(slot, channel, int(states[channel]))
+            node.scores.learn(slot, channel, int(states[channel]))
             if states[channel]:
                 node.granted(slot, link)
                 granted[-1][link] = True
                 if delivery:
                     arrived = int(luck.binomial(packets, delivery(slot, link, channel)))
                     acks.setdefault(slot + delay, []).append((link, Ack(slot, packets, arrived)))
-        if node.adviser.policy.hears:
-            node.adviser.policy.hear(slot, states)
+        if node.scores.policy.hears:
+            node.scores.policy.hear(slot, states)
         for link, ack in acks.pop(slot, ()):
             node.acknowledge(slot, link, ack)
     return np.array(chosen), np.array(granted)

@@ -87,7 +87,7 @@ def test_links_keep_apart_to_their_channels_and_dwells_and_resume_exactly(name, 
 
     before, after = (planner(name, channels, links, switch_cost=cost) for _ in range(2))
     play(before, idle, stop)
-    after.adviser.policy.restore(json.loads(json.dumps(before.adviser.policy.snapshot())))
+    after.scores.policy.restore(json.loads(json.dumps(before.scores.policy.snapshot())))
     after.restore(json.loads(json.dumps(before.snapshot(), allow_nan=False)))
     assert play(after, idle, 200 - stop, first=stop + 1)[0].tolist() == chosen[stop:].tolist()
 
@@ -142,7 +142,7 @@ def test_nodes_with_one_seed_step_aside_as_one_joins_and_another_leaves(name):
         states, chosen = luck.random(4) < idle, [node.plan(slot)[0] for node in present]
         earned.append(sum(idle[each] for each in chosen if chosen.count(each) == 1))
         for node, channel in zip(present, chosen, strict=True):
-            node.adviser.learn(slot, channel, int(states[channel]))
+            node.scores.learn(slot, channel, int(states[channel]))
             if states[channel]:
                 node.granted(slot, 0)
                 node.acknowledge(slot, 0, Ack(slot, 1, int(chosen.count(channel) == 1)))

@@ -5,20 +5,24 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cradio.plugin import Channel, Observation, Spectrum
+from cradio.plugin import NO_DATA, Channel, Decision, Observation, Spectrum
 from cradio.scoring.scoreboard import Scoreboard
 from tests.daemon.parts import spectrum
 
 
+def observe(board, channel, observation):
+    board.played([Decision(0, channel, 0)], [observation], 0.01)
+
+
 def play(board, channel, states, **fields):
     for state in states:
-        board.observed(channel, Observation(state, **fields), 0.01)
+        observe(board, channel, Observation(state, **fields))
 
 
 def test_exact_regret_follows_a_changing_best_mean_and_leaves_missed_slots_out():
     board = Scoreboard(spectrum(basis="exact", rewards=(0.1, 1.0)))
     play(board, 0, [1, 0, 0], best_mean=0.8)
-    board.miss(0, "late", 0.01, 50)
+    board.skipped([Decision(0, 0, 0)], 0.01, 50)
     play(board, 1, [1, 1], best_mean=0.5)
     assert board.regret() == pytest.approx(3 * 0.8 + 2 * 0.5 - 3.2)
     assert (board.slots, board.switches) == (55, 1)
@@ -40,7 +44,7 @@ def test_hindsight_regret_is_the_best_fixed_channels_lead(seed, slots, lowest):
     for slot, row in enumerate(rows):
         chosen = random.integers(4)
         if row[chosen] >= 0:
-            board.observed(chosen, Observation(row[chosen], row), 0.01)
+            observe(board, chosen, Observation(row[chosen], row))
             for other in np.flatnonzero(row >= 0):
                 leads[other] = leads.get(other, 0) + rewards[row[other]] - rewards[row[chosen]]
         if slot == slots // 3:
@@ -77,7 +81,7 @@ def test_throughput_is_bitrate_times_the_rest_of_each_idle_slot():
 def test_transitions_are_counted_over_consecutive_slots_only():
     board = Scoreboard(spectrum())
     play(board, 0, [0, 0, 1, 1])
-    board.miss(0, "timeout", 0.01)
+    board.played([Decision(0, 0, 0)], [NO_DATA], 0.01, NO_DATA)
     play(board, 0, [0])
     play(board, 1, [1])
     first, second = board.channel_scores()

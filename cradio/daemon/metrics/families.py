@@ -8,7 +8,7 @@ from prometheus_client.core import GaugeMetricFamily, HistogramMetricFamily
 from prometheus_client.utils import floatToGoString
 
 from cradio import __version__
-from cradio.control.loop import Lateness
+from cradio.control.clock import Lateness
 from cradio.daemon.metrics import text
 from cradio.scoring.summary import ChannelScores, Summary
 from cradio.slot.arrays import Floats

@@ -6,14 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import structlog
 from numpy.typing import NDArray
 
-from cradio.control.loop import AnyLoop
+from cradio.background.log import log
+from cradio.control.controller import Controller
 from cradio.daemon.monitor import link_scores
 from cradio.slot.messages import NO_CHANNEL
-
-log = structlog.get_logger()
 
 _POLICY_STATS = (
     ("forecast_chance", "chance"),
@@ -26,27 +24,28 @@ _AFFORDABLE_AT_FULL_SPEED_SECONDS = 0.05
 _STRIKES = 3  # one slow answer may be the garbage collector's
 
 
-def totals(controller: AnyLoop) -> dict[str, Any]:
+def totals(controller: Controller) -> dict[str, Any]:
     """JSON data, but for NaN. A link names its channel; elsewhere channels are indices."""
-    board, orders, earshot = controller.scoreboard, controller.orders, controller.earshot
+    board, engine = controller.scoreboard, controller.engine
+    overrides, health = engine.overrides, engine.health
     return {
         "slots": board.slots,
         "seconds": board.seconds,
         "missed": {reason: count for reason, count in board.missed.items() if count},
-        "why_missed": controller.why_missed and controller.why_missed.reason,
+        "why_missed": health.why_missed and health.why_missed.reason,
         "switches": board.switches,
         "bits": board.bits,
         "regret": board.regret(),
         "regret_basis": board.spectrum.basis,
-        "phase": controller.phase,
+        "phase": engine.phase,
         "channel": next(iter(board.in_use()), NO_CHANNEL),
-        "deaf": controller.deafness.deaf,
+        "deaf": health.deaf,
         "source_up": controller.source.up,
         "stalled": controller.stalled,
-        "blocked": list(orders.blocked),
-        "why_silent": orders.why_silent(),
-        "pinned": dict(orders.pins),
-        "silent": [] if earshot.lost else list(earshot.silent),
+        "blocked": list(overrides.blocked),
+        "why_silent": overrides.why_silent(),
+        "pinned": dict(overrides.pins),
+        "silent": health.set_aside,
         "links": [
             {
                 "channel": each.channel,
@@ -77,9 +76,9 @@ class Rater:
         self._asked: object = None
         self._strikes = 0
 
-    def bars(self, controller: AnyLoop) -> Bars:
-        if controller.policy is not self._asked:
-            self._asked, self._strikes = controller.policy, 0
+    def bars(self, controller: Controller) -> Bars:
+        if controller.engine.policy is not self._asked:
+            self._asked, self._strikes = controller.engine.policy, 0
         spectrum = controller.scoreboard.spectrum
         stats = self._stats(controller) if self._strikes < _STRIKES else {}
         for name, kind in _POLICY_STATS:
@@ -92,10 +91,10 @@ class Rater:
             shares = counts @ np.array(spectrum.idle) / counts.sum(axis=1)
         return Bars("share", shares.astype(np.float32))
 
-    def _stats(self, controller: AnyLoop) -> dict[str, Any]:
+    def _stats(self, controller: Controller) -> dict[str, Any]:
         began, period = time.thread_time(), controller.period
         try:
-            stats = {stat.name: stat.value for stat in controller.policy.stats()}
+            stats = {stat.name: stat.value for stat in controller.engine.policy.stats()}
         except Exception as error:
             log.error("the policy's stats failed", error=repr(error))
             self._strikes = _STRIKES

@@ -16,7 +16,7 @@ from typing import Final, NamedTuple
 import numpy as np
 
 from cradio.control.context import Context
-from cradio.control.loop import AnyLoop
+from cradio.control.controller import Controller
 from cradio.control.sink import Sink
 from cradio.control.source import Source
 from cradio.slot.messages import LATE, NO_CHANNEL, Decision, Missed, Observation
@@ -52,7 +52,7 @@ class Row(NamedTuple):
 class History:
     """The rows of one set of channels and links, at one pace."""
 
-    def __init__(self, controller: AnyLoop) -> None:
+    def __init__(self, controller: Controller) -> None:
         self.key = self.key_of(controller)
         spectrum, self.period = controller.scoreboard.spectrum, controller.period
         self.channels = spectrum.channels
@@ -69,7 +69,7 @@ class History:
         )
 
     @staticmethod
-    def key_of(controller: AnyLoop) -> object:
+    def key_of(controller: Controller) -> object:
         spectrum = controller.scoreboard.spectrum
         return spectrum.channels, spectrum.idle, controller.source.context.links, controller.period
 
@@ -112,15 +112,15 @@ class History:
 class Waterfall(Sink):
     """It looks the controller up in each slot, since a reload may have replaced it."""
 
-    def __init__(self, controller: Callable[[], AnyLoop | None]) -> None:
+    def __init__(self, controller: Callable[[], Controller | None]) -> None:
         super().__init__(None, Context())
         self._controller = controller
-        self._followed: AnyLoop | None = None
+        self._followed: Controller | None = None
         self._history: History | None = None
         self._last = self._due = 0.0  # at full speed; both, since the wall clock may be set back
         self._row_added = asyncio.Event()
 
-    def history(self, controller: AnyLoop) -> History:
+    def history(self, controller: Controller) -> History:
         if self._history is None or controller is not self._followed:
             if self._history is None or self._history.key != History.key_of(controller):
                 self._history = History(controller)

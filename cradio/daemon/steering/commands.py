@@ -7,18 +7,21 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Annotated, Any, Final, Literal, Self
 
-import structlog
 from pydantic import Field, model_validator
 
+from cradio.background.log import log
 from cradio.background.readahead import in_thread
+from cradio.control.clock import now
 from cradio.control.source import Source
 from cradio.daemon import logs, systemd
+from cradio.daemon.checkpoints import Checkpoints
 from cradio.daemon.decision_log import DecisionLog
 from cradio.daemon.monitor import Monitor
 from cradio.daemon.node import Node
-from cradio.daemon.resume import Keeper
+from cradio.daemon.state_file import StateFile
 from cradio.daemon.steering import changes
 from cradio.daemon.steering.wire import LONGEST_BLOCK_SECONDS
+from cradio.engine.overrides import Overrides
 from cradio.errors import CradioError, InputError
 from cradio.settings.hooks import hook
 from cradio.settings.section import Section, validate
@@ -26,8 +29,6 @@ from cradio.settings.units import format_duration, format_time
 from cradio.slot.channels import speller
 from cradio.slot.stats import Stat
 from cradio.storage.terminal import some
-
-log = structlog.get_logger()
 
 LONGEST_WAIT_SECONDS: Final = 10.0
 """For the slot in progress to end."""
@@ -56,8 +57,11 @@ class Request(Section):
 class Steering:
     """Made on the event loop before the node opens. Requests wait until it is `serve`d."""
 
-    def __init__(self, node: Node, monitor: Monitor, keeper: Keeper) -> None:
-        self._node, self._monitor, self._keeper = node, monitor, keeper
+    def __init__(
+        self, node: Node, monitor: Monitor, checkpoints: Checkpoints, state: StateFile
+    ) -> None:
+        self._node, self._monitor = node, monitor
+        self._checkpoints, self._state = checkpoints, state
         self._loop = asyncio.get_running_loop()
         self._ready = asyncio.Event()
         self._stopped = False
@@ -80,7 +84,7 @@ class Steering:
     async def serve(self, hangups: asyncio.Event) -> None:
         """Until it is cancelled, and the commands in progress with it."""
         self._ready.set()
-        self._log_orders()
+        self._log_overrides()
         try:
             while await hangups.wait():
                 hangups.clear()
@@ -105,8 +109,8 @@ class Steering:
         async with self._node.lock:
             if request.command == "recalibrate":
                 return {"lines": self._recalibrate()}
-            lines = await self._reload() if request.command == "reload" else self._order(request)
-            saved = await self._keeper.save()
+            lines = await self._reload() if request.command == "reload" else self._override(request)
+            saved = all([await self._state.renew(), await self._checkpoints.save()])
         if request.command in ("block", "pin", "reload"):
             lines += await self._until_in_force()
         if not saved:
@@ -116,53 +120,60 @@ class Steering:
 
     # Blocks and pins
 
-    def _order(self, request: Request) -> list[str]:
-        self._node.controller.orders.expire()
+    def _override(self, request: Request) -> list[str]:
+        self._overrides.expire(now())
         channels = self._node.controller.scoreboard.spectrum.channels
         spelt = {"channel": speller(each.name for each in channels)(request.channel)}
         if request.link:
             spelt["link"] = speller(each.name for each in self._node.config.links)(request.link)
         request = request.model_copy(update=spelt)
-        order = {"block": self._block, "unblock": self._unblock, "pin": self._pin}
-        return order.get(request.command, self._unpin)(request) + self._silence()
+        actions = {"block": self._block, "unblock": self._unblock, "pin": self._pin}
+        return actions.get(request.command, self._unpin)(request) + self._silence()
 
     def _block(self, request: Request) -> list[str]:
-        orders, name = self._node.controller.orders, request.channel
-        channel = orders.channel(name)
-        end = orders.blocked[channel] = request.seconds and time.time() + request.seconds
+        overrides, name = self._overrides, request.channel
+        channel = overrides.channel(name)
+        overrides.block(channel, request.seconds, now())
+        end = overrides.blocked[channel]
         until = format_time(end) if end else "further notice"
         log.info("a channel is blocked", slot=self._slot, channel=name, until=until)
         lines = [f"{name} is blocked until {until}"]
-        if beside := orders.open_beside(channel):
+        if beside := overrides.unblocked_overlaps(channel):
             lines.append(f"these overlap it and are not blocked: {some(beside)}")
         return lines
 
     def _unblock(self, request: Request) -> list[str]:
-        orders, name = self._node.controller.orders, request.channel
-        if (channel := orders.channel(name)) not in orders.blocked:
+        overrides, name = self._overrides, request.channel
+        if (channel := overrides.channel(name)) not in overrides.blocked:
             return [f"{name} was not blocked"]
-        del orders.blocked[channel]
+        del overrides.blocked[channel]
         log.info("a channel is unblocked", slot=self._slot, channel=name)
         return [f"{name} is unblocked"]
 
     def _pin(self, request: Request) -> list[str]:
-        orders, name = self._node.controller.orders, request.channel
-        link, channel = orders.link(request.link), orders.channel(name)
-        if channel in orders.blocked:
+        overrides, name = self._overrides, request.channel
+        link, channel = overrides.link(request.link), overrides.channel(name)
+        if channel in overrides.blocked:
             raise InputError(f"{name!r} is blocked; unblock it first")
-        orders.pin(link, channel)
+        overrides.pin(link, channel)
         log.info("a link is pinned", slot=self._slot, link=self._link_name(link), channel=name)
         return [f"{self._link_name(link) or 'the node'} is pinned to {name}"]
 
     def _unpin(self, request: Request) -> list[str]:
-        orders, lines = self._node.controller.orders, []
-        for link in list(orders.pins) if request.link is None else [orders.link(request.link)]:
-            if orders.pins.pop(link, None) is not None:
+        overrides, lines = self._overrides, []
+        for link in (
+            list(overrides.pins) if request.link is None else [overrides.link(request.link)]
+        ):
+            if overrides.pins.pop(link, None) is not None:
                 log.info("a link is unpinned", slot=self._slot, link=self._link_name(link))
                 lines.append(f"{self._link_name(link) or 'the node'} is unpinned")
         return lines or [
             "nothing was pinned" if request.link is None else f"{request.link} was not pinned"
         ]
+
+    @property
+    def _overrides(self) -> Overrides:
+        return self._node.controller.engine.overrides
 
     @property
     def _slot(self) -> int:
@@ -173,22 +184,22 @@ class Steering:
         return links[link].name if links else ""
 
     def _silence(self) -> list[str]:
-        why = self._node.controller.orders.why_silent()
+        why = self._overrides.why_silent()
         if why:
             log.warning("blocks keep the node off the air", slot=self._slot, reason=why)
         return [why] if why else []
 
-    def _log_orders(self) -> None:
-        orders = self._node.controller.orders
-        orders.expire()
-        if orders.blocked or orders.pins:
-            log.info("orders from before still hold", **orders.snapshot())
+    def _log_overrides(self) -> None:
+        overrides = self._overrides
+        overrides.expire(now())
+        if overrides.blocked or overrides.pins:
+            log.info("blocks and pins from before still hold", **overrides.snapshot())
             self._silence()
 
     async def _until_in_force(self) -> list[str]:
         """A link's next decision comes only after its grant has ended."""
         node, deadline = self._node, time.monotonic() + LONGEST_WAIT_SECONDS
-        while (links := node.controller.defiant()) or node.seconds_until_free:
+        while (links := node.controller.engine.overridden_links()) or node.seconds_until_free:
             left = max(node.controller.ends_at - time.monotonic(), node.seconds_until_free)
             if time.monotonic() + left > deadline:
                 return await self._cut_slot(links)
@@ -213,9 +224,9 @@ class Steering:
         source = self._node.controller.source
         if not hook(source, Source.recalibrate)():
             kind = self._node.config.source.name
-            raise InputError(f"the {kind} source has no noise floor to learn now")
+            raise InputError(f"the {kind} source has no noise floor or lag to learn now")
         log.info("recalibrating", slot=self._slot)
-        return ["the noise floor is being learned anew"]
+        return ["the source is learning its noise floor and its lag anew"]
 
     # Reloading
 
@@ -248,9 +259,10 @@ class Steering:
     async def _apply(self, found: changes.Changes) -> list[str]:
         node, notices, known = self._node, [], self._node.config.notices
         if found.need_parts:
-            node.note(notices := await node.refit(found.config))
+            self._state.claim(found.config)
+            node.note(notices := await node.reload(found.config))
         elif found.applied:
-            node.settle(replace(found.config, notices=known))
+            node.use_settings(replace(found.config, notices=known))
         news = [each for each in node.config.notices if each not in known]
         logs.reconfigure(node.config.settings.log)
         self._waiting = found.waiting

@@ -9,15 +9,13 @@ import threading
 import numpy as np
 
 from cradio import policies
-from cradio.control.controller import Controller
-from cradio.control.link_controller import LinkController
-from cradio.control.loop import Pace
 from cradio.daemon import config
 from cradio.daemon.metrics.server import serving
 from cradio.daemon.monitor import Monitor
 from cradio.daemon.page.site import Site
 from cradio.plugin import Channel, Context, Missed, Observation, Source, Spectrum
 from cradio.slot.links import Link
+from tests.daemon.parts import assemble
 from tests.support import free_port, wait_for
 
 
@@ -53,8 +51,7 @@ def links(*names, on=()):
 def make(air, sinks, policy="fixed", **pace):
     if isinstance(policy, str):
         policy = policies.create(policy, channels=len(air.spectrum.channels))
-    kind = LinkController if air.context.links else Controller
-    return kind(policy, air, air.spectrum, sinks, Pace(**{"period": 0.01, **pace}))
+    return assemble(policy, air, air.spectrum, sinks, **{"period": 0.01, **pace})
 
 
 class Node:

@@ -67,8 +67,8 @@ def test_states_paths_and_deafness_are_drawn_as_they_are(node, page):
     expect(page.locator("#bars-title")).to_contain_text("Mean reward")
 
     def acknowledge():
-        controller.planner.granted(slot := controller.scoreboard.slots, 0)
-        controller.acknowledge(0, Ack(slot, 10, 9, 90_000))
+        controller.engine.chooser.planner.granted(slot := controller.scoreboard.slots, 0)
+        controller.engine.acknowledge(0, Ack(slot, 10, 9, 90_000))
 
     node.call(acknowledge)
     expect(page.locator("#rate-title")).to_have_text("Goodput")
@@ -80,10 +80,12 @@ def test_states_paths_and_deafness_are_drawn_as_they_are(node, page):
     air.states = heard
     expect(page.locator("#banner")).to_be_hidden()
 
-    node.call(lambda: controller.orders.restore({"blocked": {"c1": None}, "pins": {"ab": "c0"}}))
+    node.call(
+        lambda: controller.engine.overrides.restore({"blocked": {"c1": None}, "pins": {"ab": "c0"}})
+    )
     expect(page.locator("#channel-rows tr").nth(1)).to_contain_text("blocked")
     expect(page.locator("#link-rows tr").first).to_contain_text("c0 (pinned)")
-    node.call(lambda: controller.orders.blocked.update(dict.fromkeys(range(4))))
+    node.call(lambda: controller.engine.overrides.blocked.update(dict.fromkeys(range(4))))
     expect(page.locator("#banner")).to_contain_text("every channel is blocked")
 
 

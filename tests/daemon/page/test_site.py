@@ -79,7 +79,7 @@ async def test_the_bars_are_the_best_figure_that_the_policy_has(policy, kind, st
     controller = make(Air([1, 0, 1]), [], policy, period=0)
     await controller.run(50)
     bars = figures.Rater().bars(controller)
-    (exported,) = (each.value for each in controller.policy.stats() if each.name == stat)
+    (exported,) = (each.value for each in controller.engine.policy.stats() if each.name == stat)
     assert bars.kind == kind
     np.testing.assert_allclose(bars.values, exported, rtol=1e-6)
 

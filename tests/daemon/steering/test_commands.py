@@ -106,7 +106,7 @@ async def test_recalibrate_reaches_the_source(tmp_path, monkeypatch):
 
     monkeypatch.setattr(SimulatedSource, "recalibrate", recalibrate)
     async with steered(tmp_path, tables()) as node:
-        assert "learned anew" in await node.ask("recalibrate")
+        assert "noise floor and its lag anew" in await node.ask("recalibrate")
         assert asked == [node.monitor.controller.source]
 
 

@@ -7,10 +7,11 @@ from collections import Counter
 import numpy as np
 import pytest
 
+from cradio.control.clock import now
 from cradio.daemon import config
 from cradio.daemon import run as daemon
 from cradio.daemon.assembly import make_controller, open_source
-from cradio.daemon.carry import Carry, describe_run
+from cradio.engine import record
 from cradio.plugin import Ack
 from cradio.storage.checkpoint import Checkpoint
 from tests.daemon.parts import Witness, simulation
@@ -35,7 +36,7 @@ def play(folder, shares, slots, policy="asr", **tables):
     tables = simulation(shares, checkpoint={"path": folder / "s.json"}, **tables)
     settings = config.build(tables, policy=policy)
     summary = asyncio.run(daemon.run(settings, slots=slots, sinks=[witness], watcher=watch))
-    means = [each.value for each in seen[0].policy.stats() if each.name == "policy_mean"]
+    means = [each.value for each in seen[0].engine.policy.stats() if each.name == "policy_mean"]
     by_name = dict(zip(witness.names, means[0], strict=True)) if means else {}
     return summary, Counter(witness.used), by_name
 
@@ -134,47 +135,49 @@ def test_links_come_and_go_with_a_released_checkpoint(tmp_path):
         before = play(tmp_path, BEFORE, 100, links=links)[0]
 
 
-async def carried(old, new, prepare):
+async def migrated(old, new, prepare):
     """The controller of the new settings, and the notices, after `prepare` has used the old one."""
-    saved = None
+    former = None
     for settings in map(config.build, (old, new)):
         async with open_source(settings) as (source, spectrum):
             made = make_controller(settings, source, spectrum, [Witness()])
-            if saved is None:
-                await prepare(made)
-                saved = Checkpoint(describe_run(settings, spectrum), made.snapshot())
-    carry = Carry(saved, settings, made)
-    carry.learning()
-    carry.orders()
-    return made, " ".join(carry.notices)
+            if former is None:
+                await prepare(former := made)
+    return made, " ".join(record.succeed(made.engine, former.engine, settings.policy, now()))
 
 
 async def test_deliveries_stay_with_their_link_and_channel():
     async def deliver(made):
-        made.orders.pins = {0: 1, 1: 2}
+        made.engine.overrides.pins = {0: 1, 1: 2}
         await made.run(60)
         for grant in filter(lambda each: each.send, made.sinks[0].grants):
-            made.acknowledge(grant.link, Ack(grant.slot, 10, 2 + 5 * grant.link))
+            made.engine.acknowledge(grant.link, Ack(grant.slot, 10, 2 + 5 * grant.link))
 
     old = simulation(BEFORE, links=[{"name": "x"}, {"name": "y"}])
     new = simulation(CHANGES["added"], links=[{"name": "z"}, {"name": "y"}, {"name": "x"}])
-    made, _ = await carried(old, new, deliver)
+    made, _ = await migrated(old, new, deliver)
     expected = np.full((3, 4), np.nan)
     expected[2, 3], expected[1, 1] = 0.2, 0.7
-    np.testing.assert_allclose(made.planner.delivery.measured(), expected)
-    assert made.orders.snapshot()["pins"] == {"y": "c", "x": "b"}
+    np.testing.assert_allclose(made.engine.chooser.planner.delivery.measured(), expected)
+    assert made.engine.overrides.snapshot()["pins"] == {"y": "c", "x": "b"}
 
 
 async def test_a_block_outlasts_a_new_name_or_centre_and_a_pin_that_cannot_hold_goes():
     async def order(made):
-        made.orders.blocked, made.orders.pins = {0: None, 1: 4e9, 2: None}, {0: 3, 1: 4}
+        made.engine.overrides.blocked, made.engine.overrides.pins = (
+            {0: None, 1: 4e9, 2: None},
+            {0: 3, 1: 4},
+        )
 
     old = simulation(dict.fromkeys("abcde", 0.5), links=[{"name": "x"}, {"name": "y"}])
     links = [{"name": "x", "channels": ["e"]}, {"name": "y"}]
     new = simulation(dict.fromkeys(["e", "a2", "b", "d"], 0.5), links=links)
     new["channels"][2]["center"] += 5e3
-    made, notices = await carried(old, new, order)
-    assert made.orders.snapshot() == {"blocked": {"a2": None, "b": 4e9}, "pins": {"y": "e"}}
+    made, notices = await migrated(old, new, order)
+    assert made.engine.overrides.snapshot() == {
+        "blocked": {"a2": None, "b": 4e9},
+        "pins": {"y": "e"},
+    }
     for notice in ("'a' now holds for a2", "'c' went with its channel", "pin to 'd' was dropped"):
         assert notice in notices
 
@@ -184,8 +187,8 @@ async def test_a_dwell_outlasts_neither_its_setting_nor_a_new_overlap():
     old, new = (simulation({"a": 0.5, "b": 0.5}, links=links) for _ in range(2))
     for channel in new["channels"]:
         channel["width"] = 3e6
-    made, _ = await carried(old, new, lambda made: made.run(5))
-    assert made.planner.plan(6).count(-1) == 1
+    made, _ = await migrated(old, new, lambda made: made.run(5))
+    assert made.engine.chooser.planner.plan(6).count(-1) == 1
     new = simulation({"a": 0.5, "b": 0.5}, links=[{"name": "x"}, {"name": "y"}])
-    made, _ = await carried(old, new, lambda made: made.run(5))
-    assert max(made.planner.snapshot()["free_from"]) < 10
+    made, _ = await migrated(old, new, lambda made: made.run(5))
+    assert max(made.engine.chooser.planner.snapshot()["free_from"]) < 10

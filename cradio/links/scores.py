@@ -1,9 +1,9 @@
-"""Gets a value for every channel out of any policy, and teaches it only what it can take.
+"""Gets a score for every channel from any policy, and teaches the policy only what it can take.
 
-A policy with `values` gives them, and learns from every channel that was played. Any other knows
-only how to pick one channel, so it leads: its pick is valued above the rest, which are ranked by
-the node's own tallies. It learns from its pick alone. Where the node cannot follow the pick, the
-policy is told `no_data`, and `data_again` once the channel is back in use.
+A policy with `values` gives the scores itself, and learns from every channel that a link observed.
+Any other policy only picks one channel, so it leads: its pick is scored above the rest, which are
+ranked by the node's own counts. It learns from its pick alone. If no link can follow the pick, the
+policy is told `no_data`, and later `data_again` once the channel is back in use.
 """
 
 import math
@@ -15,19 +15,21 @@ import numpy as np
 from cradio.policies.base import Policy
 from cradio.settings.hooks import hook
 from cradio.slot.arrays import Floats
+from cradio.slot.channels import States
 
 NEXT_BEST: Final = "next_best"
-"""The phase of a choice that the tallies made."""
+"""The phase of a choice that the node's own counts made."""
 TALLIES: Final = ("samples", "earned", "shortfall")
 """The keys of a snapshot that have a number for each channel."""
 _UNTRIED = 2.0
 _MOST_SAMPLES = 2048
 _BACK_IN_USE = 8
 _LOST = 16.0
-"""Idle slots short of half a channel's usual share, at which most of its tally is forgotten."""
+"""A channel counts as taken when its reward is this far behind half of its mean. Most of its counts
+are then forgotten."""
 
 
-class Adviser:
+class PolicyScores:
     def __init__(self, policy: Policy, lead: float) -> None:
         """`lead` is the factor by which a pick is valued above the best of the rest."""
         self._lead = lead
@@ -43,12 +45,13 @@ class Adviser:
         self._earned = [0.0] * channels
         self._shortfall = [0.0] * channels
         self._bounds = np.full(channels, _UNTRIED)
+        self._latest: Floats | None = None
 
     def values(self, slot: int) -> Floats:
         """From 0 for the lowest reward to 1 for the highest, and above that only to explore."""
         if not self._leads and (own := self._own_values(slot)) is not None:
-            scaled: Floats = (np.asarray(own) - self._low) / self._span
-            return np.fmin(np.fmax(scaled, 0.0), _UNTRIED)
+            self._latest = self._scaled(own)
+            return self._latest
         self._leads = True
         if self._pick is None:
             self._pick = self.policy.select(slot)
@@ -60,11 +63,21 @@ class Adviser:
         values[self._pick] = self._lead * rivals[rivals.argmax()] + 1e-3
         return values
 
+    def _scaled(self, rewards: Floats) -> Floats:
+        scaled: Floats = (np.asarray(rewards) - self._low) / self._span
+        return np.fmin(np.fmax(scaled, 0.0), _UNTRIED)
+
+    def for_moves(self, slot: int, states: States) -> Floats:
+        """How likely each channel is to stay idle, for a link that moves within the slot."""
+        if (own := hook(self.policy, Policy.move_values)(slot, states)) is not None:
+            return self._scaled(own)
+        return self._bounds if self._latest is None else self._latest
+
     def phase(self, channel: int) -> str:
         return NEXT_BEST if self._leads and channel != self._pick else self.policy.phase
 
     def chosen(self, slot: int, channels: Collection[int]) -> None:
-        """What the node took, in a slot in which it was free to move."""
+        """Note the channels that the links got, in a slot in which one was free to move."""
         if self._pick is not None and self._pick not in channels:
             self._passed[self._pick] = 0
             self.no_data(slot, self._pick)
@@ -75,12 +88,12 @@ class Adviser:
             self.policy.no_data(slot, channel)
 
     def release(self, slot: int, channel: int) -> None:
-        """A channel that was barred can be used again."""
+        """A channel that was excluded can be used again."""
         if self._passed.pop(channel, None) is not None:
             self._pick = None
             hook(self.policy, Policy.data_again)(slot, channel)
 
-    def step_aside(self) -> None:
+    def forget_pick(self) -> None:
         """The policy is about to be asked directly."""
         self._pick = None
 
@@ -107,7 +120,7 @@ class Adviser:
             self._shortfall[channel] = 0.0
             self._samples[channel] /= 4
             self._earned[channel] /= 4
-        # All tallies fade together, so that a channel that was left alone is tried again.
+        # All counts fade together, so that a channel that was left alone is tried again.
         if self._samples[channel] >= _MOST_SAMPLES:
             self._samples = [0.75 * each for each in self._samples]
             self._earned = [0.75 * each for each in self._earned]

@@ -1,15 +1,17 @@
-"""Takes what a planner has learned over to other lists of channels and links."""
+"""Migrates what a planner has learned to other lists of channels and links."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from cradio.links.adviser import TALLIES
 from cradio.links.planner import Planner
+from cradio.links.scores import TALLIES
 from cradio.slot.messages import NO_CHANNEL
 from cradio.slot.moves import Moves
 
 
-def hand_over(planner: Planner, old: Mapping[str, Any], channels: Moves, links: Moves) -> None:
+def migrate_planner(
+    planner: Planner, old: Mapping[str, Any], channels: Moves, links: Moves
+) -> None:
     """`planner` is fresh, and `old` the snapshot of the one before it. Turns begin afresh."""
     state = planner.snapshot()
 
@@ -28,11 +30,11 @@ def hand_over(planner: Planner, old: Mapping[str, Any], channels: Moves, links: 
         for link, channel, *learned in old["delivery"]["cells"]
         if int(link) in links.to and int(channel) in channels.to
     ]
-    if adviser := old["adviser"]:
+    if scores := old["adviser"]:
         zeros = [0.0] * len(channels.origins)
         state["adviser"] = {
             "pick": None,
-            "passed": list(channels.keyed(dict(adviser["passed"])).items()),
-            **{key: channels.rows(adviser[key], zeros) for key in TALLIES},
+            "passed": list(channels.keyed(dict(scores["passed"])).items()),
+            **{key: channels.rows(scores[key], zeros) for key in TALLIES},
         }
     planner.restore(state)

@@ -35,6 +35,11 @@ class Playback(Source):
         self._channel: int | None = None
         self._tuned_from_slot = 0
 
+    @property
+    def doubts(self) -> Sequence[str]:
+        """Why a recording may have been misread. The notices start with these."""
+        return ()
+
     @abstractmethod
     def blocks(self, bookmark: Any) -> Iterator[Block]:
         """Consecutive blocks, from the one that bore `bookmark`, or from slot 1 for None.
@@ -62,7 +67,7 @@ class Playback(Source):
         return self._observe(block, slot - block.first_slot, channel)
 
     async def sense_links(self, decisions: Sequence[Decision], answer: Answer) -> None:
-        """Each link has a radio of its own, so retunes are the controller's to charge."""
+        """Each link has a radio of its own, so the engine charges the retunes."""
         self._slot = slot = decisions[0].slot
         block = self._block
         if block is None or not 0 <= slot - block.first_slot < len(block.states):

@@ -5,8 +5,6 @@ import time
 import numpy as np
 import pytest
 
-from cradio.control.link_controller import LinkController
-from cradio.control.loop import Pace
 from cradio.plugin import (
     NO_DATA,
     RETUNING,
@@ -18,7 +16,7 @@ from cradio.plugin import (
     Observation,
     Sink,
 )
-from tests.daemon.parts import Recorder, Scripted, spectrum
+from tests.daemon.parts import Recorder, Scripted, assemble, spectrum
 from tests.links.parts import policy
 
 
@@ -38,7 +36,7 @@ def controller(source, name="thompson", channels=4, links=2, quiet=0, **pace):
     named = tuple(Link(f"l{n}") for n in range(links))
     source.context = Context(links=named, quiet_seconds=quiet)
     sinks = [Grants(), Recorder()]
-    return LinkController(policy(name, channels), source, spectrum(channels), sinks, Pace(**pace))
+    return assemble(policy(name, channels), source, spectrum(channels), sinks, quiet=quiet, **pace)
 
 
 class Faulty(Scripted):
@@ -70,13 +68,13 @@ class Faulty(Scripted):
 @pytest.mark.parametrize(("seed", "name"), list(enumerate(["asr", "markov", "plug-in"])))
 async def test_a_grant_needs_an_idle_channel_in_its_own_slot_and_ends_within_it(seed, name):
     made = controller(Faulty(seed), name, channels=6, links=3, quiet=0.001, period=0.005)
-    ends, decide = {}, made._decide
+    ends, decide = {}, made._begin
 
     def timed_decide():
         ends[made.scoreboard.slots + 1] = made.ends_at + time.time() - time.monotonic()
         return decide()
 
-    made._decide = timed_decide
+    made._begin = timed_decide
     while sum(link.granted for link in made.scoreboard.links) < 60:
         await made.run(100)
     sink = made.sinks[0]
