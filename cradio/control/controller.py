@@ -32,6 +32,7 @@ from cradio.slot.messages import (
 )
 
 _SLOTS_BETWEEN_YIELDS = 256
+_TURNS_FOR_SINKS = 3  # of the event loop
 _SHORT_SLOT_SECONDS = 0.05  # in a longer slot, a few milliseconds of other work do not matter
 _NOTABLE_WAIT_SECONDS = 0.25
 _ANSWERED_AT_ONCE = (
@@ -155,7 +156,12 @@ class Controller:
                 self.ends_at = clock.time_of(tick + 1)
                 self._begin()
                 await (self._sense_by(self.ends_at) if self.source.timed else self._sense())
-                self._end(self.period)
+                try:
+                    # Learning can take milliseconds, so the sinks' tasks send the grants first.
+                    for _ in range(_TURNS_FOR_SINKS * self._has_links):
+                        await asyncio.sleep(0)
+                finally:
+                    self._end(self.period)
                 slot_over.set()
                 slot_over.clear()
 

@@ -96,8 +96,8 @@ def test_what_was_learned_of_delivery_is_kept():
     before, after = planner("ucb1", 3, 2), planner("ucb1", 3, 2)
     play(before, [0.9] * 3, 300, lambda s, k, c: c / 2)
     after.restore(json.loads(json.dumps(before.snapshot())))
-    assert np.allclose(after.delivery.hoped(301), before.delivery.hoped(301))
-    assert before.delivery.hoped(301).min() < 0.7
+    assert np.allclose(after.delivery.expected(301), before.delivery.expected(301))
+    assert before.delivery.expected(301).min() < 0.7
     assert after.ledger.totals == before.ledger.totals
 
 
