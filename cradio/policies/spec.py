@@ -4,7 +4,9 @@ import inspect
 import os
 import pickle
 import re
+import sys
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -110,10 +112,8 @@ class PolicySpec:
         return cls(name, kind, checked, notices, (name, origin, options, folder))
 
     def __reduce__(self) -> tuple[Callable[[bytes], "PolicySpec"], tuple[bytes]]:
-        import cloudpickle  # unlike pickle, it can carry a class that a notebook defined
-
         try:
-            return _unpickle, (cloudpickle.dumps(self._recipe),)
+            return _unpickle, (_pickled(self._recipe),)
         except Exception as error:
             raise InputError(
                 f"the policy {self.name} cannot be sent to other processes ({error}); "
@@ -160,6 +160,21 @@ class PolicySpec:
             )
         except InputError:
             return False
+
+
+def _pickled(recipe: tuple[Any, ...]) -> bytes:
+    """A user's class goes by value if it can, since a worker may be unable to import its module."""
+    import cloudpickle
+
+    module = sys.modules.get(recipe[1].__module__) if inspect.isclass(recipe[1]) else None
+    if module and module.__name__ not in cloudpickle.list_registry_pickle_by_value():
+        cloudpickle.register_pickle_by_value(module)
+        try:
+            with suppress(TypeError, pickle.PicklingError):  # it may use a lock or an open file
+                return bytes(cloudpickle.dumps(recipe))
+        finally:
+            cloudpickle.unregister_pickle_by_value(module)
+    return bytes(cloudpickle.dumps(recipe))
 
 
 def _unpickle(packed: bytes) -> PolicySpec:

@@ -1,5 +1,6 @@
 """A policy in a user's own file, or a class of the user's own."""
 
+import importlib
 import pickle
 import subprocess
 import sys
@@ -207,7 +208,9 @@ def test_an_option_that_ends_in_py_does_not_make_a_name_a_file():
     assert PolicySpec.parse("fixed:channel=a.py").options.channel == "a.py"
 
 
-def test_a_spec_reaches_a_process_that_has_neither_the_file_nor_the_class(load, tmp_path):
+def test_a_spec_reaches_a_process_that_has_neither_the_file_nor_the_class(
+    load, tmp_path, monkeypatch
+):
     class Local(Policy):
         class Options(Section):
             channel: int = 0
@@ -224,14 +227,17 @@ def test_a_spec_reaches_a_process_that_has_neither_the_file_nor_the_class(load, 
         PolicySpec.parse("asr"),
         broken,
     ]
+    monkeypatch.syspath_prepend(tmp_path)
+    specs.insert(0, PolicySpec.parse(importlib.import_module("Mine").Mine))
     packed = pickle.dumps(specs)
+    del sys.modules["Mine"]
     (tmp_path / "Mine.py").unlink()
     worker = (
         "import pickle, sys; from cradio.policies import Problem\n"
         "for spec in pickle.load(sys.stdin.buffer): print(spec.build(Problem(5)).select(2))"
     )
     done = subprocess.run([sys.executable, "-c", worker], input=packed, capture_output=True)
-    assert done.stdout.split() == [b"2", b"3", b"0"]
+    assert done.stdout.split() == [b"1", b"2", b"3", b"0"]
     assert b"Mine.py:5: Mine.select raised AttributeError" in done.stderr
     assert done.stderr.endswith(b"    return self.chanel\n")
 
