@@ -5,6 +5,7 @@ import ctypes
 import getpass
 import json
 import os
+import random
 import select
 import shutil
 import signal
@@ -25,6 +26,7 @@ from testbed.plan import NODE, Plan
 
 ROOT: Final = Path(__file__).parent.parent
 CRADIO: Final = (sys.executable, "-m", "cradio")
+_PORTS = range(20_000, 32_000)
 _START_SECONDS = 60
 _SET_PARENT_DEATH_SIGNAL = 1
 
@@ -88,9 +90,14 @@ def _has_gnuradio(python: str) -> bool:
 
 
 def free_ports(count: int) -> list[int]:
-    with contextlib.ExitStack() as stack:
-        held = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
-        return [each.getsockname()[1] for each in held]
+    """They lie below the ports of outgoing connections, which could take one before it is bound."""
+    ports: list[int] = []
+    for port in random.sample(_PORTS, 100 * count):
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            ports.append(port)
+        if len(ports) == count:
+            return ports
+    raise CradioError(f"no loopback port from {_PORTS[0]} to {_PORTS[-1]} is free")
 
 
 def gnuradio_environment(folder: Path) -> dict[str, str]:
