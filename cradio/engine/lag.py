@@ -50,7 +50,7 @@ class LagMonitor:
         self.lag: float | None = None
         """Of the latest data; None before the first."""
         self._reference = math.inf
-        self._arrived = -math.inf
+        self._arrived = self._on_time_at = -math.inf
         self._late_since: float | None = None
         self._least_while_late = math.inf
 
@@ -60,11 +60,14 @@ class LagMonitor:
         Ours must be monotonic. The data was current at `arrived` minus the lag.
         """
         offset = arrived - sent
-        gap = min(max(arrived - self._arrived, 0.0), _LONGEST_GAP_SECONDS)
+        # Drift goes on through jitter and through a pause in the data, but a lag must not feed it.
+        since = max(self._on_time_at, self._arrived - LASTING_SECONDS)
+        gap = min(max(arrived - since, 0.0), _LONGEST_GAP_SECONDS)
         self._arrived = arrived
         drifted = self._reference + MAX_DRIFT * gap
         if offset - drifted <= self.tolerance:
             self._reference, self._late_since = min(drifted, offset), None
+            self._on_time_at = arrived
         elif self._late_since is None:
             self._late_since, self._least_while_late = arrived, offset
         else:

@@ -1,15 +1,16 @@
 """Acknowledgements, as they come on `ack/<link>`: one object, or a list of them.
 
-{"slot": 41, "sent": 10, "delivered": 9, "bytes": 900, "airtime": 0.004, "run": "r5c1e09a"}
+{"slot": 41, "sent": 10, "delivered": 9, "bytes": 900, "airtime": 0.004, "run": "5c1e09a7b2d4"}
 
 The last three keys are optional, and others are ignored. Each object of a list is judged alone.
 """
 
 from collections.abc import Callable, Sequence
 
+from cradio.engine.sensors.messages import RejectedError, check_run
 from cradio.slot.links import Ack, AckError, Link
-from cradio_adapters.mqtt.fields import check_run, decode, malformed, number, slot_number, whole
-from cradio_adapters.mqtt.rejections import RejectedError, Rejections, excerpt
+from cradio_adapters.mqtt.fields import decode, malformed, number, run_of, slot_number, whole
+from cradio_adapters.mqtt.rejections import Rejections, excerpt
 from cradio_adapters.mqtt.topics import Topics
 
 MAX_BYTES = 256 * 2**10
@@ -51,7 +52,7 @@ class Acks:
 def _ack(fields: object, run: str) -> Ack:
     if not isinstance(fields, dict):
         raise malformed(f"{excerpt(fields)} is not a JSON object")
-    check_run(fields, run)
+    check_run(run_of(fields), run)
     size, airtime = fields.get("bytes"), number(fields.get("airtime"), "airtime")
     if airtime is not None and airtime < 0:
         raise malformed("airtime is negative")

@@ -1,67 +1,85 @@
-"""One connection to the broker: aiomqtt's client, fitted for a slot loop.
+"""One connection to the broker: aiomqtt's client, through its public API, fitted for a slot loop.
 
-Only this file touches the inside of aiomqtt 2 and of paho under it. As it comes, the client
-
-- connects in the loop's executor, so that an unreachable host delays the exit;
-- waits out its timeout, and gives no reason, when the broker hangs up before accepting it;
-- queues incoming messages without limit, or else drops the newest;
-- publishes only from a coroutine, and may then watch a socket that has since been closed;
-- takes two keepalive periods to notice that the broker has fallen silent;
-- makes a system call for each packet that it writes, three for each that it reads, and many objects
-  for both. Here a turn of the loop makes one write, and messages at QoS 0 pass paho by.
+- An incoming message is handled as it is read and is never queued, so a flood costs no memory.
+- `send` needs no `await`, keeps the order of messages, and holds a bounded number of them.
+- A broker that has fallen silent is noticed within 2 s, where MQTT's keepalive takes two periods.
 """
 
 import asyncio
 import contextlib
+import errno
 import logging
 import math
-import socket
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Coroutine, Sequence
+from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import aiomqtt
-from paho.mqtt.client import Client as Paho
-from paho.mqtt.enums import MessageType, MQTTErrorCode
 
-from cradio.background.readahead import in_thread
-from cradio_adapters.mqtt import packets
 from cradio_adapters.mqtt.login import Login
 from cradio_adapters.mqtt.settings import BrokerSettings
+from cradio_adapters.mqtt.sockets import TcpControl
 
 Receiver: TypeAlias = Callable[[str, bytes, bool], None]
 """Takes a topic, a payload and whether it was retained."""
 
 MAX_UNSENT = 10_000
 PING_SECONDS = 0.5
-PATIENCE = 2
+SILENT_AFTER_PINGS = 2
 """The broker counts as silent once a ping has gone unanswered for this many PING_SECONDS."""
-_READ_BYTES = 8192  # a slot's messages, but too few of a flood to hold up the loop
-_LONG_READ_BYTES = 2**18
+_MAX_PUBLISHING = 128  # each call of aiomqtt's costs time in proportion to those under way
+_EXIT_SECONDS = 0.5
+_PING_TOPIC = "cradio/ping"
+
+_Result = TypeVar("_Result")
 
 
 class HungUpError(aiomqtt.MqttError):
-    """The broker closed the connection before it had accepted it."""
+    """The broker closed the connection, or left our request to connect unanswered."""
 
 
 class SubscriptionError(aiomqtt.MqttError):
     """The broker refused the subscription to the topic in the message."""
 
 
-class _SocketErrors(logging.Logger):
-    """Keeps paho's last socket error, such as a TLS alert, which it only ever logs."""
+class _Outgoing(NamedTuple):
+    topic: str
+    payload: bytes
+    qos: int
+    retain: bool
 
-    last: OSError | None = None
+
+class _SocketErrors(logging.Logger):
+    """Passes on paho's socket errors, such as a TLS alert, which it only ever logs."""
+
+    def __init__(self, failed: Callable[[Exception], None]) -> None:
+        super().__init__("paho", logging.ERROR)
+        self._failed = failed
 
     def handle(self, record: logging.LogRecord) -> None:
         for argument in record.args or ():
             if isinstance(argument, OSError):
-                self.last = argument
+                self._failed(argument)
 
 
-class Client(aiomqtt.Client):
+def _is_not_a_closed_socket(record: logging.LogRecord) -> bool:
+    """aiomqtt starts to watch its socket a turn late, and the connection may have been lost since.
+
+    asyncio would log that as an error, though the loss is handled.
+    """
+    error = record.exc_info[1] if record.exc_info else None
+    closed = isinstance(error, OSError) and error.errno == errno.EBADF
+    return not (closed and "add_writer" in record.getMessage())
+
+
+logging.getLogger("asyncio").addFilter(_is_not_a_closed_socket)
+
+
+class Client:
     """Used for one connection only, so that nothing queued on it outlives that connection."""
+
+    _sessions: ClassVar[set["asyncio.Task[None]"]] = set()  # keeps each alive until it has ended
 
     def __init__(
         self,
@@ -70,9 +88,29 @@ class Client(aiomqtt.Client):
         client_id: str,
         will: aiomqtt.Will | None,
         receive: Receiver,
+        timeout: float,
     ) -> None:
-        self._errors = _SocketErrors("paho", logging.ERROR)
-        super().__init__(
+        """`timeout` is the time that the broker has to accept the connection."""
+        self.received = 0
+        self._receive = receive
+        self._keepalive = math.ceil(settings.keepalive)
+        self._tcp = TcpControl(self._keepalive)
+        self._loop = asyncio.get_running_loop()
+        self._accepted = asyncio.Event()
+        self._ended: asyncio.Future[Exception] = self._loop.create_future()  # and why
+        self._session: asyncio.Task[None] | None = None
+        self._waiting: deque[_Outgoing] = deque()
+        self._publishing: dict[asyncio.Task[None], str] = {}
+        self._drained = asyncio.Event()
+        self._ping_due = math.inf
+        self._unanswered = 0
+        handle = self._handle
+
+        class Unqueued(asyncio.Queue[aiomqtt.Message]):
+            def put_nowait(self, item: aiomqtt.Message) -> None:
+                handle(item)
+
+        self._mqtt = aiomqtt.Client(
             settings.host,
             settings.tcp_port,
             username=settings.username or None,
@@ -80,242 +118,181 @@ class Client(aiomqtt.Client):
             tls_context=login.tls,
             identifier=client_id,
             will=will,
-            keepalive=math.ceil(settings.keepalive),
-            timeout=math.inf,
-            logger=self._errors,
+            keepalive=self._keepalive,
+            timeout=timeout,
+            logger=_SocketErrors(self._end_soon),
+            queue_type=Unqueued,
+            socket_options=self._tcp.options,
             # Brokers limit how many QoS 2 messages may be under way. Others need not queue here.
             max_inflight_messages=10 if settings.qos == 2 else 0,
         )
-        self._receive = receive
-        self._socket: Any = None
-        self._heard = self._blocked = False
-        self._unanswered = 0
-        self._drained = asyncio.Event()
-        self.behind = False
-        """Whether the latest read left more to read."""
-        self._splitter = packets.Splitter()
-        self._for_paho = b""
-        self._batch: list[bytes] = []  # the packets of this turn
-        self._unwritten: deque[str] = deque()  # the topics at QoS 0, oldest first
-        self._batched = 0  # how many of those are in `_batch`
-        self._handed: deque[int] = deque()  # and how many in each entry of paho's queue
-        self._unacknowledged: dict[int, str] = {}
 
     @property
     def unsent(self) -> list[str]:
         """The topics of what is not yet written or, above QoS 0, acknowledged."""
-        return [*self._unwritten, *self._unacknowledged.values()]
+        return [*self._publishing.values(), *(each.topic for each in self._waiting)]
 
     @property
     def responsive(self) -> bool:
-        return self._unanswered < PATIENCE and not self._disconnected.done()
+        return self._unanswered < SILENT_AFTER_PINGS and not self._ended.done()
 
     @property
     def backlog_seconds(self) -> float:
-        """How long a message that arrives now has been queued: it is ahead of our ping's reply.
+        """How long a message that arrives now may have been queued, here or at the broker.
 
-        Paho ends a connection on which this reaches the keepalive, and with it the backlog.
+        The reply to the ping that is due has not come, and it comes behind all older messages.
         """
-        return time.monotonic() - self._client._ping_t if self._client._ping_t else 0.0
+        return max(time.monotonic() - self._ping_due, 0.0)
 
-    @property
-    def congested(self) -> bool:
-        """Whether the socket has not taken all that it was last offered."""
-        return self._blocked
+    # The session
 
     async def connect(self, subscriptions: Sequence[str], qos: int) -> None:
-        """Raises OSError or MqttError. Call `abort` in the end, however this goes."""
-        paho = self._client
-        # The thread only opens the socket and queues CONNECT. If it is given up, nothing is sent.
-        paho.on_socket_open = paho.on_socket_close = paho.on_socket_unregister_write = None
-        paho.on_socket_register_write = lambda *_: None
-        await asyncio.wrap_future(in_thread(self._client_connect))
-        self._socket = paho.socket()
-        self._set_tcp_option("TCP_NODELAY", 1)
-        # Over a dead link, the kernel would otherwise keep decisions for a quarter of an hour.
-        self._set_tcp_option("TCP_USER_TIMEOUT", 1000 * self._keepalive)
-        paho.on_socket_close = self._on_socket_close
-        self._handed.extend([0] * len(paho._out_packet))
-        replaced: Any = paho
-        replaced.loop_read, replaced._sock_recv = self._read, self._give_paho
-        replaced._packet_queue = self._take_from_paho
-        self._on_socket_open(paho, None, self._socket)
-        self._loop.call_soon(self._write)
-        await self._connected
-        await self.subscribe_to(subscriptions, qos)
+        """Raises OSError or MqttError. Call `leave` or `abort` in the end, however this goes."""
+        self._session = asyncio.create_task(self._run_session())
+        self._sessions.add(self._session)
+        self._session.add_done_callback(self._sessions.discard)
+        await self.unless_lost(self._accepted.wait())
+        await self.subscribe(subscriptions, qos)
 
-    async def subscribe_to(self, subscriptions: Sequence[str], qos: int) -> None:
-        for topic in subscriptions:
-            (code,) = await self.subscribe(topic, qos)
-            if getattr(code, "value", code) >= 0x80:
-                raise SubscriptionError(topic)
+    async def _run_session(self) -> None:
+        """A task of its own, since aiomqtt leaves the socket open if it is cancelled on its way."""
+        try:
+            await self._mqtt.__aenter__()
+            self._tcp.attach()
+            self._accepted.set()
+            # No message is ever queued, so this only ends with the connection.
+            await self.unless_lost(self._mqtt.messages.__anext__())
+        except aiomqtt.MqttCodeError as refusal:
+            self._end(refusal)
+        except Exception as error:
+            cause = error.__context__
+            timed_out = isinstance(cause, TimeoutError)
+            self._end(cause if isinstance(cause, OSError) and not timed_out else HungUpError())
+        except asyncio.CancelledError:
+            self._tcp.close()
+            raise
+        try:
+            with contextlib.suppress(aiomqtt.MqttError, OSError):
+                async with asyncio.timeout(_EXIT_SECONDS):
+                    await self._mqtt.__aexit__(None, None, None)
+        finally:
+            self._tcp.cut()
+            self._tcp.close()
 
-    def send(self, topic: str, payload: bytes, qos: int, retain: bool) -> bool:
-        """Queue a message for this turn of the loop; False if there is no room for it."""
-        full = len(self._unwritten) + len(self._unacknowledged) >= MAX_UNSENT
-        if full or self._client.socket() is None:
-            return False
-        if qos:
-            if (info := self._client.publish(topic, payload, qos, retain)).rc:
-                return False
-            self._unacknowledged[info.mid] = topic
-        else:
-            self._add(packets.publish(topic, payload, retain))
-            self._unwritten.append(topic)
-            self._batched += 1
-        return True
+    def _end(self, why: Exception) -> None:
+        if not self._ended.done():
+            self._ended.set_result(why)
+            self._drained.set()
+            for task in self._publishing:
+                task.cancel()
 
-    async def drain(self) -> None:
-        """Until nothing is unsent, or the connection is lost."""
-        if self.unsent and not self._disconnected.done():
-            self._drained.clear()
-            await self._drained.wait()
+    def _end_soon(self, why: Exception) -> None:
+        with contextlib.suppress(RuntimeError):  # the loop has closed
+            self._loop.call_soon_threadsafe(self._end, why)
 
-    async def watch(self, changed: Callable[[], None]) -> None:
-        """Until the connection is lost, keep `responsive` true to the facts and tell of changes.
-
-        It counts its own turns, not seconds, so a stall of this process is not the broker's fault.
-        """
-        paho, told = self._client, True
-        while True:
-            await asyncio.wait([self._disconnected], timeout=PING_SECONDS)
-            if self._disconnected.done():
-                return
-            self._unanswered = self._unanswered + 1 if paho._ping_t and not self._heard else 0
-            if not paho._ping_t:
-                paho._send_pingreq()
-            self._heard = False
-            if self.responsive != told:
-                told = self.responsive
-                changed()
+    async def unless_lost(self, work: Coroutine[Any, Any, _Result]) -> _Result:
+        """Await `work`, but raise OSError or MqttError as soon as the connection ends."""
+        task = asyncio.create_task(work)
+        try:
+            either: list[asyncio.Future[Any]] = [task, self._ended]
+            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            finished = not task.cancel()
+        if finished:
+            return task.result()
+        raise self._ended.result()
 
     async def leave(self) -> None:
         """Disconnect in good order, which withdraws the last will."""
-        if not self._disconnected.done():
-            self._client.disconnect()
-            await asyncio.wait([self._disconnected])
+        self._end(HungUpError())
+        if self._session and self._accepted.is_set():
+            await asyncio.wait([self._session])
 
     def abort(self) -> None:
         """Close the socket, whatever state it is in."""
-        if self._socket is not None:
-            self._client._sock_close()
-        for future in (self._connected, self._disconnected):
-            if future.done() and not future.cancelled():
-                future.exception()  # or asyncio would log it as never retrieved
-        if not self._disconnected.done():
-            self._disconnected.set_result(None)
-        self._drained.set()
+        self._tcp.cut()
+        self._end(HungUpError())
 
-    def _set_tcp_option(self, name: str, value: int) -> None:
-        if hasattr(socket, name):
-            with contextlib.suppress(OSError):
-                self._socket.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+    # Messages
 
-    def _read(self) -> None:
-        paho = self._client
-        size = min(max(self._splitter.lacking, _READ_BYTES), _LONG_READ_BYTES)
-        self.behind = False
+    async def subscribe(self, subscriptions: Sequence[str], qos: int) -> None:
+        if not subscriptions:
+            return
+        wanted = [(topic, qos) for topic in subscriptions]
+        codes = await self.unless_lost(self._mqtt.subscribe(wanted, timeout=math.inf))
+        self._tcp.acknowledge()
+        for topic, code in zip(subscriptions, codes, strict=False):
+            if (code if isinstance(code, int) else code.value) >= 0x80:
+                raise SubscriptionError(topic)
+
+    def _handle(self, message: aiomqtt.Message) -> None:
+        if not self._ended.done():
+            self.received += 1
+            self._receive(message.topic.value, message.payload, message.retain)
+            self._tcp.acknowledge()
+
+    def send(self, topic: str, payload: bytes, qos: int, retain: bool) -> bool:
+        """Queue a message; False if there is no room for it, or no connection."""
+        if self._ended.done() or len(self._waiting) >= MAX_UNSENT:
+            return False
+        self._waiting.append(_Outgoing(topic, payload, qos, retain))
+        self._start_publishing()
+        return True
+
+    def _start_publishing(self) -> None:
+        while self._waiting and len(self._publishing) < _MAX_PUBLISHING:
+            message = self._waiting.popleft()
+            self._publishing[self._loop.create_task(self._publish(message))] = message.topic
+
+    async def _publish(self, message: _Outgoing) -> None:
         try:
-            if not (data := Paho._sock_recv(paho, size)):
-                raise EOFError
-            self.behind = len(data) == size
-            for packet in self._splitter.feed(data):
-                if packet[0] & ~packets.RETAIN == packets.PUBLISH:
-                    self._heard, self._unanswered = True, 0
-                    self._receive(*packets.message(packet))
-                else:
-                    self._for_paho = packet
-                    Paho.loop_read(paho)
-                    if paho.socket() is None:
-                        return
-        except BlockingIOError:
+            await self._mqtt.publish(*message, timeout=math.inf)
+        except aiomqtt.MqttError as error:
+            self._end(error)
             return
-        except (EOFError, OSError, packets.PacketError) as error:
-            if isinstance(error, OSError):
-                self._errors.last = error
-            paho._loop_rc_handle(MQTTErrorCode.MQTT_ERR_CONN_LOST)
-            return
-        if self._batch:  # a grant does not wait for the next turn
-            self._write()
-        # A broker without TCP_NODELAY holds its next packet until the kernel acknowledges this
-        # one, be it only a ping's reply. That takes 40 ms unless we have something to send.
-        self._set_tcp_option("TCP_QUICKACK", 1)
-
-    def _give_paho(self, size: int) -> bytes:
-        if not self._for_paho:
-            raise BlockingIOError
-        given, self._for_paho = self._for_paho[:size], self._for_paho[size:]
-        return given
-
-    def _take_from_paho(self, command: int, packet: bytes, *details: Any) -> MQTTErrorCode:
-        if command != MessageType.DISCONNECT:
-            self._add(packet)
-        else:  # paho must see it go, to close the socket
-            self._hand_over()
-            self._handed.append(0)
-            Paho._packet_queue(self._client, command, packet, *details)
-            self._loop.call_soon(self._write)
-        return MQTTErrorCode.MQTT_ERR_SUCCESS
-
-    def _add(self, packet: bytes) -> None:
-        if not self._batch:
-            self._loop.call_soon(self._write)
-        self._batch.append(packet)
-
-    def _hand_over(self) -> None:
-        """The batch goes to paho as if it were one packet, of no type."""
-        if self._batch:
-            Paho._packet_queue(self._client, 0, b"".join(self._batch), 0, 0)
-            self._handed.append(self._batched)
-            self._batch, self._batched = [], 0
-
-    def _write(self) -> None:
-        paho = self._client
-        self._hand_over()
-        if not paho.want_write():
-            return
-        paho.loop_write()
-        while len(self._handed) > len(paho._out_packet):
-            for _ in range(self._handed.popleft()):
-                self._unwritten.popleft()
-        self._check_drained()
-        if paho.socket() is not None and self._blocked != paho.want_write():
-            self._blocked = not self._blocked
-            if self._blocked:
-                self._loop.add_writer(self._socket.fileno(), self._write)
-            else:
-                self._loop.remove_writer(self._socket.fileno())
-
-    def _check_drained(self) -> None:
-        if not (self._unwritten or self._unacknowledged):
+        if task := asyncio.current_task():
+            del self._publishing[task]
+        if message.qos:
+            self._tcp.acknowledge()
+        self._start_publishing()
+        if not self._publishing:
             self._drained.set()
 
-    def _on_socket_close(self, client: Any, userdata: Any, sock: Any) -> None:
-        if sock.fileno() >= 0:
-            self._loop.remove_writer(sock.fileno())
-        if not self._connected.done():
-            # TLS 1.3 refuses a client's certificate after the handshake. If our first write then
-            # fails, the alert that gives the reason is still unread.
-            try:
-                sock.recv(1)
-            except OSError as error:
-                if "ALERT" in (getattr(error, "reason", None) or ""):
-                    self._errors.last = error
-        super()._on_socket_close(client, userdata, sock)
+    async def drain(self) -> None:
+        """Until nothing is unsent, or the connection is lost."""
+        if self._publishing and not self._ended.done():
+            self._drained.clear()
+            await self._drained.wait()
 
-    def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
-        self._heard, self._unanswered = True, 0
-        self._receive(message.topic, message.payload, message.retain)
+    # Whether the broker answers
 
-    def _on_publish(self, client: Any, userdata: Any, mid: int, *_: Any, **__: Any) -> None:
-        self._unacknowledged.pop(mid, None)
-        self._check_drained()
+    async def ping(self) -> None:
+        """aiomqtt has no ping, but a broker must confirm an unsubscription from any topic."""
+        await self.unless_lost(self._mqtt.unsubscribe(_PING_TOPIC, timeout=math.inf))
+        self._tcp.acknowledge()
 
-    def _on_disconnect(self, *arguments: Any, **options: Any) -> None:
-        steps: list[asyncio.Future[Any]] = [self._connected, *self._pending_subscribes.values()]
-        for waiting in steps:
-            if not waiting.done():
-                waiting.set_exception(self._errors.last or HungUpError())
-        if not self._disconnected.done():
-            self._disconnected.set_result(None)
-        self._drained.set()
+    async def watch(self, changed: Callable[[], None]) -> None:
+        """Until the connection is lost, keep `responsive` up to date and call `changed` with it."""
+        with contextlib.suppress(aiomqtt.MqttError, OSError):
+            while True:
+                self._ping_due = time.monotonic() + PING_SECONDS
+                await self.unless_lost(asyncio.sleep(PING_SECONDS))
+                timer = asyncio.create_task(self._count_unanswered(changed))
+                try:
+                    await self.ping()
+                finally:
+                    timer.cancel()
+                self._set_unanswered(0, changed)
+
+    async def _count_unanswered(self, changed: Callable[[], None]) -> None:
+        """It counts turns, not seconds, so a stall of this process is not blamed on the broker."""
+        for _ in range(math.ceil(self._keepalive / PING_SECONDS)):
+            received = self.received
+            await asyncio.sleep(PING_SECONDS)
+            self._set_unanswered(self._unanswered + 1 if self.received == received else 0, changed)
+        self.abort()  # under a flood, this also discards the backlog
+
+    def _set_unanswered(self, count: int, changed: Callable[[], None]) -> None:
+        was_responsive, self._unanswered = self.responsive, count
+        if self.responsive != was_responsive:
+            changed()

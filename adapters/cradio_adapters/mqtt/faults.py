@@ -1,4 +1,4 @@
-"""Why a connection failed, in words that name the mend."""
+"""Why a connection failed, in words that say how to fix it."""
 
 import socket
 import ssl
@@ -19,7 +19,7 @@ _WRONG_NAME = (62, 64)
 
 
 def explain(error: Exception, settings: BrokerSettings) -> CradioError:
-    """An InputError where someone must mend something, a CradioError where waiting may do."""
+    """An InputError where someone must fix something, a CradioError where waiting may do."""
     broker = f"the MQTT broker at {settings.address}"
     if isinstance(error, aiomqtt.MqttCodeError):
         return _refusal(error, broker, settings)
@@ -41,16 +41,22 @@ def explain(error: Exception, settings: BrokerSettings) -> CradioError:
             return InputError(f"TLS with {broker} failed ({reason}); is this its port for TLS?")
     if isinstance(error, HungUpError | ssl.SSLError | ConnectionResetError | BrokenPipeError):
         if settings.uses_tls:
-            mend = "check that this is its port for TLS, and whether it wants a client certificate"
+            advice = (
+                "check that this is its port for TLS, and whether it wants a client certificate"
+            )
         else:
-            mend = "if this port wants TLS, set mqtt.ca_file or mqtt.tls"
-        return CradioError(f"{broker} hung up before accepting the connection; {mend}")
+            advice = "if this port wants TLS, set mqtt.ca_file or mqtt.tls"
+        return CradioError(f"{broker} hung up or did not accept the connection; {advice}")
     if isinstance(error, socket.gaierror):
         return CradioError(f"cannot find {broker}: {error.strerror}; check mqtt.host")
     cause = "no answer" if isinstance(error, TimeoutError) else getattr(error, "strerror", None)
     return CradioError(
         f"cannot reach {broker}: {cause or error}; start it, or check mqtt.host and mqtt.port"
     )
+
+
+def refuses_client_id(error: aiomqtt.MqttCodeError) -> bool:
+    return getattr(error.rc, "value", error.rc) == _BAD_CLIENT_ID
 
 
 def _refusal(error: aiomqtt.MqttCodeError, broker: str, settings: BrokerSettings) -> CradioError:
@@ -61,7 +67,7 @@ def _refusal(error: aiomqtt.MqttCodeError, broker: str, settings: BrokerSettings
             f"{broker} refused the credentials of {who} (not authorized); check mqtt.username, "
             "and the password in CRADIO_MQTT__PASSWORD or mqtt.password_file"
         )
-    if code == _BAD_CLIENT_ID:
+    if refuses_client_id(error):
         return InputError(f"{broker} refused the client id; set mqtt.client_id to one it accepts")
     return CradioError(f"{broker} refused the connection: {error}; see its log")
 

@@ -1,10 +1,12 @@
 """JSON from senders that are not trusted: each value is read strictly, or is malformed."""
 
 import json
+import unicodedata
 from typing import Any
 
-from cradio.slot.channels import BUSY, IDLE
-from cradio_adapters.mqtt.rejections import RejectedError, excerpt
+from cradio.engine.sensors.messages import RejectedError
+from cradio.slot.channels import BUSY, IDLE, MAX_NAME_LENGTH
+from cradio_adapters.mqtt.rejections import excerpt
 
 MAX_WHOLE = 2**63 - 1
 _STATES = {"idle": IDLE, "busy": BUSY, "1": IDLE, "0": BUSY}
@@ -49,8 +51,8 @@ def as_object(payload: bytes) -> dict[str, Any]:
 def number(value: object, key: str) -> float | None:
     if value is None:
         return None
-    if isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e300:
-        return float(value)
+    if (finite := optional_number(value)) is not None:
+        return float(finite)
     raise malformed(f"{key} is {excerpt(value)}, not a finite number")
 
 
@@ -75,10 +77,27 @@ def slot_number(value: object) -> int:
     return whole(value, "slot", 1)
 
 
-def check_run(fields: dict[str, Any], run: str) -> None:
-    """A message that names no run counts as ours, since older senders do not know of runs."""
-    if (named := fields.get("run")) is not None and named != run:
-        raise RejectedError("unasked", f"it belongs to another run, {excerpt(named)}")
+def optional_number(value: object) -> float | None:
+    """For a key that older senders were free to use otherwise. An `int` stays one."""
+    if isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e300:
+        return value
+    return None
+
+
+def run_of(fields: dict[str, Any]) -> str | None:
+    """A run's id is text. Older senders may have a `run` of their own, such as a number."""
+    return run if isinstance(run := fields.get("run"), str) else None
+
+
+def sensor_of(fields: dict[str, Any]) -> str | None:
+    """The sender's name, made fit for a log line or a metric label."""
+    name = fields.get("sensor")
+    if type(name) not in (str, int):
+        return None
+    text = str(name)[:MAX_NAME_LENGTH]
+    if any(unicodedata.category(char) in ("Cc", "Cs") for char in text):
+        text = ascii(text)[1:-1]
+    return text if text.strip() else None
 
 
 def name_of(value: object) -> str:

@@ -1,31 +1,37 @@
 """The payloads, written and read. Keys that are not named here are ignored.
 
-decision  {"slot": 41, "channel": "a", "center_hz": 433100000, "time": 1797850000.25}
+decision  {"slot": 41, "channel": "a", "center_hz": 433100000, "time": 1797850000.25,
+           "run": "5c1e09a7b2d4"}
 grant     {"slot": 41, "link": "ab", "channel": "a", "center_hz": 433100000, "send": true,
-           "seconds": 0.007, "until": 1797850000.258}
+           "seconds": 0.007, "until": 1797850000.258, "run": "5c1e09a7b2d4"}
 answer    {"slot": 41, "channel": "a", "state": "idle", "power_db": -91.5, "overhead_seconds": 0}
           {"slot": 41, "channel": "a", "missed": "retuning"}
-report    {"states": {"a": "idle", "b": null}, "power_db": {"a": -91.5}, "seq": 7}
+report    {"states": {"a": "idle", "b": null}, "power_db": {"a": -91.5}, "seq": 7,
+           "time": 1797850000.25, "center_hz": {"a": 433100000}}
 bare      idle, busy, 1 or 0
 
 A state or a power is enough; where both are given, the state stands. Null means no data.
 A decision may add its `link`, and `"all": true` to ask for a report's `states` in the answer.
+A grant adds `from` after a move within the slot. Answers and reports may add `sensor`, and answers
+`run` and `center_hz`.
 """
 
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 from cradio.control.source import Sweep
-from cradio.slot.channels import BUSY, IDLE, UNKNOWN, Channel
+from cradio.engine.sensors.messages import Answer, Reading, RejectedError, Report
+from cradio.slot.channels import UNKNOWN, Channel
 from cradio.slot.links import Grant, Link
 from cradio.slot.messages import (
     ERROR,
     NO_DATA,
     RETUNING,
     SOURCE_DOWN,
+    STALE,
     TIMEOUT,
     UNHEARD,
     Decision,
@@ -36,20 +42,24 @@ from cradio.slot.spectrum import Spectrum
 from cradio_adapters.mqtt.fields import (
     as_object,
     as_text,
-    check_run,
     encode,
     malformed,
     name_of,
     number,
+    optional_number,
+    run_of,
+    sensor_of,
     slot_number,
     state_of,
 )
-from cradio_adapters.mqtt.rejections import RejectedError, excerpt
+from cradio_adapters.mqtt.rejections import excerpt
 
 BASE_BYTES = 64 * 2**10
 
 # The reasons become metric labels, so a sender cannot bring its own.
-_MISSED = {each.reason: each for each in (RETUNING, NO_DATA, SOURCE_DOWN, TIMEOUT, ERROR, UNHEARD)}
+_MISSED = {
+    each.reason: each for each in (RETUNING, NO_DATA, SOURCE_DOWN, TIMEOUT, ERROR, UNHEARD, STALE)
+}
 
 
 class Request(NamedTuple):
@@ -64,22 +74,6 @@ class Request(NamedTuple):
     run: str | None = None
 
 
-class Answer(NamedTuple):
-    slot: int
-    channel: int
-    outcome: Observation | Missed
-    others: Mapping[int, Observation | Missed] | None = None
-
-
-class Report(NamedTuple):
-    outcomes: dict[int, Observation | Missed]
-    """By channel."""
-    strangers: Sequence[str] = ()
-    """Names that are none of our channels."""
-    numbered: bool = False
-    """Whether it has a `seq`, so that an identical report is the same report."""
-
-
 def _finite(value: float | None) -> float | None:
     return float(value) if value is not None and math.isfinite(value) else None
 
@@ -87,14 +81,13 @@ def _finite(value: float | None) -> float | None:
 class Reader:
     """Reads what others send about `channels`, or raises RejectedError."""
 
-    def __init__(
-        self, channels: Sequence[Channel], threshold_db: float | None = None, run: str = ""
-    ) -> None:
-        self._run = run
+    def __init__(self, channels: Sequence[Channel], threshold_db: float | None = None) -> None:
+        self.unknown_name: str | None = None
+        """The first name, in a report that was read, that is none of our channels."""
         self._indices = {channel.name: index for index, channel in enumerate(channels)}
         self._threshold_db = threshold_db
-        self.max_bytes = BASE_BYTES + sum(2 * len(json.dumps(name)) + 64 for name in self._indices)
-        """Leaves room for a state and a power for every channel."""
+        self.max_bytes = BASE_BYTES + sum(3 * len(json.dumps(name)) + 96 for name in self._indices)
+        """Leaves room for a state, a power and a centre for every channel."""
 
     def request(self, payload: bytes) -> Request:
         fields = as_object(payload)
@@ -105,30 +98,33 @@ class Reader:
             number(fields.get("time"), "time") or 0.0,
             link if isinstance(link := fields.get("link"), str) else None,
             fields.get("all") is True,
-            run if isinstance(run := fields.get("run"), str) else None,
+            run_of(fields),
         )
 
     def answer(self, payload: bytes) -> Answer:
         fields = as_object(payload)
         if "slot" not in fields:
-            raise malformed('it bears no slot; for sensors that are not asked, set mode = "stream"')
-        check_run(fields, self._run)
-        slot, channel = slot_number(fields["slot"]), self.channel(name_of(fields.get("channel")))
+            raise malformed('it has no slot; for sensors that are not asked, set mode = "stream"')
+        slot, name = slot_number(fields["slot"]), name_of(fields.get("channel"))
+        channel, sender = self.channel(name), (sensor_of(fields), run_of(fields))
+        centers = fields.get("center_hz")
+        if not isinstance(centers, dict):
+            centers = {name: centers}
         if (reason := fields.get("missed")) is not None:
             if not isinstance(reason, str) or reason not in _MISSED:
                 raise malformed(f"missed is {excerpt(reason)}, none of {', '.join(_MISSED)}")
-            return Answer(slot, channel, _MISSED[reason])
+            reading = self._reading(None, None, centers.get(name))
+            return Answer(slot, channel, reading, _MISSED[reason], 0.0, None, *sender)
         if "state" not in fields and "power_db" not in fields:
             raise malformed("it has no state, power_db or missed")
         overhead = number(fields.get("overhead_seconds"), "overhead_seconds") or 0.0
         if overhead < 0:
             raise malformed("overhead_seconds is negative")
-        outcome = self._outcome(fields.get("state"), fields.get("power_db"), overhead)
-        if not isinstance(states := fields.get("states"), dict):
-            return Answer(slot, channel, outcome)
-        indices = self._indices
-        others = {indices[k]: self._outcome(v, None) for k, v in states.items() if k in indices}
-        return Answer(slot, channel, outcome, others)
+        reading = self._reading(fields.get("state"), fields.get("power_db"), centers.get(name))
+        others = None
+        if isinstance(states := fields.get("states"), dict):
+            others = self._readings(states, {}, centers)
+        return Answer(slot, channel, reading, None, overhead, others, *sender)
 
     def report(self, payload: bytes) -> Report:
         fields = as_object(payload)
@@ -136,34 +132,41 @@ class Reader:
         if not (isinstance(states, dict) and isinstance(powers, dict) and (states or powers)):
             hint = '; for answers to decisions, set mode = "request"' if "slot" in fields else ""
             raise malformed(f"it has no states or power_db by channel{hint}")
-        outcomes, strangers = {}, []
-        for name in states | powers:
-            if name in self._indices:
-                outcomes[self._indices[name]] = self._outcome(states.get(name), powers.get(name))
-            else:
-                strangers.append(name)
-        if not outcomes:
-            raise unknown_channel(strangers[0])
-        return Report(outcomes, strangers, "seq" in fields)
+        centers, seq = fields.get("center_hz"), fields.get("seq")
+        readings = self._readings(states, powers, centers if isinstance(centers, dict) else {})
+        if len(readings) < len(names := states | powers):
+            unknown = next(name for name in names if name not in self._indices)
+            if not readings:
+                raise unknown_channel(unknown)
+            self.unknown_name = self.unknown_name or unknown
+        if not (seq is None or isinstance(seq, int)):
+            seq = int(seq) if isinstance(seq, float) and seq.is_integer() else str(hash(repr(seq)))
+        time = optional_number(fields.get("time"))
+        return Report(readings, sensor_of(fields), time, seq, hash(payload))
 
     def bare(self, channel: int, payload: bytes) -> Report:
-        return Report({channel: Observation(state_of(as_text(payload).strip().strip('"')))})
+        return Report({channel: Reading(state_of(as_text(payload).strip().strip('"')))})
 
     def channel(self, name: str) -> int:
         if name not in self._indices:
             raise unknown_channel(name)
         return self._indices[name]
 
-    def _outcome(self, state: object, power: object, overhead: float = 0.0) -> Observation | Missed:
+    def _readings(
+        self, states: dict[str, object], powers: dict[str, object], centers: dict[str, object]
+    ) -> dict[int, Reading]:
+        return {
+            index: self._reading(states.get(name), powers.get(name), centers.get(name))
+            for name in states | powers
+            if (index := self._indices.get(name)) is not None
+        }
+
+    def _reading(self, state: object, power: object, center: object) -> Reading:
         level_db = number(power, "power_db")
-        if state is not None:
-            return Observation(state_of(state), None, overhead, None, level_db)
-        if level_db is None:
-            return NO_DATA
-        if self._threshold_db is None:
+        if state is None and level_db is not None and self._threshold_db is None:
             raise RejectedError("no_threshold", "it gives a power; set source.threshold_db")
-        sensed = BUSY if level_db > self._threshold_db else IDLE
-        return Observation(sensed, None, overhead, None, level_db)
+        known = None if state is None else state_of(state)
+        return Reading(known, level_db, optional_number(center))
 
 
 def unknown_channel(name: str) -> RejectedError:
@@ -176,7 +179,7 @@ def _why(why: str) -> str:
 
 
 class Writer:
-    """Writes what we send about a spectrum. A chain of many states is told as idle or busy."""
+    """Writes what we send about a spectrum. Every state of a model goes out as idle or busy."""
 
     def __init__(
         self,
@@ -248,13 +251,19 @@ class Writer:
             if with_states and outcome.states is not None:
                 named = zip(self._names, outcome.states.tolist(), strict=True)
                 fields["states"] = {k: self._words[v] for k, v in named if v != UNKNOWN}
+                if self._centers:
+                    fields["center_hz"] = self._centers
         return encode(fields).encode()
 
     def no_data(self, request: Request) -> bytes:
-        """The answer about a channel that is not ours, whose name may be any text at all."""
+        """The answer about a channel that is not ours, whose name may be any text at all.
+
+        Where we have that name at another frequency, it gives ours, for the controller to show.
+        """
         fields = {"slot": request.slot, "channel": request.name, "missed": NO_DATA.reason}
-        run = {"run": request.run} if request.run else {}
-        return json.dumps(fields | self._signature | run).encode()
+        optional = {"run": request.run, "center_hz": self._centers.get(request.name)}
+        fields |= {key: value for key, value in optional.items() if value}
+        return json.dumps(fields | self._signature).encode()
 
     def report(self, sweep: Sweep, seq: int, time: float) -> bytes:
         known = [index for index, state in enumerate(sweep.states) if state != UNKNOWN]

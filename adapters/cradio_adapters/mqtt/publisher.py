@@ -1,10 +1,15 @@
 """The sink of the `[mqtt]` table: publishes decisions and grants, and takes acknowledgements."""
 
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Mapping, Sequence
 
 from cradio.control.context import Context
+from cradio.control.loop import DEFAULT_SLOT_SECONDS
 from cradio.control.sink import Sink
-from cradio.slot.links import Grant
+from cradio.engine.sensors.roster import Roster
+from cradio.errors import CradioError, InputError
+from cradio.settings.units import format_duration
+from cradio.slot.links import Grant, Hold
 from cradio.slot.messages import NO_CHANNEL, Decision, Missed, Observation
 from cradio.slot.spectrum import Spectrum
 from cradio.slot.stats import Stat
@@ -13,6 +18,19 @@ from cradio_adapters.mqtt.connection import Connection
 from cradio_adapters.mqtt.payloads import Writer
 from cradio_adapters.mqtt.rejections import Rejections
 from cradio_adapters.mqtt.settings import BrokerSettings
+from cradio_adapters.mqtt.survey import Survey
+
+NAME_FACT = "name on the broker"
+RETAINED_SECONDS = 0.2
+LISTEN_SECONDS = 1.0
+"""For how long `cradio check` waits for retained messages, and then for live ones."""
+REPEAT_SECONDS = 2.0
+"""A link's channel, or a pinned one, is announced again this often, in case it was missed."""
+
+
+def slot_seconds(context: Context, own: float | None = None) -> float:
+    """The slot of the settings, or else the source's `own`. It is 0 at full speed."""
+    return own or DEFAULT_SLOT_SECONDS if context.slot_seconds is None else context.slot_seconds
 
 
 class MqttPublisher(Sink):
@@ -20,22 +38,71 @@ class MqttPublisher(Sink):
 
     def __init__(self, settings: BrokerSettings, context: Context) -> None:
         super().__init__(settings, context)
-        self.connection = Connection(settings, context.node)
+        self.connection = Connection(settings, context.node, run=context.run)
         self.connection.watchers.append(self._connection_changed)
+        self.connection.ownership.notices = self.notices
         self.rejections = Rejections()
         self.source_wants_all: Callable[[], bool] | None = None
         """Set by the MQTT source, which then also reports the rejections."""
-        self._topics = self.connection.topics
+        self.roster: Roster | None = None
+        """The MQTT source's sensors, kept here for the source that a reload opens in its place."""
+        self.name_in_use = False
+        """What `inspect` has found."""
+        self.link_on: dict[int, int] = {}
+        """By channel, the link that has it in this slot."""
+        self._topics, self._ownership = self.connection.topics, self.connection.ownership
         self._channel_topics: list[list[str]] = []
         self._latest: dict[int, Decision] = {}
         self._announced: dict[int, int] = {}
         """By link, the channel that the broker retains, as far as we know."""
+        self._announced_at: dict[int, float] = {}
         self._deaf = False
         self._acks: acks.Acks | None = None
 
     async def open(self, spectrum: Spectrum) -> None:
         self._prepare(spectrum)
         await self.connection.open()
+
+    async def inspect(self) -> Mapping[str, str]:
+        """For `cradio check`: whether another daemon has this node's name. It only listens."""
+        survey = Survey(self._topics, self.context.run)
+        guest = Connection(self.settings, self.context.node, guest="listener")
+        guest.listen(survey.subscriptions, survey.take)
+        try:
+            await guest.open()
+            if not guest.up:
+                self.notices.append(str(guest.why_down()))
+                return {}
+            await survey.wait(RETAINED_SECONDS)
+            if survey.status == b"online":
+                await survey.wait(LISTEN_SECONDS)
+        except InputError as refusal:
+            self.notices.append(str(refusal))
+            return {}
+        finally:
+            await guest.close()
+        if survey.rival or survey.status == b"online":
+            self.name_in_use = True
+            self.notices.append(
+                f"another cradio {'is' if survey.rival else 'may be'} running under this node name "
+                f"({survey.rival or 'its status is online'}); beside it, `run` would exit"
+            )
+            return {NAME_FACT: f"in use ({survey.rival or 'its status is online'})"}
+        if survey.record and (seconds := survey.record.seconds_left) >= 1:
+            return {
+                NAME_FACT: f"free, but earlier grants last up to {format_duration(seconds)} more"
+            }
+        return {NAME_FACT: "no other daemon is seen"}
+
+    async def verify(self) -> None:
+        """It connects as a guest, which leaves the node's present connection alone."""
+        guest = Connection(self.settings, self.context.node, guest="trial")
+        try:
+            await guest.open(required=True)
+        except CradioError as error:
+            raise InputError(str(error)) from None
+        finally:
+            await guest.close()
 
     async def reopen(self, context: Context, spectrum: Spectrum) -> None:
         """The session stays. The retained channel of a link that is gone is erased."""
@@ -48,6 +115,7 @@ class MqttPublisher(Sink):
 
     def _prepare(self, spectrum: Spectrum) -> None:
         links, topics = self.context.links, self._topics
+        self._ownership.slot_seconds = slot_seconds(self.context, spectrum.slot_seconds)
         self._grant_topics = [topics.of("grant", link.name) for link in links]
         self._channel_topics = [[topics.of("channel", link.name)] for link in links] or [[]]
         self._channel_topics[0].append(topics.channel)
@@ -67,13 +135,20 @@ class MqttPublisher(Sink):
         self._latest[link] = decision
         payload = self._writer.decision(decision, link)
         self.connection.send(self._topics.decision, payload)
-        if decision.channel != self._announced.get(link):
+        if decision.channel != self._announced.get(link) or self._repeat_due(link, decision):
             self._announce(link, decision.channel, payload)
+
+    def _repeat_due(self, link: int, decision: Decision) -> bool:
+        if not (self.context.links or decision.phase == "pinned"):
+            return False
+        return time.monotonic() - self._announced_at[link] > REPEAT_SECONDS
 
     def links_decided(self, decisions: Sequence[Decision]) -> None:
         for link, decision in enumerate(decisions):
             if decision.channel != NO_CHANNEL:
+                self.link_on[decision.channel] = link
                 self.decided(decision, link)
+        self._ownership.record_ahead()
 
     def link_moved(self, decisions: Sequence[Decision], link: int) -> None:
         """Only the retained channel is published, since a decision would ask the sensors again."""
@@ -83,16 +158,30 @@ class MqttPublisher(Sink):
     def links_sensed(
         self, decisions: Sequence[Decision], outcomes: Sequence[Observation | Missed]
     ) -> None:
-        """Without links no grant can say so, and `channel` must not stay on one that is blocked."""
+        """Every channel is blocked. Without links no grant says so, so `channel` becomes null."""
         if not self.context.links and self._announced.get(0) != NO_CHANNEL:
             self._latest[0] = decisions[0]
             self._announce(0, NO_CHANNEL, self._writer.decision(decisions[0]))
 
     def probe(self, decision: Decision) -> None:
-        self.connection.send_fresh(self._topics.probe, self._writer.decision(decision, None))
+        self.connection.send(self._topics.probe, self._writer.decision(decision, None), qos=0)
 
     def granted(self, grant: Grant) -> None:
-        self.connection.send_fresh(self._grant_topics[grant.link], self._writer.grant(grant))
+        """It goes at QoS 0, which nobody stores or sends again."""
+        topic = self._grant_topics[grant.link]
+        if not grant.send or self._ownership.may_grant(grant.seconds):
+            self.connection.send(topic, self._writer.grant(grant), qos=0)
+        else:
+            self.connection.dropped[topic] += 1
+
+    def hold(self) -> Hold | None:
+        self.connection.check_name()
+        if not self.context.links:
+            return None
+        if self._ownership.confirmed:
+            return self._ownership.hold()
+        cause = self.connection.why_down() or "the MQTT broker's messages are behind"
+        return Hold(f"this run cannot confirm that it alone has the node's name: {cause}")
 
     def deafened(self, deaf: bool) -> None:
         self._deaf = deaf
@@ -101,7 +190,7 @@ class MqttPublisher(Sink):
     def _announce(self, link: int, channel: int, payload: bytes) -> None:
         topics = self._channel_topics[link]
         if all(self.connection.send(topic, payload, retain=True) for topic in topics):
-            self._announced[link] = channel
+            self._announced[link], self._announced_at[link] = channel, time.monotonic()
 
     def _connection_changed(self) -> None:
         # The choice may have moved on, and a broker that was restarted may have forgotten it.
@@ -129,7 +218,7 @@ class MqttPublisher(Sink):
         if self._acks and self.connection.connections and not self._acks.accepted:
             self.notices.append(
                 f"no acknowledgement came on {self._topics.root}/ack/<link>, so every channel "
-                "was taken to deliver all"
+                "was taken to deliver every packet"
             )
         if not self.source_wants_all:
             self.notices += self.rejections.notices()

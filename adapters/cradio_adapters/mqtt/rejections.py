@@ -1,32 +1,14 @@
-"""Messages that are not believed: why, and how many."""
+"""Messages that are rejected: counts them by reason, and logs a few."""
 
 from collections.abc import Callable
-from typing import Literal, TypeAlias, get_args
+from typing import get_args
 
 import structlog
 
+from cradio.engine.sensors.messages import Reason, RejectedError
 from cradio_adapters.mqtt.client import Receiver
 
 log = structlog.get_logger()
-
-Reason: TypeAlias = Literal[
-    "late",
-    "duplicate",
-    "retained",
-    "malformed",
-    "oversized",
-    "unknown_channel",
-    "unasked",
-    "no_threshold",
-    "unknown_link",
-    "impossible",
-]
-
-
-class RejectedError(Exception):
-    def __init__(self, reason: Reason, detail: str) -> None:
-        self.reason = reason
-        self.detail = detail
 
 
 def excerpt(value: object) -> str:
@@ -53,7 +35,7 @@ class Rejections:
             log.warning("rejected an MQTT message", reason=reason, detail=detail, so_far=count)
 
     def guard(self, take: Callable[[str, bytes], None], max_bytes: int) -> Receiver:
-        """A receiver that hands live messages of a fit size to `take`, and counts the rest."""
+        """A receiver that hands live messages up to `max_bytes` to `take`, and counts the rest."""
 
         def receive(topic: str, payload: bytes, retained: bool) -> None:
             if retained:

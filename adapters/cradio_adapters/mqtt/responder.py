@@ -8,17 +8,18 @@ from typing import NoReturn
 import structlog
 
 from cradio.control.source import Source, SourceEnded
+from cradio.engine.sensors.messages import RejectedError
+from cradio.engine.sensors.sensor import same_center
 from cradio.errors import CradioError
 from cradio.slot.links import MAX_LINKS
 from cradio.slot.messages import ERROR, SOURCE_DOWN, Decision, Missed, Observation
 from cradio.slot.spectrum import Spectrum
 from cradio_adapters.mqtt.connection import Connection
 from cradio_adapters.mqtt.payloads import Reader, Request, Writer
-from cradio_adapters.mqtt.rejections import RejectedError, Rejections
+from cradio_adapters.mqtt.rejections import Rejections
 
 log = structlog.get_logger()
 
-_SAME_CENTER_HZ = 1.0
 _GATHER_SECONDS = 0.002
 
 
@@ -85,7 +86,7 @@ class Responder:
 
     def _check_center(self, decision: Decision, center_hz: float | None) -> None:
         own = self._channels[decision.channel]
-        if center_hz and own.center_hz and abs(center_hz - own.center_hz) > _SAME_CENTER_HZ:
+        if not same_center(own.center_hz, center_hz):
             raise RejectedError(
                 "unknown_channel",
                 f"{own.name!r} is at {own.center_hz:.0f} Hz here, but at {center_hz:.12g} Hz for "
@@ -118,7 +119,7 @@ class Responder:
                 self._slot_end = None
 
     async def _gather(self) -> None:
-        """A slot's decisions come one by one, and a radio does best to know them all."""
+        """A slot's decisions come one by one, and a radio needs all to plan its tuning."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_GATHER_SECONDS):
                 while len(self._requests) < self._expected:
@@ -134,7 +135,7 @@ class Responder:
                 payload = self._writer.answer(
                     decision, outcome, run=first.run, with_states=wants_all
                 )
-                wants_all &= isinstance(outcome, Missed)  # once a slot will do
+                wants_all &= isinstance(outcome, Missed)  # the states go out once a slot
                 self.answered += self._connection.send(self._connection.topics.sense, payload)
 
         otherwise = ERROR

@@ -12,11 +12,12 @@ from cradio.control.source import Source, SourceEnded
 from cradio.daemon import systemd
 from cradio.daemon.assembly import open_source
 from cradio.daemon.config import Config
+from cradio.engine.sensors.settings import Mode
 from cradio.errors import InputError
+from cradio.slot.channels import check_name
 from cradio_adapters.mqtt.connection import Connection
 from cradio_adapters.mqtt.payloads import Writer
 from cradio_adapters.mqtt.responder import Responder
-from cradio_adapters.mqtt.settings import Mode
 
 log = structlog.get_logger()
 
@@ -27,6 +28,8 @@ async def serve(
     config: Config, *, mode: Mode = "request", partial: bool = False, name: str | None = None
 ) -> None:
     """Until it is cancelled or, in `stream` mode, the source ends."""
+    if name is not None:
+        check_name(name)
     if "mqtt" not in config.sinks:
         raise InputError("a sensor needs a broker; add an [mqtt] table with its host")
     if config.source.name == "mqtt":
@@ -48,6 +51,7 @@ async def serve(
             "serving as a sensor",
             node=config.settings.node,
             mode=mode,
+            name=name,
             source=config.source.name,
             channels=len(spectrum.channels),
             names=[channel.name for channel in spectrum.channels[:_NAMES_LOGGED]],
@@ -74,6 +78,7 @@ async def _stream(connection: Connection, source: Source, writer: Writer, period
     with SlotClock(period) as clock:
         while True:
             tick = clock.current()
+            began = time.time()  # the oldest part of a sweep decides what it is good for
             try:
                 sweep = await source.sweep()
             except SourceEnded:
@@ -82,5 +87,5 @@ async def _stream(connection: Connection, source: Source, writer: Writer, period
             if sweep is None:
                 raise InputError("this source cannot sense every channel; use --mode request")
             seq += 1
-            connection.send(connection.topics.sense, writer.report(sweep, seq, time.time()))
+            connection.send(connection.topics.sense, writer.report(sweep, seq, began))
             await clock.wait(tick + 1)

@@ -2,15 +2,13 @@
 
 import ipaddress
 import re
-from typing import Annotated, Literal, Self, TypeAlias
+from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, SecretStr, model_validator
 
 from cradio.errors import InputError
 from cradio.settings.section import Duration, FilePath, Name, Port, Section
 from cradio_adapters.mqtt.topics import check_prefix
-
-Mode: TypeAlias = Literal["request", "stream"]
 
 _HOST_NAME = re.compile(r"([\w-]{1,63}\.)*[\w-]{1,63}\.?")
 

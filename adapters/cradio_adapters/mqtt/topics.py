@@ -9,7 +9,7 @@ from cradio.errors import InputError
 MAX_PREFIX_LENGTH = 1024
 
 
-def _unfit(char: str) -> bool:
+def _forbidden(char: str) -> bool:
     """A wildcard, or a control, surrogate or non-character, for which brokers hang up."""
     code = ord(char)
     return (
@@ -25,14 +25,14 @@ def _unfit(char: str) -> bool:
 def level(name: str) -> str:
     """`name` as one level, percent-encoded where it must be. No two names give the same."""
     return "".join(
-        quote(char, safe="", errors="surrogatepass") if char in "/%" or _unfit(char) else char
+        quote(char, safe="", errors="surrogatepass") if char in "/%" or _forbidden(char) else char
         for char in name
     )
 
 
 def check_prefix(prefix: str) -> str:
     prefix = prefix.rstrip("/")
-    if not 0 < len(prefix) <= MAX_PREFIX_LENGTH or prefix[0] == "$" or any(map(_unfit, prefix)):
+    if not 0 < len(prefix) <= MAX_PREFIX_LENGTH or prefix[0] == "$" or any(map(_forbidden, prefix)):
         raise InputError(
             f'give topic levels like "lab/cradio": 1 to {MAX_PREFIX_LENGTH} characters, '
             "with no +, #, control character or leading $"
@@ -48,6 +48,7 @@ class Topics:
         self.status = f"{self.root}/status"
         self.sense = f"{self.root}/sense"
         self.sensing = f"{self.root}/sensing"
+        self.run = f"{self.root}/run"
         self.probe = f"{self.root}/probe"
 
     def of(self, kind: str, name: str) -> str:

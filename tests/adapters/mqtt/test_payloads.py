@@ -8,11 +8,12 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from cradio.control.source import Sweep
+from cradio.engine.sensors.messages import Answer, Reading, RejectedError
 from cradio.slot.channels import BUSY, IDLE, MAX_CHANNELS, MAX_NAME_LENGTH, UNKNOWN, Channel
+from cradio.slot.links import Grant, Link, MovedGrant
 from cradio.slot.messages import NO_DATA, RETUNING, Decision, Missed, Observation
 from cradio.slot.spectrum import Spectrum
 from cradio_adapters.mqtt.payloads import Reader, Writer
-from cradio_adapters.mqtt.rejections import RejectedError
 from cradio_adapters.mqtt.topics import Topics, level
 
 CHANNELS = (Channel("a", 433.1e6), Channel("11"))
@@ -24,24 +25,26 @@ def answer(rest):
 
 
 @pytest.mark.parametrize(
-    ("payload", "outcome"),
+    ("payload", "reading", "more"),
     [
-        (answer(b'"state": "idle"'), Observation(IDLE)),
-        (answer(b'"state": " Busy "'), Observation(BUSY)),
-        (answer(b'"state": 1, "rssi": []'), Observation(IDLE)),
-        (answer(b'"state": "0"'), Observation(BUSY)),
-        (b"\xef\xbb\xbf" + answer(b'"state": 1.0') + b"\r\n\0", Observation(IDLE)),
-        (answer(b'"power_db": -69.9'), Observation(BUSY, level_db=-69.9)),
-        (answer(b'"power_db": -70.1'), Observation(IDLE, level_db=-70.1)),
-        (answer(b'"power_db": 0'), Observation(BUSY, level_db=0)),
-        (answer(b'"state": "idle", "power_db": -9'), Observation(IDLE, level_db=-9)),
-        (answer(b'"state": 1, "overhead_seconds": 0.002'), Observation(IDLE, None, 0.002)),
-        (answer(b'"state": null'), NO_DATA),
-        (answer(b'"missed": "retuning"'), RETUNING),
+        (answer(b'"state": "idle"'), Reading(IDLE), {}),
+        (answer(b'"state": " Busy "'), Reading(BUSY), {}),
+        (answer(b'"state": 1, "rssi": []'), Reading(IDLE), {}),
+        (answer(b'"state": "0"'), Reading(BUSY), {}),
+        (b"\xef\xbb\xbf" + answer(b'"state": 1.0') + b"\r\n\0", Reading(IDLE), {}),
+        (answer(b'"power_db": -69.9'), Reading(None, -69.9), {}),
+        (answer(b'"state": "idle", "power_db": -9'), Reading(IDLE, -9), {}),
+        (answer(b'"state": 1, "overhead_seconds": 0.5'), Reading(IDLE), {"overhead_seconds": 0.5}),
+        (answer(b'"state": null, "center_hz": 5e8'), Reading(None, None, 5e8), {}),
+        (answer(b'"missed": "retuning"'), Reading(), {"missed": RETUNING}),
+        (answer(b'"state": 1, "sensor": 7, "run": "r"'), Reading(1), {"sensor": "7", "run": "r"}),
+        (answer(b'"state": 1, "sensor": "a\\n"'), Reading(IDLE), {"sensor": "a\\n"}),
+        # Older sensors were free to use these keys in any way.
+        (answer(b'"state": 1, "sensor": {}, "run": 3, "center_hz": "x"'), Reading(IDLE), {}),
     ],
 )
-def test_answers(payload, outcome):
-    assert READER.answer(payload) == (4, 0, outcome, None)
+def test_answers(payload, reading, more):
+    assert READER.answer(payload) == Answer(4, 0, reading, **more)
 
 
 def test_a_numeric_name_is_a_name_and_never_an_index():
@@ -92,8 +95,8 @@ def test_a_power_is_not_guessed_at_without_a_threshold():
 
 def test_a_report_keeps_the_known_channels_but_falls_whole_with_a_bad_value():
     report = READER.report(b'{"states": {"a": "idle", "z": "busy"}, "power_db": {"11": -20}}')
-    assert report.outcomes == {0: Observation(IDLE), 1: Observation(BUSY, level_db=-20)}
-    assert report.strangers == ["z"]
+    assert report.readings == {0: Reading(IDLE), 1: Reading(None, -20)}
+    assert READER.unknown_name == "z"
     with pytest.raises(RejectedError, match="malformed"):
         READER.report(b'{"states": {"a": "idle", "11": "maybe"}}')
 
@@ -104,6 +107,7 @@ values = st.recursive(
     max_leaves=3,
 )
 keys = ["slot", "channel", "state", "states", "power_db", "missed", "overhead_seconds", "time"]
+keys += ["sensor", "seq", "run", "center_hz"]
 
 
 @given(st.dictionaries(st.sampled_from(keys), values, max_size=3), st.binary())
@@ -131,20 +135,32 @@ def test_any_name_survives_the_round_trip(name, outcome):
     channels = (Channel(name),)
     writer, reader, decision = Writer(Spectrum(channels)), Reader(channels), Decision(7, 0, 1.5)
     assert reader.request(writer.decision(decision)) == (7, name, None, 1.5, None, False, None)
-    assert reader.answer(writer.answer(decision, outcome)) == (7, 0, outcome, None)
+    told = (Reading(), RETUNING) if outcome == RETUNING else (Reading(IDLE, -3.5), None, 0.25)
+    assert reader.answer(writer.answer(decision, outcome, run=name)) == Answer(
+        7, 0, *told, run=name
+    )
+
+
+def test_a_moved_grant_never_grows_in_the_writing():
+    grant = MovedGrant.of(Grant(4, 0, 0, True, 0.0070009, 1797850000.2580009), 1797850000.2510001)
+    written = json.loads(Writer(Spectrum(CHANNELS), [Link("ab")], run="r").grant(grant))
+    assert grant.start <= written["from"] <= grant.start + 2e-6
+    assert (written["seconds"], written["until"], written["run"]) == (0.007, 1797850000.258, "r")
 
 
 def test_many_states_and_foreign_reasons_are_put_in_the_protocols_words():
     writer = Writer(Spectrum(CHANNELS, rewards=(0, 0.2, 1), idle=(False, False, True)))
     outcomes = [Observation(1), Observation(2), Missed("overflow")]
-    told = [READER.answer(writer.answer(Decision(1, 0, 0), each)).outcome for each in outcomes]
-    assert told == [Observation(BUSY), Observation(IDLE), NO_DATA]
+    told = [READER.answer(writer.answer(Decision(1, 0, 0), each))[2:4] for each in outcomes]
+    assert told == [(Reading(BUSY), None), (Reading(IDLE), None), (Reading(), NO_DATA)]
     report = READER.report(writer.report(Sweep([2, UNKNOWN], [math.nan, -99.0]), seq=1, time=0))
-    assert report.outcomes == {0: Observation(IDLE), 1: NO_DATA}
+    assert report.readings == {0: Reading(IDLE, None, 433.1e6), 1: Reading()}
 
 
 def test_the_largest_sweep_is_not_oversized():
-    channels = tuple(Channel(f"{n:\N{SATELLITE}>{MAX_NAME_LENGTH}}") for n in range(MAX_CHANNELS))
+    channels = tuple(
+        Channel(f"{n:\N{SATELLITE}>{MAX_NAME_LENGTH}}", 1e9 / 3) for n in range(MAX_CHANNELS)
+    )
     sweep = Sweep([BUSY] * MAX_CHANNELS, [-100.123456] * MAX_CHANNELS)
     assert len(Writer(Spectrum(channels)).report(sweep, 2**60, 0)) <= Reader(channels).max_bytes
 

@@ -98,13 +98,10 @@ async def test_an_old_report_is_late_once(broker, bystander):
 
 async def test_time_spent_in_a_backlog_counts_towards_a_reports_age(broker, bystander):
     async with node(broker.port, STREAM | {"max_age": "0.2s"}) as lab:
-        # The report gets as far as the node's socket, ahead of the reply to its next ping.
-        client = lab.publisher.connection._client
-        asyncio.get_running_loop().remove_reader(client._socket)
+        # The report waits in the node's socket, while the node is too busy to read or to ping.
+        await asyncio.sleep(0.01)
         bystander.send("sense/a", "idle")
-        wait_for(lambda: bystander.texts("sense/a"))
-        await until(lambda: client.backlog_seconds > 0.2)
-        asyncio.get_running_loop().add_reader(client._socket, client._client.loop_read)
+        wait_for(lambda: lab.publisher.connection.backlog_seconds > 0.2)
         await lab.has_read(1)
         assert await lab.play(1, 0, BRIEF) in (TIMEOUT, SOURCE_DOWN)
         assert lab.rejected() == {"late": 1}

@@ -1,0 +1,414 @@
+"""Applies the sensors' messages to the slots. Every time is given to it, on a monotonic clock.
+
+Invariants:
+
+- Any busy wins. One that comes after a link was told idle, in the same slot, goes to `on_busy`.
+- With links, idle rests only on what was sensed after the slot began.
+- A slot waits to its end for a required sensor. For any other that spoke the last time, it waits
+  until `deadline`, so that a sensor that dies costs part of one slot.
+"""
+
+import math
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Final
+
+import numpy as np
+
+from cradio.engine.sensors.findings import (
+    Finding,
+    Message,
+    Outcome,
+    combine,
+    count_disagreement,
+    is_busy,
+)
+from cradio.engine.sensors.messages import Answer, Reason, RejectedError, Report, check_run
+from cradio.engine.sensors.roster import Roster
+from cradio.engine.sensors.sensor import UNNAMED, Environment, Sensor
+from cradio.engine.sensors.settings import SensorSettings
+from cradio.slot.channels import IDLE, UNKNOWN, Channel, States
+from cradio.slot.links import Link
+from cradio.slot.messages import NO_DATA, SOURCE_DOWN, STALE, Missed, Observation
+
+MAX_NOTICES: Final = 32
+_FULL_SPEED_WAIT_SECONDS = 0.05
+_REMEMBERED_ANSWERS = 256  # a repeat from further back counts as late
+_SECOND_UNNAMED = "(unnamed, second)"
+
+
+class Fusion:
+    """Call `begin` in each slot, then `answer` or `report` for each message, and `end`."""
+
+    def __init__(
+        self,
+        settings: SensorSettings,
+        channels: Sequence[Channel],
+        links: Sequence[Link],
+        *,
+        slot_seconds: float,
+        run: str,
+        now: float,
+    ) -> None:
+        """`slot_seconds` is 0 at full speed. Raises InputError at a name that is not known."""
+        self.on_busy: Callable[[int, Collection[int] | None], None] = lambda *_: None
+        self.on_rejected: Callable[[Reason, str], None] = lambda *_: None
+        """Told of a report that was accepted, but had grown too old when its slot came."""
+        self.notices: dict[object, str] = {}
+        """What the operator should know, in the order in which it was found."""
+        self.deadline: float | None = None
+        """When `time_passed` is due, if the slot waits for a sensor that is not required."""
+        self._stream = settings.mode == "stream"
+        self._max_age, self._run, self._started = settings.max_age, run, now
+        self._slot_seconds, self._has_links = slot_seconds, bool(links)
+        self._in_slot_only = self._has_links or not self._stream
+        self._overdue_seconds = max(settings.max_age, 2 * slot_seconds, 1.0)
+        self._lag_limit = slot_seconds if links and slot_seconds else settings.max_age
+        environment = Environment(settings, channels, self._lag_limit, self._notify)
+        self.roster = Roster(environment, links, self._overdue_seconds, now)
+        self._findings: list[dict[Sensor, Finding]] = [{} for _ in channels]
+        self._speakers: dict[int, set[Sensor]] = {}  # by channel: who spoke when it was last asked
+        self._answered: dict[tuple[int, int, Sensor], None] = {}
+        self._unreported: set[int] = set()  # the channels that `overheard` has yet to tell of
+        self._asked: dict[int, list[tuple[int, int | None]]] = {}
+        self._expected: dict[int, set[Sensor]] = {}
+        self.begin(-math.inf, 0, [], lambda *_: None)
+
+    def _notify(self, key: object, text: str) -> None:
+        if len(self.notices) < MAX_NOTICES:
+            self.notices.setdefault(key, text)
+
+    # The slot
+
+    def begin(
+        self,
+        now: float,
+        slot: int,
+        asked: Sequence[tuple[int | None, int]],
+        settle: Callable[[int, Outcome], None],
+        *,
+        with_states: bool = False,
+    ) -> None:
+        """Open a slot for pairs of a link's index (None without links) and a channel.
+
+        `settle` is called at most once for each pair, with its place in `asked`. `with_states`
+        adds to each observation the channels that could earn that link a grant in this slot.
+        """
+        if not self._stream:
+            self._note_unanswered()
+        self._slot, self._settle, self._with_states = slot, settle, with_states
+        self._began: float = now
+        self._review_all_at = now
+        self._timed_out, self.deadline = False, None
+        self._wait_until = now + (self._slot_seconds / 2 or _FULL_SPEED_WAIT_SECONDS)
+        self._called_idle: set[int] = set()
+        self._told: dict[int, int] = {}
+        self._busy: dict[int, dict[Sensor, Finding]] = {}  # what was found busy in this slot
+        self._changed: list[int] = []
+        self._states: dict[int | None, tuple[States, int]] = {}
+        self._asked, self._expected = {}, {}
+        for place, (link, channel) in enumerate(asked):
+            self._asked.setdefault(channel, []).append((place, link))
+        for channel in list(self._asked):
+            listed = [each for each in self.roster.listed if each.covers(None, channel)]
+            self._expected[channel] = self._speakers.get(channel, set(listed)).union(
+                each for each in listed if each.required
+            )
+            self._speakers[channel] = set()
+            if not self._stream:
+                self._findings[channel].clear()
+            elif not self._in_slot_only:
+                self._expire(now, channel)
+            if self._stream or self.roster.listed:
+                self._review(now, channel)
+
+    def _note_unanswered(self) -> None:
+        """A sensor that was expected in the last slot, and sent nothing, now owes an answer."""
+        for expected in self._expected.values():
+            for sensor in expected:
+                if sensor.heard_at is None or sensor.heard_at < self._began:
+                    sensor.silent_since = min(sensor.silent_since, self._began)
+
+    def _expire(self, now: float, channel: int) -> None:
+        for finding in self._findings[channel].values():
+            if not finding.message.used and (age := now - finding.message.time) > self._max_age:
+                finding.message.used = True
+                self.on_rejected("late", f"it was {age:.3g} s old, which is over source.max_age")
+
+    @property
+    def waiting(self) -> bool:
+        """Whether a pair of this slot has no outcome yet."""
+        return bool(self._asked)
+
+    def unheard(self, channel: int) -> bool:
+        """Whether a sensor that is expected on this channel has yet to speak in this slot."""
+        return not self._expected[channel] <= self._speakers[channel]
+
+    def time_passed(self, now: float) -> None:
+        self.deadline = None
+        for channel in list(self._asked):
+            self._review(now, channel)
+
+    def end(self, outcome: Missed | None = None) -> None:
+        """Stop waiting. The pairs that are left get `outcome`, if one is given."""
+        asked, self._asked, self.deadline = self._asked, {}, None
+        self._timed_out = bool(asked)
+        if outcome:
+            for pairs in asked.values():
+                for place, _ in pairs:
+                    self._settle(place, outcome)
+
+    # Messages
+
+    def answer(self, now: float, answer: Answer) -> None:
+        """Take an answer in request mode, or raise RejectedError."""
+        check_run(answer.run, self._run)
+        slot, channel = answer.slot, answer.channel
+        sensor = self.roster.find(answer.sensor)
+        outcome = sensor.outcome(channel, answer.reading, answer.overhead_seconds)
+        outcome = answer.missed or outcome
+        repeated = (slot, channel, sensor) in self._answered
+        if slot > self._slot:
+            raise RejectedError("unasked", f"slot {slot} has not been asked about")
+        if slot == self._slot and channel not in self._expected:
+            if is_busy(outcome):  # a link may have moved there
+                self._record(
+                    now, channel, Finding(Message(sensor, now, asked=False), outcome, True)
+                )
+            raise RejectedError("unasked", f"slot {slot} asks about another channel")
+        if slot < self._slot or (self._timed_out and not is_busy(outcome)):
+            if repeated:
+                raise RejectedError("duplicate", f"slot {slot} has had its answer")
+            if not self._slot_seconds and slot >= self._slot - 1 and channel in self._speakers:
+                self._speakers[channel].add(sensor)  # at full speed, the first answer ends a slot
+            raise RejectedError("late", f"slot {slot} was over; is slot.duration long enough?")
+        if repeated and not (is_busy(outcome) and sensor not in self._busy.get(channel, ())):
+            if rival := self._unnamed_rival(sensor, channel, outcome):
+                self._take_answer(now, rival, answer, outcome)
+            raise RejectedError("duplicate", f"slot {slot} has had its answer")
+        rival = self._unnamed_rival(sensor, channel, outcome) if repeated else None
+        self._take_answer(now, rival or sensor, answer, outcome)
+
+    def _unnamed_rival(self, sensor: Sensor, channel: int, outcome: Outcome) -> Sensor | None:
+        """A second answer without a name is another sensor's, once such answers have differed."""
+        if sensor.name != UNNAMED or not (first := self._findings[channel].get(sensor)):
+            return None
+        differs = first.busy != is_busy(outcome) or type(first.outcome) is not type(outcome)
+        if differs or any(each.name == _SECOND_UNNAMED for each in self._expected[channel]):
+            return self.roster.find(_SECOND_UNNAMED)
+        return None
+
+    def _take_answer(self, now: float, sensor: Sensor, answer: Answer, outcome: Outcome) -> None:
+        channel = answer.channel
+        self._answered[answer.slot, channel, sensor] = None
+        if len(self._answered) > _REMEMBERED_ANSWERS + 4 * len(self._expected):
+            del self._answered[next(iter(self._answered))]
+        sensor.heard_at, sensor.silent_since = now, math.inf
+        sensor.fault = "says that its radio is down" if outcome == SOURCE_DOWN else None
+        self._record(now, channel, Finding(Message(sensor, now), outcome, is_busy(outcome)))
+        if answer.others:
+            message = Message(sensor, now, asked=False)
+            self._unreported.update(answer.others)
+            for other, reading in answer.others.items():
+                if (answer.slot, other, sensor) not in self._answered:
+                    found = sensor.outcome(other, reading)
+                    self._record(now, other, Finding(message, found, is_busy(found)))
+        if len(speakers := self._speakers[channel]) > 1 and not self.roster.listed:
+            names = " and ".join(sorted(repr(each.name) for each in speakers)[:2])
+            self._notify(
+                "rivals",
+                f"several sensors answer for one channel, such as {names}; any busy wins, but it "
+                "may come after the grant; name the sensors and list them in [[source.sensors]]",
+            )
+        self._review(now, channel)
+
+    def report(self, now: float, report: Report, queued_seconds: float = 0.0) -> None:
+        """Take a report in stream mode, or raise RejectedError. A rejected busy still counts.
+
+        `queued_seconds` is how long the report may have waited on its way, by other evidence.
+        """
+        sensor = self.roster.find(report.sensor)
+        outcomes = {key: sensor.outcome(key, each) for key, each in report.readings.items()}
+        if report.seq is not None and not (sequence := sensor.sequence(report)).accepts(report):
+            if not sequence.is_copy(report):
+                self._record_doubtful(now, sensor, outcomes, used=True)
+            raise RejectedError("duplicate", f"{sensor.label} has sent this seq before")
+        sensor.fault = None
+        lag = sensor.measure_lag(now, report)
+        if lag > self._lag_limit:
+            sensor.silent_since = now
+            self._record_doubtful(now, sensor, outcomes, used=False)
+            raise RejectedError("late", f"by its time, {sensor.label} lags by {lag:.3g} s")
+        if queued_seconds > self._max_age:
+            self._record_doubtful(now, sensor, outcomes, used=True)
+            raise RejectedError("late", "it was queued behind others for over source.max_age")
+        sensor.heard_at = sensor.silent_since = now
+        message = Message(sensor, now - max(lag, queued_seconds))
+        for channel, outcome in outcomes.items():
+            self._record(now, channel, Finding(message, outcome, is_busy(outcome)))
+        self._unreported.update(outcomes)
+        self._review_reported(now, outcomes)
+
+    def _record_doubtful(
+        self, now: float, sensor: Sensor, outcomes: dict[int, Outcome], *, used: bool
+    ) -> None:
+        """Its busy channels are kept from grants. Unless `used`, it also makes a slot stale."""
+        message = Message(sensor, now, used=used)
+        for channel, outcome in outcomes.items():
+            if is_busy(outcome) or not used:
+                self._record(now, channel, Finding(message, STALE, is_busy(outcome)))
+        self._review_reported(now, outcomes)
+
+    def _review_reported(self, now: float, reported: Collection[int]) -> None:
+        """Now and then it reviews the other channels too, which reports may be leaving out."""
+        if every := now >= self._review_all_at:
+            self._review_all_at = now + self._overdue_seconds / 10
+        for channel in list(self._asked) if every else [c for c in reported if c in self._asked]:
+            self._review(now, channel)
+
+    def _record(self, now: float, channel: int, finding: Finding) -> None:
+        message, sensor = finding.message, finding.message.sensor
+        if not sensor.covers(None, channel):
+            return
+        findings = self._findings[channel]
+        before = findings.get(sensor)
+        if before and before.busy and before.message.time > message.time and not finding.busy:
+            return  # a report that was overtaken cannot lift a newer busy
+        findings[sensor] = finding
+        if self._with_states:
+            self._changed.append(channel)
+        if message.asked and channel in self._expected:
+            self._speakers[channel].add(sensor)
+        if message.asked and isinstance(finding.outcome, Observation):
+            sensor.observations += 1
+            if len(findings) > 1:
+                count_disagreement(finding, self._standing(now, None, channel))
+        if finding.busy:
+            if self._in_slot_only and message.time >= self._began:
+                self._busy.setdefault(channel, {})[sensor] = finding
+            if channel in self._called_idle:
+                self.on_busy(channel, sensor.links)
+
+    # Outcomes
+
+    def _standing(self, now: float, link: int | None, channel: int) -> Iterator[Finding]:
+        """The findings that count: each sensor's newest, or its busy from earlier in this slot."""
+        oldest = now - self._max_age if self._stream else self._began
+        if self._has_links:
+            oldest = min(oldest, self._began)
+        findings = self._findings[channel]
+        if channel in self._busy:
+            findings = findings | self._busy[channel]
+        for sensor, finding in findings.items():
+            if finding.message.time >= oldest and sensor.covers(link, channel):
+                yield finding
+
+    def _required(self, link: int | None, channel: int) -> list[Sensor]:
+        return [
+            each
+            for each in self.roster.listed
+            if each.required and each.covers(link, channel) and not (each.links and link is None)
+        ]
+
+    def _combine(
+        self, now: float, link: int | None, channel: int, is_current: Callable[[Finding], bool]
+    ) -> Outcome | None:
+        findings, required = self._standing(now, link, channel), self._required(link, channel)
+        return combine(findings, is_current, required, listed_only=bool(self.roster.listed))
+
+    def _of_this_slot(self, finding: Finding) -> bool:
+        return finding.message.time >= self._began and not finding.message.used
+
+    def _answers_slot(self, finding: Finding) -> bool:
+        if self._in_slot_only:
+            return (finding.message.asked or finding.busy) and self._of_this_slot(finding)
+        return not finding.message.used
+
+    def _review(self, now: float, channel: int) -> None:
+        """Settle the pairs on this channel whose outcome is known by now."""
+        for place, link in list(self._asked.get(channel, ())):
+            if (outcome := self._outcome(now, link, channel)) is None:
+                continue
+            self._asked[channel].remove((place, link))
+            if not self._asked[channel]:
+                del self._asked[channel]
+            if not self._in_slot_only:
+                self.use([channel])
+            if isinstance(outcome, Observation):
+                self._told[channel] = outcome.state
+                if outcome.state == IDLE:
+                    self._called_idle.add(channel)
+                if self._with_states:
+                    outcome = outcome._replace(states=self._grantable(now, link))
+            self._settle(place, outcome)
+
+    def _outcome(self, now: float, link: int | None, channel: int) -> Outcome | None:
+        outcome = self._combine(now, link, channel, self._answers_slot)
+        if outcome is None:
+            return NO_DATA if self._left_out(now, link, channel) else None
+        for sensor in self._expected[channel] if now < self._wait_until else ():
+            # An unlisted sensor's latest report stands, so there is no need to wait for its next.
+            if self._stream and not sensor.listed and isinstance(outcome, Observation):
+                continue
+            finding = self._findings[channel].get(sensor)
+            if sensor.covers(link, channel) and not (finding and self._answers_slot(finding)):
+                self.deadline = self._wait_until
+                return None
+        return outcome
+
+    def _left_out(self, now: float, link: int | None, channel: int) -> bool:
+        """Whether waiting is of no use, so that the policy may give the channel up."""
+        listed = self.roster.listed
+        if listed and not any(each.covers(link, channel) for each in listed):
+            return True
+        oldest = now - self._overdue_seconds
+        if not self._stream or self._started >= oldest or not self.roster.heard_since(self._began):
+            return False
+        # Reports keep coming, but have long left this channel out.
+        findings = self._findings[channel]
+        recent = {sensor for sensor, each in findings.items() if each.message.time >= oldest}
+        return not recent or not recent.issuperset(self._required(link, channel))
+
+    def _grantable(self, now: float, link: int | None) -> States:
+        """Every channel's state for this link, by this slot's findings alone."""
+        if not any(each.links for each in self.roster.listed):
+            link = None  # all links then share one array
+        unknown = np.full(len(self._findings), UNKNOWN, np.int8), 0
+        states, done = self._states.get(link, unknown)
+        if done < len(self._changed):
+            states = states.copy()
+            for channel in set(self._changed[done:]):
+                outcome = self._combine(now, link, channel, self._of_this_slot)
+                states[channel] = state = _state(outcome)
+                if state == IDLE:
+                    self._called_idle.add(channel)
+            self._states[link] = states, len(self._changed)
+        return states
+
+    def overheard(self, now: float) -> States | None:
+        """For the policy: the channels that sensors have told of unasked since the last call."""
+        if not self._unreported:
+            return None
+        states = np.full(len(self._findings), UNKNOWN, np.int8)
+        for channel in self._unreported:
+            states[channel] = _state(self._combine(now, None, channel, lambda _: True))
+        for channel, state in self._told.items():
+            states[channel] = state
+        self._unreported, self._told = set(), {}
+        return states
+
+    def unused(self, now: float) -> list[Outcome | None]:
+        """For a sweep outside the slots: each channel's outcome by the reports not yet used."""
+        return [
+            self._combine(now, None, channel, lambda each: not each.message.used)
+            for channel in range(len(self._findings))
+        ]
+
+    def use(self, channels: Sequence[int]) -> None:
+        """A report is one observation, however many channels it covers."""
+        for channel in channels:
+            for finding in self._findings[channel].values():
+                finding.message.used = True
+
+
+def _state(outcome: Outcome | None) -> int:
+    return outcome.state if isinstance(outcome, Observation) else UNKNOWN

@@ -1,0 +1,143 @@
+"""All the sensors of a source: those that the settings list, and any others that speak."""
+
+import math
+import unicodedata
+from collections.abc import Sequence
+from typing import Final
+
+from cradio.engine.lag import LagMonitor
+from cradio.engine.sensors.sensor import UNNAMED, Environment, Sensor
+from cradio.errors import InputError, unknown
+from cradio.settings.units import format_duration
+from cradio.slot.channels import speller
+from cradio.slot.links import Link
+from cradio.slot.stats import SensorHealth
+
+MAX_UNLISTED: Final = 256
+"""Any further ones count as the unnamed sensor."""
+
+
+def _indices(
+    chosen: Sequence[str] | None, names: Sequence[str], what: str, sensor: str
+) -> frozenset[int] | None:
+    if chosen is None:
+        return None
+    indices = {name: index for index, name in enumerate(names)}
+    spelt = list(map(speller(names), chosen))
+    for name in spelt:
+        if name not in indices:
+            raise InputError(f"source.sensors, {sensor!r}: {unknown(what, name, names)}")
+    return frozenset(indices[name] for name in spelt)
+
+
+def _key(name: str) -> str:
+    return unicodedata.normalize("NFC", name)
+
+
+class Roster:
+    """A sensor counts as silent once a message from it is overdue by `overdue_seconds`."""
+
+    def __init__(
+        self, environment: Environment, links: Sequence[Link], overdue_seconds: float, now: float
+    ) -> None:
+        self._environment = environment
+        self._overdue_seconds = overdue_seconds
+        self._sensors: dict[str, Sensor] = {}
+        self._former_lags: dict[str, dict[int, LagMonitor]] = {}
+        channel_names = [each.name for each in environment.channels]
+        for entry in environment.settings.sensors:
+            sensor = self._sensors[_key(entry.name)] = Sensor(entry.name, environment)
+            sensor.listed, sensor.required = True, entry.required
+            sensor.channels = _indices(entry.channels, channel_names, "channel", entry.name)
+            sensor.links = _indices(entry.links, [each.name for each in links], "link", entry.name)
+            if environment.settings.mode == "stream":
+                sensor.silent_since = now
+        self.listed = list(self._sensors.values())
+        if self.listed:
+            self._check_coverage(links)
+
+    def _check_coverage(self, links: Sequence[Link]) -> None:
+        channels = self._environment.channels
+        for link, entry in enumerate(links or [Link("")]):
+            scopes = [each.channels for each in self.listed if not each.links or link in each.links]
+            if None in scopes:
+                continue
+            covered = {channels[index].name for scope in scopes for index in scope or ()}
+            usable = entry.channels or [each.name for each in channels]
+            if bare := [name for name in usable if name not in covered]:
+                more = f" and {len(bare) - 1} more" if len(bare) > 1 else ""
+                whose = f" for the link {entry.name!r}" if links else ""
+                self._environment.notify(
+                    "uncovered",
+                    f"no listed sensor covers channel {bare[0]!r}{more}{whose}, so it will have no "
+                    "data and no grant; add a sensor to [[source.sensors]]",
+                )
+
+    def find(self, name: str | None) -> Sensor:
+        """The sender of a message that bears this name, or none."""
+        key = _key(name or UNNAMED)
+        if sensor := self._sensors.get(key):
+            return sensor
+        if name and len(self._sensors) >= len(self.listed) + MAX_UNLISTED:
+            text = f"over {MAX_UNLISTED} unlisted sensors have spoken; give each a lasting name"
+            self._environment.notify("too many", text)
+            return self.find(None)
+        sensor = self._sensors[key] = Sensor(name or UNNAMED, self._environment)
+        sensor.lag_monitors = self._former_lags.get(key, {})
+        if self.listed:
+            self._environment.notify(
+                ("unlisted", key),
+                f"{sensor.label} is not listed in [[source.sensors]]; its busy counts, but its "
+                "idle earns no grant",
+            )
+        return sensor
+
+    def keep_lags_of(self, former: "Roster") -> None:
+        """A reload must not make a sensor that lags look punctual."""
+        known = {key: sensor.lag_monitors for key, sensor in former._sensors.items()}
+        self._former_lags = former._former_lags | known
+        for key, sensor in self._sensors.items():
+            sensor.lag_monitors = self._former_lags.get(key, {})
+
+    def recalibrate(self) -> None:
+        """Accept every sensor's present lag."""
+        self._former_lags = {}
+        for sensor in self._sensors.values():
+            sensor.lag_monitors.clear()
+
+    def heard_since(self, time: float) -> bool:
+        return any((each.heard_at or -math.inf) >= time for each in self._sensors.values())
+
+    def _problem(self, sensor: Sensor, now: float) -> str | None:
+        if (silence := now - sensor.silent_since) > self._overdue_seconds:
+            return f"{sensor.label} has sent nothing usable for {format_duration(silence)}"
+        return sensor.fault and f"{sensor.label} {sensor.fault}"
+
+    def why_down(self, now: float) -> str | None:
+        """The problem of a required sensor, or else the fault that leaves no sensor to rely on.
+
+        Where all sensors are merely silent, it is left to the node to call itself deaf.
+        """
+        for sensor in self.listed:
+            if sensor.required and (problem := self._problem(sensor, now)):
+                return problem
+        relied_on = self.listed or self._sensors.values()
+        speaking = [each for each in relied_on if now - each.silent_since <= self._overdue_seconds]
+        if speaking and all(each.fault for each in speaking):
+            return self._problem(speaking[0], now)
+        return None
+
+    def health(self, now: float) -> list[SensorHealth]:
+        return [
+            SensorHealth(
+                each.name,
+                each.listed,
+                each.required,
+                each.heard_at is not None and not self._problem(each, now),
+                None if each.heard_at is None else now - each.heard_at,
+                each.lag,
+                each.observations,
+                each.disagreements,
+            )
+            for each in self._sensors.values()
+        ]
