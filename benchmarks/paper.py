@@ -61,7 +61,7 @@ def by_scenario(results: Results, cell: Callable[[Result], str]) -> str:
 
 def regret(result: Result) -> str:
     tuned = "" if result.policy in LABELS else f" ({result.policy.partition('=')[2]})"
-    return f"{result.regret_mean:z,.0f} ± {result.regret_se:,.0f}{tuned}"
+    return f"{result.regret_mean:z,.0f}±{result.regret_se:,.0f}{tuned}"
 
 
 def tail_and_switches(result: Result) -> str:
@@ -89,9 +89,9 @@ def main() -> None:
 
     grids = "; ".join(f"`{key}` from {', '.join(map(str, grid))}" for key, grid in GRIDS.items())
     blocks = {
-        "method": f"Each figure is over {options.runs:,} runs of {options.slots:,} slots with seed "
-        f"{REPORT_SEED}.\nThe best constants were picked for each scenario over "
-        f"{options.tuning_runs:,} runs with seed {TUNING_SEED}:\n{grids}.",
+        "method": f"Figures cover {options.runs:,} runs of {options.slots:,} slots, seed "
+        f"{REPORT_SEED}.\nConstants were tuned per scenario on "
+        f"{options.tuning_runs:,} runs, seed {TUNING_SEED}:\n{grids}.",
         "regret": by_scenario(results, regret),
         "tails": by_scenario(results, tail_and_switches),
     }
