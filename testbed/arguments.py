@@ -29,10 +29,10 @@ def _parser() -> argparse.ArgumentParser:
         "--threshold. Its --slot is --trace-slot here.",
     )
     add = parser.add_argument
-    add_seed = parser.add_mutually_exclusive_group().add_argument
     add_scene = parser.add_mutually_exclusive_group().add_argument
     add_scene("--scene", type=str.lower, choices=scene.NAMES, default="easy", help="default: easy")
     add_scene("--trace", type=Path, metavar="FILE", help="a recording for the incumbents to follow")
+    add_seed = parser.add_mutually_exclusive_group().add_argument
     add_seed("--seeds", default=_DEFAULT_SEEDS, help="such as 2,7,11-15 (default: %(default)s)")
     add_seed("--seed", type=int, help="play only this one")
     add(
@@ -80,11 +80,18 @@ def parse() -> argparse.Namespace:
     reading = {key: value for key in _READING_FLAGS if (value := vars(given)[f"read_{key}"])}
     given.recording, given.notices = (), []
     if given.trace:
-        given.recording, notices = recording.load(given.trace, given.slots, reading)
-        given.notices = [f"{given.trace.name}: {notice}" for notice in notices]
+        try:
+            given.recording, notices = recording.load(given.trace, given.slots, reading)
+        except InputError as error:
+            raise InputError(_with_our_flags(str(error))) from None
+        given.notices = [f"{given.trace.name}: {_with_our_flags(each)}" for each in notices]
     elif reading:
         raise InputError(f"{_READING_FLAGS[next(iter(reading))]} needs a recording; give --trace")
     return given
+
+
+def _with_our_flags(message: str) -> str:
+    return re.sub(r"--slot\b", _READING_FLAGS["slot"], message)
 
 
 def _seeds(text: str) -> list[int]:

@@ -27,6 +27,7 @@ from testbed.plan import NODE, Plan
 ROOT: Final = Path(__file__).parent.parent
 CRADIO: Final = (sys.executable, "-m", "cradio")
 _PORTS = range(20_000, 32_000)
+_HOLD_OFF_SLOTS = 50
 _START_SECONDS = 60
 _SET_PARENT_DEATH_SIGNAL = 1
 
@@ -40,11 +41,15 @@ class Contender:
     """Whether its links may move within a slot."""
     in_hindsight: bool = False
     """Whether each link is held to the channel that the script shows to be its best."""
+    holds_off: bool = False
+    """Whether a `hold_off` rule applies: in the hard scene, to the radar and the narrow signal."""
     ignores_grants: bool = False
 
     @property
     def title(self) -> str:
-        return self.name + " with retune" * self.retunes + ", ignoring grants" * self.ignores_grants
+        features = " and ".join(["retune"] * self.retunes + ["hold_off"] * self.holds_off)
+        title = f"{self.name} with {features}" if features else self.name
+        return title + ", ignoring grants" * self.ignores_grants
 
 
 CONTENDERS: Final = {
@@ -55,6 +60,7 @@ CONTENDERS: Final = {
     "fixed": Contender("best fixed channels", "fixed", in_hindsight=True),
     "random": Contender("random hopping", "random", objective="idle"),  # so it learns nothing
     "reactive-retune": Contender("reactive", "reactive", retunes=True),
+    "forecast-holdoff": Contender("forecast", "forecast", holds_off=True),
     "forecast-rude": Contender("forecast", "forecast", ignores_grants=True),
     "fixed-rude": Contender("best fixed", "fixed", in_hindsight=True, ignores_grants=True),
 }
@@ -153,7 +159,7 @@ def broker(tools: Tools, folder: Path, port: int) -> Iterator[None]:
 
 
 def settings(plan: Plan, contender: Contender, page_port: int) -> str:
-    """All that cradio is told. Only the fixed links' channels come from the script."""
+    """All that cradio is told. Only the best fixed channels are taken from the script."""
     speed, script = plan.speed, plan.script()
     links = [f'name = "{name}"' for name in scene.LINKS]
     if contender.in_hindsight:
@@ -168,6 +174,13 @@ def settings(plan: Plan, contender: Contender, page_port: int) -> str:
         f'width = "{width:g}k", bitrate = "{bitrate:g}k" }},\n'
         for name, offset in zip(scene.CHANNELS[: script.channels], scene.OFFSETS_HZ, strict=False)
     )
+    rules = ""
+    if contender.holds_off:
+        names = scene.CHANNELS[: script.channels]
+        if plan.scene_name == "hard":
+            names = names[scene.NARROW_CHANNEL], names[scene.RADAR_CHANNEL]
+        hold_off = f"{_HOLD_OFF_SLOTS * plan.slot_seconds * 1e3:g}ms"
+        rules = f'rules = [{{ channels = {json.dumps(names)}, hold_off = "{hold_off}" }}]\n'
     commands = ", ".join(f'{name} = "{each}"' for name, each in plan.command_addresses.items())
     return f"""\
 node = "{NODE}"
@@ -176,7 +189,7 @@ objective = "{contender.objective}"
 links = [{", ".join(f"{{ {link}{retune} }}" for link in links)}]
 channels = [
 {channels}]
-
+{rules}
 [policy]
 name = {json.dumps(contender.policy, ensure_ascii=False)}
 

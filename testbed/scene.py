@@ -53,8 +53,9 @@ _JAMMER_DWELL_SLOTS = 4.3
 # The narrow incumbent and the radar have a channel each, which tempts a sensor that misses them.
 _HARD_IDLE_SHARES = {0: 0.15, 1: 0.30, 3: 0.20, 4: 0.10, 5: 0.25, 7: 0.20}
 _HARD_GAP_SLOTS = 3.0
-_NARROW_CHANNEL, _NARROW_IDLE_SHARE = 2, 0.2
-_RADAR_CHANNEL = 6
+NARROW_CHANNEL: Final = 2
+RADAR_CHANNEL: Final = 6
+_NARROW_IDLE_SHARE = 0.2
 _RADAR_PULSE_SLOTS, _RADAR_INTERVAL_SLOTS = 0.01, 0.37
 _RADAR_PULSES_A_SCAN, _RADAR_SCAN_SLOTS = 80, 41.3
 
@@ -126,8 +127,8 @@ def _hard(seed: int, slots: float) -> dict[str, list[Burst]]:
             for channel, idle in _HARD_IDLE_SHARES.items()
             for burst in _on_and_off(seed, channel, idle, _HARD_GAP_SLOTS / idle, slots)
         ],
-        "narrow": _on_and_off(seed, _NARROW_CHANNEL, _NARROW_IDLE_SHARE, _EASY_CYCLE_SLOTS, slots),
-        "radar": [Burst(start, start + _RADAR_PULSE_SLOTS, _RADAR_CHANNEL) for start in pulses],
+        "narrow": _on_and_off(seed, NARROW_CHANNEL, _NARROW_IDLE_SHARE, _EASY_CYCLE_SLOTS, slots),
+        "radar": [Burst(start, start + _RADAR_PULSE_SLOTS, RADAR_CHANNEL) for start in pulses],
     }
 
 

@@ -82,8 +82,6 @@ class Delivery:
             self._expected = _expected_ratio(self._lost, self._weight, away, self._backoff, unknown)
         return self._expected
 
-    hoped = expected
-
     def _refresh(self, link: int, channel: int) -> None:
         if (now := self._updated) is not None:
             cell = link, channel
