@@ -3,9 +3,9 @@
 The class need not derive from Policy. It is wrapped either way, so that every caller gets checked
 results, and an error that names the user's own file and line in place of a traceback.
 
-A class that derives from Policy is made as `Mine(problem, options)`. The constructor of any other
-class may name `problem`, `options` and the fields of Problem, such as `channels` and `seed`. In
-both cases its remaining parameters are the policy's options, unless it has an `Options` class.
+A class that derives from Policy is usually made as `Mine(problem, options)`. Any other constructor
+may name `problem`, `options` and the fields of Problem, such as `channels` and `seed`. In both
+cases its remaining parameters are the policy's options, unless it has an `Options` class.
 """
 
 import inspect
@@ -45,7 +45,7 @@ class UserPolicy(Policy):
             if name in _SUPPLIED or name in options.model_fields_set
         }
         try:
-            self.inner = kind(*((problem, options) if issubclass(kind, Policy) else ()), **keywords)
+            self.inner = kind(*((problem, options) if _is_standard(kind) else ()), **keywords)
         except Exception as error:
             raise faults.raised(kind, "__init__", error) from error
         for name in ("problem", "options"):
@@ -167,12 +167,21 @@ def _forwarder(default: Callable[..., Any]) -> Callable[..., Any]:
     return forward
 
 
+def _is_standard(kind: type) -> bool:
+    """Whether the constructor starts as Policy's does, whatever it calls the two parameters."""
+    parameters = inspect.signature(kind).parameters.values()
+    if any(each.kind is each.VAR_POSITIONAL for each in parameters):
+        return issubclass(kind, Policy)
+    required = [each.name for each in parameters if each.default is each.empty]
+    return issubclass(kind, Policy) and len(required) >= 2 and required[0] not in _FROM_PROBLEM
+
+
 def _keywords(kind: type) -> dict[str, inspect.Parameter]:
     """The constructor's parameters that are passed by name."""
     parameters = list(inspect.signature(kind).parameters.values())
     return {
         each.name: each
-        for each in parameters[2 if issubclass(kind, Policy) else 0 :]
+        for each in parameters[2 if _is_standard(kind) else 0 :]
         if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)
     }
 

@@ -66,7 +66,14 @@ def on_busy_channels(spec):
     return drive(spec.build(FIVE), lambda slot, channel: 0, 4)
 
 
-@pytest.mark.parametrize("source", [PLAIN, DERIVED])
+@pytest.mark.parametrize(
+    "source",
+    [
+        PLAIN,
+        DERIVED,
+        "from cradio.policies import Policy\n" + PLAIN.replace("Mine", "Mine(Policy)"),
+    ],
+)
 def test_select_and_update_are_enough_and_only_a_checkpoint_needs_more(load, source):
     spec = load(source, "Mine.py:Mine:step=2")
     assert (str(spec), spec.notices) == ("Mine.py:Mine:step=2", ())
