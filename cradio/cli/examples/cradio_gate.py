@@ -96,12 +96,16 @@ class _TransitTime:
         self._run: str | None = None
         self._last_arrival = time.monotonic()
 
+    def connected(self) -> None:
+        if self._least is None:
+            self._last_arrival = time.monotonic()
+
     def judge(self, run: str | None, issued: float, now: float) -> tuple[float, float]:
         """The seconds to take off the grant's end, and the seconds to wait before using it."""
         elapsed, self._last_arrival = now - self._last_arrival, now
         if self._least is None or run != self._run:
-            # A run's first grant may have been issued at any time since the previous arrival. If
-            # it is the head of a backlog, the next one replaces it during the wait.
+            # A run's first grant may have been issued at any time since the previous arrival, or
+            # the connection. If it heads a backlog, the next one replaces it during the wait.
             self._run, self._least = run, now - issued
             return elapsed, _FIRST_GRANT_WAIT_SECONDS
         excess = now - issued - self._least
@@ -290,6 +294,8 @@ class Gate(gr.basic_block):
                 "set MQTT_USER and MQTT_PASSWORD to an account that it knows",
             )
             return
+        if self._transit:
+            self._transit.connected()
         self._set_socket_option("TCP_NODELAY")
         self.client.subscribe(f"{self._topic}/grant/{self._level}")
 
