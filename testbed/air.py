@@ -20,9 +20,12 @@ from testbed.scene import OFFSETS_HZ, SAMPLE_RATE, WIDTH_HZ, Burst, Scene, Signa
 
 Samples = NDArray[np.complex64]
 
-BLOCK = 2048
+BLOCK = 1856
+"""The samples delivered at a time. If it divided a slot, sensing would wait equally long for a
+block in every slot of a run, and that chance delay would make whole runs better or worse."""
 _SLOT_SAMPLES = scene.SLOT_SECONDS * SAMPLE_RATE
 _LOOP = 1 << 17  # samples after which an emitter's waveform repeats
+_OSCILLATOR_LOOP = 512  # samples in which every channel's offset has a whole number of cycles
 _NOISE = 0.01  # its amplitude over the whole band
 _SETTLING_SAMPLES = 200  # a receiver's synthesizer reaches a new frequency in 0.2 ms
 
@@ -36,7 +39,8 @@ def _waveform(draw: np.random.Generator, channel: int, signal: Signal) -> Sample
     center = OFFSETS_HZ[channel] + signal.offset_hz
     inside = np.abs(np.fft.fftfreq(_LOOP, 1 / SAMPLE_RATE) - center) < signal.width_hz / 2
     wave = np.fft.ifft(inside * np.exp(2j * np.pi * draw.random(_LOOP)))
-    return np.asarray(wave * _amplitude(signal.db) / wave.std(), np.complex64)
+    wave *= _amplitude(signal.db) / wave.std()
+    return np.resize(wave, _LOOP + BLOCK).astype(np.complex64)
 
 
 def _nearest_channel(hertz: float) -> int:
@@ -60,8 +64,7 @@ class Air(gr.sync_block):
             for channel in sorted({burst.channel for burst in bursts})
         }
         self._hidden = _waveform(draw, scene.HIDDEN_CHANNEL, scene.HIDDEN)
-        # Every channel's offset has a whole number of cycles in a block, so one block repeats.
-        cycles = np.outer(OFFSETS_HZ, np.arange(BLOCK)) / SAMPLE_RATE
+        cycles = np.outer(OFFSETS_HZ, np.arange(_OSCILLATOR_LOOP + BLOCK)) / SAMPLE_RATE
         self._oscillators = np.exp(-2j * np.pi * cycles).astype(np.complex64)
         self._tuned = [0] * len(scene.LINKS)
         self._retunes: list[deque[tuple[int, int]]] = [deque() for _ in scene.LINKS]
@@ -146,12 +149,13 @@ class Air(gr.sync_block):
 
     def _mix_down(self, link: int, block: Samples, first: int) -> None:
         retunes, done = self._retunes[link], 0
+        oscillators = self._oscillators[:, first % _OSCILLATOR_LOOP :]
         while retunes and retunes[0][0] < first + BLOCK:
             sample, channel = retunes.popleft()
             part = slice(done, done := max(sample - first, done))
-            block[part] *= self._oscillators[self._tuned[link], part]
+            block[part] *= oscillators[self._tuned[link], part]
             self._tuned[link] = channel
-        block[done:] *= self._oscillators[self._tuned[link], done:]
+        block[done:] *= oscillators[self._tuned[link], done:BLOCK]
 
     def _schedule(self) -> None:
         """The script also plays before the first slot, so that cradio calibrates on a live band."""

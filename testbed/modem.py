@@ -52,6 +52,7 @@ class Receiver(gr.hier_block2):
         gr.hier_block2.__init__(self, "receiver", _streams(1), _streams(0))
         taps = filter.firdes.low_pass(1, _SAMPLES_A_BIT, 0.7, 0.47)  # in units of the bit rate
         channel = filter.fir_filter_ccf(_DECIMATION, taps)
+        channel.set_output_multiple(2048)  # fewer, larger pieces save CPU, and add 8 ms of delay
         per_bit = _SAMPLES_A_BIT // _DECIMATION
         discriminator = analog.quadrature_demod_cf(per_bit / 1.5708)
         # Noise between packets gives large frequency swings, which would disturb the bit clock.

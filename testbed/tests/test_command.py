@@ -27,13 +27,15 @@ def test_a_short_seeded_run(tools, tmp_path):
     picture = tmp_path / "run.png"
     ended = run_testbed(
         *("--seed", 2, "--slots", 200, "--slot", "150ms", "--json", "--plot", picture),
-        *("--runs", "forecast,random,fixed-rude"),
+        *("--runs", "forecast-retune,random,fixed-rude"),
     )
     assert ended.returncode == 0, ended.stderr
     print(ended.stdout)
     forecast, hopping, rude = json.loads(ended.stdout)["runs"].values()
 
     assert forecast["delivered"] > 1.3 * hopping["delivered"] > 500
+    assert forecast["granted_share"] > 0.95 * forecast["bound"]
+    assert forecast["delivered"] > 0.9 * forecast["sent"]
     for each in (forecast, hopping):
         assert each["delivered_by_cradio"] == each["delivered"] < each["sent"]
     assert 0 < forecast["stepped_on"] < rude["stepped_on"] / 3
