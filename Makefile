@@ -4,7 +4,7 @@ BIN := .venv/bin
 # The tests start cradio hundreds of times, and each start would compile it anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test testbed test-testbed lint install-check bench soak paper choosing links dashboard
+.PHONY: run test testbed test-testbed lint install-check bench soak paper choosing links faults dashboard
 
 run: .venv/run.stamp
 	$(BIN)/cradio run $(ARGS)
@@ -34,6 +34,9 @@ bench: .venv/dev.stamp .venv-peers/stamp .venv-smpybandits/stamp
 
 soak paper choosing links: .venv/dev.stamp
 	$(BIN)/python -m benchmarks.$@ $(ARGS)
+
+faults: .venv/dev.stamp
+	$(BIN)/python -m tests.faults $(ARGS)
 
 dashboard:
 	$(PYTHON) deploy/grafana/dashboard.py > deploy/grafana/cradio.json

@@ -6,18 +6,19 @@ from cradio.control.source import Source, SourceEnded, Sweep
 from cradio.errors import CradioError, InputError
 from cradio.settings.section import Duration, FilePath, Frequency, Section
 from cradio.slot.channels import BUSY, IDLE, UNKNOWN, Channel
-from cradio.slot.links import Ack, AckError, Grant, Link
+from cradio.slot.links import Ack, AckError, Grant, Hold, Link
 from cradio.slot.messages import (
     NO_CHANNEL,
     NO_DATA,
     RETUNING,
     SOURCE_DOWN,
+    STALE,
     Decision,
     Missed,
     Observation,
 )
 from cradio.slot.spectrum import Spectrum
-from cradio.slot.stats import Stat
+from cradio.slot.stats import SensorHealth, Stat
 
 __all__ = [
     "BUSY",
@@ -26,6 +27,7 @@ __all__ = [
     "NO_DATA",
     "RETUNING",
     "SOURCE_DOWN",
+    "STALE",
     "UNKNOWN",
     "Ack",
     "AckError",
@@ -37,11 +39,13 @@ __all__ = [
     "FilePath",
     "Frequency",
     "Grant",
+    "Hold",
     "InputError",
     "Link",
     "Missed",
     "Observation",
     "Section",
+    "SensorHealth",
     "Sink",
     "Source",
     "SourceEnded",

@@ -40,7 +40,7 @@ def _send(context: typer.Context, command: str, **arguments: object) -> dict[str
 
 @ctl.command()
 def status(context: typer.Context, as_json: options.Json = False) -> None:
-    """Show the summary so far, with blocks and pins."""
+    """Show the summary so far, with blocks, pins, sensors and what the rules still allow."""
     from cradio.cli import output, view
     from cradio.scoring.summary import Summary
 
@@ -102,7 +102,7 @@ def unpin(
 
 @ctl.command()
 def recalibrate(context: typer.Context) -> None:
-    """Have the radio learn its noise floor anew."""
+    """Have the source learn its noise floor anew, and accept its present lag."""
     _send(context, "recalibrate")
 
 

@@ -8,8 +8,8 @@ from rich.table import Table
 from rich.text import Text
 
 from cradio.cli import output
-from cradio.scoring.summary import ChannelScore, Summary
-from cradio.settings.units import format_si, format_time
+from cradio.scoring.summary import ChannelScore, RuleStatus, Summary
+from cradio.settings.units import format_duration, format_si, format_time
 from cradio.slot.messages import RETUNING
 from cradio.storage.terminal import printable, some
 
@@ -17,6 +17,7 @@ _BAR_WIDTH = 12
 _LABEL_WIDTH = len("throughput  ")
 _CHANNELS_BEFORE_NEWS = 8
 _MAX_CHANNELS_IN_SUMMARY = 64
+_MAX_RULES = _MAX_SENSORS = 8
 
 
 def live(summary: Summary, news: Mapping[str, str], footer: str, console: Console) -> Group:
@@ -99,7 +100,9 @@ def _links(summary: Summary, most: int) -> list[Table | Text]:
     traffic = ["sent", "delivered", "goodput"] * acknowledged
     takes_turns = any(link.missed + link.waited > summary.missed for link in summary.links)
     turns = ["missed"] * takes_turns
-    table = output.table("  link", "channel", "granted", *turns, *traffic, "switches")
+    moved, harmed = summary.moves > 0, summary.harm is not None
+    more = ["switches", *["moves"] * moved, *["harm"] * harmed]
+    table = output.table("  link", "channel", "granted", *turns, *traffic, *more)
     for link in summary.links[:most]:
         table.add_row(
             f"  {link.name}",
@@ -108,6 +111,8 @@ def _links(summary: Summary, most: int) -> list[Table | Text]:
             *[f"{link.missed + link.waited:,}"] * takes_turns,
             *[f"{link.sent:,}", f"{link.delivered:,}", _rate(link.goodput_bps)] * acknowledged,
             f"{link.switches:,}",
+            *[f"{link.moves:,}"] * moved,
+            *[output.number(link.harm, ".1%")] * harmed,
         )
     hidden = len(summary.links) - most
     return [table, *[Text(f"  and {hidden} more links", "dim")] * (hidden > 0), Text()]
@@ -120,7 +125,9 @@ def _rate(bps: float | None) -> str:
 def _totals(summary: Summary, more: Mapping[str, str]) -> Table:
     reasons = ", ".join(f"{n:,} {reason}" for reason, n in summary.missed_by_reason.items() if n)
     down = "" if summary.source_up else "; THE SOURCE IS DOWN"
-    if summary.all_blocked:
+    if summary.hold:
+        down = "; THE NODE IS WAITING"
+    elif summary.all_blocked:
         down = "; EVERY CHANNEL IS BLOCKED"
     elif summary.deaf:
         down = "; THE NODE IS DEAF"
@@ -140,6 +147,12 @@ def _totals(summary: Summary, more: Mapping[str, str]) -> Table:
             "regret": regret,
             "throughput": _rate(summary.throughput_bps),
             **_overrides(summary),
+            **_refusals(summary),
+            **{
+                f"rule {n}": _allowances(rule)
+                for n, rule in enumerate(summary.rules[:_MAX_RULES], 1)
+            },
+            **({"sensors": _sensors(summary)} if summary.sensors else {}),
             **more,
         }
     )
@@ -154,3 +167,44 @@ def _overrides(summary: Summary) -> dict[str, str]:
         "pinned": [f"{link} to {name}".lstrip() for link, name in summary.pinned.items()],
     }
     return {label: some(each) for label, each in rows.items() if each}
+
+
+def _refusals(summary: Summary) -> dict[str, str]:
+    """The reasons for missed slots are shown already."""
+    counts = {why: n for why, n in summary.refused.items() if why not in summary.missed_by_reason}
+    listed = ", ".join(f"{n:,} {why}" for why, n in counts.items())
+    listed += f"; {summary.withdrawn:,} grants withdrawn" * bool(summary.withdrawn)
+    return {"refused": listed.removeprefix("; ")} if listed else {}
+
+
+def _allowances(rule: RuleStatus) -> str:
+    def each(left: Mapping[str, float]) -> str:
+        return some(
+            [f"{name} {format_duration(s) if s else 'none'}".lstrip() for name, s in left.items()]
+        )
+
+    parts = []
+    if rule.hold_off:
+        parts.append(f"in hold-off: {each(rule.hold_off_left) or 'no channel'}")
+    if rule.duty_cycle and rule.window:
+        allowance = format_duration(rule.duty_cycle * rule.window)
+        parts.append(f"airtime left of {allowance}: {each(rule.airtime_left)}")
+    if rule.permit_left is not None:
+        left = rule.permit_left
+        parts.append(
+            f"the permit ends in {format_duration(left)}" if left else "THE PERMIT HAS ENDED"
+        )
+    return "; ".join(parts)
+
+
+def _sensors(summary: Summary) -> str:
+    """One line for each, with those that are down first."""
+    lines = []
+    for sensor in sorted(summary.sensors, key=lambda each: each.up)[:_MAX_SENSORS]:
+        line = f"{printable(sensor.name) or '(unnamed)'}: {'up' if sensor.up else 'DOWN'}"
+        if sensor.observations:
+            share = sensor.disagreements / sensor.observations
+            line += f", disagrees in {share:.1%} of {sensor.observations:,} observations"
+        lines.append(line)
+    hidden = len(summary.sensors) - len(lines)
+    return "\n".join(lines + [f"and {hidden} more"] * (hidden > 0))

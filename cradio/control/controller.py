@@ -154,16 +154,24 @@ class Controller:
                         return
                     tick += overrun
                 self.ends_at = clock.time_of(tick + 1)
-                self._begin()
-                await (self._sense_by(self.ends_at) if self.source.timed else self._sense())
-                try:
-                    # Learning can take milliseconds, so the sinks' tasks send the grants first.
-                    for _ in range(_TURNS_FOR_SINKS * self._has_links):
-                        await asyncio.sleep(0)
-                finally:
-                    self._end(self.period)
+                await self._play_paced_slot()
                 slot_over.set()
                 slot_over.clear()
+
+    async def _play_paced_slot(self) -> None:
+        self._begin()
+        try:
+            await (self._sense_by(self.ends_at) if self.source.timed else self._sense())
+            # Learning can take milliseconds, so the sinks' tasks send the grants first.
+            for _ in range(_TURNS_FOR_SINKS * self._has_links):
+                await asyncio.sleep(0)
+        except asyncio.CancelledError:
+            # If this slot were played again, late answers to this attempt could earn a grant.
+            if self._has_links and (self.source.timed or self.engine.is_answered):
+                self._publish(self.engine.close(TIMEOUT, now()))
+                self._end(self.period)
+            raise
+        self._end(self.period)
 
     async def _run_as_answered(self) -> None:
         """A live source at full speed: a slot lasts as long as its answer takes."""
@@ -244,7 +252,8 @@ class Controller:
             if not asked:
                 pass
             elif engine.health.troubled and (probe := engine.probe(now(), self._channel_faults())):
-                otherwise = engine.health.probe_answered(await self.source.sense(probe))
+                outcome = await self.source.sense(probe)
+                otherwise = engine.probe_answered(probe, outcome, now())
             elif self._has_links:
                 await self.source.sense_links(
                     [decisions[link] for link in asked],

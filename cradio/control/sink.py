@@ -1,6 +1,6 @@
 """The protocol of a sink: whatever is told of each decision and its outcome."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from cradio.control.context import Context
@@ -109,6 +109,14 @@ class Sink:
 
     async def close(self) -> None:
         """Deliver what is queued, in a bounded time, and release what `open` took."""
+
+    @optional_hook
+    async def inspect(self) -> Mapping[str, str]:
+        """More facts for `cradio check`, which calls this without opening the sink.
+
+        It may listen briefly and add notices, but must not disturb a running daemon.
+        """
+        return {}
 
     def stats(self) -> Sequence[Stat]:
         """Its own metrics. Called on the event loop, so it must be quick."""

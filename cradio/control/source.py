@@ -137,7 +137,7 @@ class Source(ABC):
 
     @optional_hook
     def recalibrate(self) -> bool:
-        """Forget the noise floor and learn it anew. False if this source has none."""
+        """Learn the noise floor and the lag anew. False if this source has neither."""
         return False
 
     async def sweep(self) -> Sweep | None:
@@ -149,6 +149,14 @@ class Source(ABC):
 
     def facts(self) -> Mapping[str, str]:
         """What `cradio check` prints about the open source, such as its threshold."""
+        return {}
+
+    @optional_hook
+    async def inspect(self) -> Mapping[str, str]:
+        """More facts for `cradio check`, which calls this once the source is open.
+
+        It may listen briefly and add notices, but must not disturb a running daemon.
+        """
         return {}
 
     def stats(self) -> Sequence[Stat]:

@@ -3,6 +3,7 @@
 import os
 from dataclasses import dataclass
 
+from cradio.control.sink import Sink
 from cradio.control.source import Source, SourceEnded, Sweep
 from cradio.daemon.assembly import make_controller, open_source
 from cradio.daemon.checkpoints import Checkpoints
@@ -42,6 +43,11 @@ async def examine(config: Config) -> Findings:
         controller = make_controller(config, source, spectrum)
         checkpoints.resume(controller)
         state.resume(controller)
+        sinks = source.context.sinks.values()
+        inspected: dict[str, str] = {}
+        for sink in sinks:
+            inspected |= await hook(sink, Sink.inspect)()
+        inspected |= await hook(source, Source.inspect)()
         try:
             sweep = await source.sweep()
         except SourceEnded:
@@ -69,11 +75,12 @@ async def examine(config: Config) -> Findings:
             facts["control socket"] = str(settings.control.socket)
         if config.sinks:
             facts["publishes to"] = ", ".join(config.sinks)
-        facts |= {"source": config.source.name, **source.facts()}
+        facts |= {"source": config.source.name, **source.facts(), **inspected}
         changes = checkpoints.notices[
             checkpoints.resumes :
         ]  # the first only says that it has resumed
-        notices = list(dict.fromkeys([*config.notices, *changes, *state.notices, *source.notices]))
+        notices = [*config.notices, *changes, *state.notices, *source.notices]
+        notices = list(dict.fromkeys(notices + [each for sink in sinks for each in sink.notices]))
         problem = None if source.up else hook(source, Source.why_down)()
         return Findings(facts, spectrum, sweep, notices, source, problem)
 

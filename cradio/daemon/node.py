@@ -126,6 +126,8 @@ class Node:
         finally:
             if tasks := [each for each in (self._slots, self._retrying) if each and each.cancel()]:
                 await asyncio.wait(tasks)
+            if self._ended.cancelled() and self.controller.period > _SLOT_END_SECONDS:
+                self._withdraw_grants("stopped")
 
     def _start_slots(self) -> None:
         if self._slots is None and self._ended and not self._ended.done():
@@ -146,7 +148,7 @@ class Node:
             ended.set_result(None)
 
     async def _halt_slots(self) -> None:
-        """A slot that is still being sensed after a second is abandoned, and played again later."""
+        """A slot that is still being sensed after a second is cut short."""
         task, self._slots = self._slots, None
         if task is None:
             return
@@ -161,6 +163,10 @@ class Node:
         if grants.granted_until > time.monotonic() or controller.period <= _SLOT_END_SECONDS:
             grants.wait_until(controller.ends_at)  # the quiet time must pass too
         controller.expect_pause(time.monotonic() + OPEN_SECONDS)
+
+    def _withdraw_grants(self, why: str) -> None:
+        """Nothing will be listening for a busy report that would withdraw them."""
+        self.controller.withdraw(range(len(self.config.links)), why)
 
     async def cut_slot(self) -> None:
         """Begin the next slot as soon as no grant is in force."""
@@ -222,6 +228,7 @@ class Node:
         opened = await self._source_for(config, context)
         try:
             await self._halt_slots()
+            self._withdraw_grants("reload")
             self._half_changed = True
             opened.source.context = context
             controller, notices = self._successor(config, opened)
@@ -245,6 +252,7 @@ class Node:
         radio = present.source if present and present.source.timed else None
         if radio:  # it serves one reader at a time, so it must close before the new one opens
             await self._halt_slots()
+            self._withdraw_grants("reload")
             self._source, self._half_changed = None, True
             self.controller.source = _ClosedSource(radio)
         meanwhile = asyncio.get_running_loop().call_later(_BRIEF_SECONDS, self._start_slots)
@@ -276,8 +284,6 @@ class Node:
             channels = describe(former.engine)["channels"]
             resume_source(controller, channels, former.source.snapshot(), strict=False)
         controller.lateness, controller.sink_errors = former.lateness, former.sink_errors
-        if self.seconds_until_free > _SLOT_END_SECONDS and config is not self.config:
-            former.withdraw(range(len(self.config.links)), "reload")
         return controller, notices
 
 

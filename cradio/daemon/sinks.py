@@ -21,7 +21,10 @@ def layout_of(config: Config) -> Layout:
     """All the settings that a source or sink may have taken into account when it opened."""
     slot, links = config.settings.slot, [link.name for link in config.links]
     timing = slot.duration, slot.switch_cost, slot.quiet
-    return config.source.settings, config.channels, links, *timing
+    # These decide whether the source is asked for every channel's state.
+    moves = any(link.retune_seconds is not None for link in config.links)
+    holds_off = any(rule.hold_off for rule in config.rules)
+    return config.source.settings, config.channels, links, *timing, moves, holds_off
 
 
 class _OpenSink(NamedTuple):

@@ -9,7 +9,6 @@ import asyncio
 import hashlib
 import math
 import os
-import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, suppress
 from functools import cache
@@ -58,15 +57,6 @@ def _boot_id() -> str | None:
     with suppress(OSError):
         return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
     return None
-
-
-def _elapsed(clock: Mapping[str, Any]) -> tuple[float, bool]:
-    """The seconds that have surely passed since the file was written, and whether that is exact."""
-    since = time.monotonic() - clock["steady"]
-    if clock["boot"] and clock["boot"] == _boot_id() and since >= 0:
-        return since, True
-    # The wall clock may have been stepped, so only the time since this host booted is credited.
-    return max(min(time.monotonic(), time.time() - clock["unix"]), 0.0), False
 
 
 def _file(path: Path) -> CheckpointFile:
@@ -135,8 +125,10 @@ class StateFile(ExitStack):
         if path and (saved := (file := _file(path)).read()):
             try:
                 migration = Migration(saved.run, engine)
-                elapsed, exact = _elapsed(saved.state["clock"])
-                record.resume(engine, migration, saved.state["record"], now(), elapsed, exact=exact)
+                elapsed, exact = record.elapsed(saved.state["clock"], _boot_id(), moment := now())
+                record.resume(
+                    engine, migration, saved.state["record"], moment, elapsed, exact=exact
+                )
             except (LookupError, TypeError, ValueError) as error:
                 raise file.damaged(repr(error)) from None
             self.notices += migration.notices

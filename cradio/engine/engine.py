@@ -5,7 +5,8 @@ Invariants:
 - Every slot is counted once, as observed or as missed. A slot that is over is never played later.
 - A grant to send follows only an idle observation of its channel, for its link, in the open slot.
 - Between any two calls the policy and the scoreboard agree on which slots are done, so a snapshot
-  may be taken, or the slot abandoned. An abandoned slot is begun again with the same choices.
+  may be taken, or the slot abandoned. An abandoned slot is begun again with the same choices, so a
+  driver must not abandon one whose grants last any time.
 """
 
 import random
@@ -124,9 +125,15 @@ class Engine:
         return [Decision(slot, each, unix, phase(link, each)) for link, each in enumerate(channels)]
 
     def probe(self, now: Now, channel_faults: Collection[Missed]) -> Decision | None:
-        """What to sense in place of the decisions, if anything. See `Health.probe_answered`."""
+        """What to sense in place of the decisions, if anything."""
         channel = self.health.next_probe(self.slot, self.overrides.blocked, channel_faults)
         return None if channel is None else Decision(self.slot, channel, now.unix, PROBE)
+
+    def probe_answered(self, probe: Decision, outcome: Observation | Missed, now: Now) -> Missed:
+        """Returns the reason with which to `close` the slot."""
+        if self.rules and isinstance(outcome, Observation) and not self._is_idle[outcome.state]:
+            self.rules.sensed_busy(probe.channel, self.rule_time(now))
+        return self.health.probe_answered(outcome)
 
     def answer(self, slot: int, link: int, outcome: Observation | Missed, now: Now) -> Grant | None:
         """Take the outcome for a link's channel, and return the grant to publish, if any.

@@ -41,6 +41,13 @@ class Overrides:
                 del self.blocked[channel]
                 self._log.info("a block has ended", channel=self._names[channel])
 
+    def trust_wall_clock(self, now: Now) -> None:
+        """After a reboot only the wall clock knows how long the host was off."""
+        for channel, end in self.blocked.items():
+            if end is not None and channel in self._steady_ends:
+                by_wall_clock = now.steady + end - now.unix
+                self._steady_ends[channel] = min(self._steady_ends[channel], by_wall_clock)
+
     def _seconds_left(self, channel: int, end: float, now: Now) -> float:
         return max(end - now.unix, self._steady_ends.get(channel, -math.inf) - now.steady)
 

@@ -73,32 +73,49 @@ def succeed(engine: Engine, former: Engine, spec: PolicySpec, now: Now) -> list[
     return migration.notices
 
 
+def elapsed(clock: Mapping[str, Any], boot: str | None, now: Now) -> tuple[float, bool]:
+    """The seconds that have surely passed since a record was taken, and whether that is exact.
+
+    `clock` has the `unix` and `steady` times of the record, and the id of the host's `boot` then.
+    """
+    if boot and clock["boot"] == boot and now.steady >= clock["steady"]:
+        return now.steady - clock["steady"], True
+    # The wall clock may have been stepped, so only the time since this host booted is credited.
+    return max(min(now.steady, now.unix - clock["unix"]), 0.0), False
+
+
 def resume(
     engine: Engine,
     migration: Migration,
     record: Mapping[str, Any],
     now: Now,
-    elapsed: float,
+    seconds: float,
     *,
     exact: bool = True,
 ) -> None:
-    """Take over from an engine that has stopped, `elapsed` seconds after its record was taken.
+    """Take over from an engine that has stopped, that many `seconds` after its record was taken.
 
-    If `elapsed` is not `exact`, it must not be more than the true time.
+    If they are not `exact`, they must not be more than the true time.
     """
-    taken_at = now.steady - elapsed
-    migration.overrides(record["overrides"], taken_at if exact else -math.inf)
+    taken_at = now.steady - seconds
+    migration.overrides(record["overrides"], taken_at)
+    if not exact:
+        engine.overrides.trust_wall_clock(now)
     if record["granted_for"]:
         engine.grants.wait_until(taken_at + record["granted_for"])
     rule_time = engine.rule_time(now).steady
     if engine.rules and record["rules"]:
-        rules_taken_at = rule_time - elapsed if engine.setup.real_time else rule_time
+        rules_taken_at = rule_time - seconds if engine.setup.real_time else rule_time
         engine.rules.restore(record["rules"], migration.old_channels, rules_taken_at)
-    if may_grant := record.get("may_grant"):
-        # That run is over by now, so its last grant ends within one of its slots.
-        last_end = now.steady + may_grant["slot_seconds"]
-        if may_grant["for"] is not None:
-            last_end = min(last_end, taken_at + may_grant["for"])
-            if engine.rules and record["rules"] and engine.setup.real_time:
-                engine.rules.assume_worst(taken_at, last_end)
-        engine.grants.wait_until(last_end)
+    if not (may_grant := record.get("may_grant")):
+        return
+    # That run is over by now, so its last grant ends within one of its slots.
+    last_end, covered = now.steady + may_grant["slot_seconds"], may_grant["for"]
+    if covered is not None:
+        last_end = min(last_end, taken_at + covered)
+    engine.grants.wait_until(last_end)
+    if engine.rules and engine.setup.real_time:
+        unrecorded = 0.0
+        if covered is not None and record["rules"]:
+            unrecorded = last_end - taken_at if exact else covered
+        engine.rules.assume_worst(unrecorded, last_end, now)

@@ -163,7 +163,7 @@ class Rules:
         """Times are given as ages, and channels as indices into the caller's list of them."""
         ages = now.steady - self._busy_at
         return {
-            "busy_ago": [[c, ages.item(c)] for c in np.flatnonzero(ages < self._hold_off).tolist()],
+            "busy_ago": [[c, ages.item(c)] for c in np.flatnonzero(ages < math.inf).tolist()],
             "duty_cycles": [
                 {
                     "channels": np.flatnonzero(duty.covers).tolist(),
@@ -215,12 +215,12 @@ class Rules:
         gone = [bins for old, bins in histories.items() if old not in self._links]
         return max(gone, key=lambda bins: sum(seconds for _, seconds in bins), default=[])
 
-    def assume_worst(self, start: float, end: float) -> None:
-        """Nothing is known of this stretch, so every channel was busy and every link granted."""
-        self._busy_at = np.maximum(self._busy_at, end)
+    def assume_worst(self, seconds: float, end: float, now: Now) -> None:
+        """After a crash: every link was granted that many seconds, and every channel was busy."""
+        self._busy_at = np.maximum(self._busy_at, max(end, now.steady))
         for duty in self._duty_cycles:
             for account in duty.accounts:
-                account.book(end, min(end - start, account.allowance))
+                account.book(end, min(seconds, account.allowance))
 
 
 def _predecessors(

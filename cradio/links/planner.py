@@ -161,7 +161,9 @@ class Planner:
 
     def move_within_slot(self, slot: int, link: int, channel: int) -> None:
         self.channels = [*self.channels[:link], channel, *self.channels[link + 1 :]]
-        self._tuned[link], self._free_from[link] = channel, slot + self.dwells[link]
+        self._tuned[link] = channel
+        if dwell := self.dwells[link]:  # part of this slot has passed, so it does not count
+            self._free_from[link] = slot + 1 + dwell
 
     def best_fixed(self, values: Floats) -> list[int] | None:
         """The channels of the highest total value that the links can have at the same time.
@@ -254,7 +256,7 @@ class Planner:
         self._tuned, self._arrives = list(snapshot["tuned"]), list(snapshot["arrives"])
         # New settings may have shortened a dwell, taken a link's channel or widened it.
         for link, dwell in enumerate(self.dwells):
-            longest = max(dwell, self._retune_slots + 2)
+            longest = max(dwell + 1, self._retune_slots + 2)
             self._free_from[link] = min(self._free_from[link], self._slot + longest)
         clashing = self.spans.clashing(self.channels)
         for link, channel in enumerate(self.channels):

@@ -10,6 +10,8 @@ CHANNEL = "{{node}} {{channel}}"
 LINK = "{{node}} {{link}}"
 NO_LINKS = "No links on these nodes"
 NO_FORECAST = "Only for the policy forecast"
+NO_RULES = "No such rules on these nodes"
+NO_SENSORS = "No MQTT sensors on these nodes"
 NO_RADIO = "No radio on these nodes"
 
 
@@ -66,7 +68,7 @@ HEALTH = [
         absent="not kept",
     ),
     stat(
-        "Silent channels",
+        "Unresponsive channels",
         "Channels that are set aside, as their sensors do not answer.",
         "short",
         of_nodes("sum without (channel) (cradio_channel_silent)"),
@@ -96,7 +98,7 @@ HEALTH = [
     ),
 ]
 
-EARNINGS = [
+SCORES = [
     [
         graph("Throughput", "What the idle slots could carry.", "bps", {NODE: THROUGHPUT}),
         graph("Idle share", "The share of observed slots found idle.", "percentunit", {NODE: IDLE}),
@@ -135,6 +137,17 @@ LINKS = [
             },
         ),
         graph(
+            "Harm",
+            "The share of each link's grants after which that channel was next sensed busy.",
+            "percentunit",
+            {
+                LINK: of_nodes(
+                    f"{rate('link_busy_after_grant_total')} / {rate('link_rechecked_grants_total')}"
+                )
+            },
+            absent=NO_LINKS,
+        ),
+        graph(
             "Grants",
             "The share of slots in which each link was allowed to send.",
             "percentunit",
@@ -156,6 +169,66 @@ LINKS = [
             "{{node}} {{link}} {{channel}}",
             gauge("link_channel"),
         )
+    ],
+]
+
+REFUSALS = [
+    [
+        graph(
+            "Refused grants",
+            "Links without a grant to send, per slot and by reason.",
+            "short",
+            {"{{node}} {{why}}": of_nodes(per_slot(rate("refused_grants_total"), "why"))},
+            absent=NO_LINKS,
+        ),
+        graph(
+            "Airtime left",
+            "What each link may still be granted under each duty cycle.",
+            "s",
+            {"{{node}} {{link}} rule {{rule}}": gauge("rule_airtime_left_seconds")},
+            absent=NO_RULES,
+        ),
+        graph(
+            "Hold-off left",
+            "The time until a channel that was sensed busy may be granted again.",
+            "s",
+            {CHANNEL: gauge("channel_hold_off_left_seconds")},
+            absent=NO_RULES,
+        ),
+        graph(
+            "Permit left",
+            "The time until a rule's permit ends.",
+            "s",
+            {"{{node}} rule {{rule}}": gauge("rule_permit_left_seconds")},
+            absent=NO_RULES,
+        ),
+    ],
+    [
+        timeline(
+            "Waiting",
+            "The node grants nothing, for example until the grants of an earlier run have ended.",
+            NODE,
+            gauge("held"),
+            ("waiting", "orange"),
+        ),
+        timeline(
+            "Sensors",
+            "Whether each sensor gives usable messages.",
+            "{{node}} {{sensor}}",
+            gauge("sensor_up"),
+            ("up", "green"),
+        ),
+        graph(
+            "Sensors' disagreement",
+            "The share of a sensor's observations that another sensor contradicted.",
+            "percentunit",
+            {
+                "{{node}} {{sensor}}": of_nodes(
+                    f"{rate('sensor_disagreements_total')} / {rate('sensor_observations_total')}"
+                )
+            },
+            absent=NO_SENSORS,
+        ),
     ],
 ]
 
@@ -277,7 +350,7 @@ BELIEFS = [
     ],
 ]
 
-MACHINERY = [
+RADIO_AND_CLOCK = [
     [
         graph(
             "Levels",
@@ -388,11 +461,12 @@ DASHBOARD: Json = {
     "panels": lay_out(
         {
             "Is it healthy?": [HEALTH],
-            "Throughput and regret": EARNINGS,
+            "Throughput and regret": SCORES,
             "What do the links deliver?": LINKS,
+            "Why is a link silent?": REFUSALS,
             "Which channel, when?": CHOICES,
             "What does it believe of each channel?": BELIEFS,
-            "The radio and the slot clock": MACHINERY,
+            "The radio and the slot clock": RADIO_AND_CLOCK,
             "The fleet": [FLEET],
         }
     ),

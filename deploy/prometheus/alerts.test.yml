@@ -194,3 +194,65 @@ tests:
       - expr: *firing
         eval_time: 30m
         exp_samples: [{labels: '{alertname="CradioNoiseFloorInDoubt",instance="bad"}', value: 1}]
+
+  - name: waiting for earlier grants, without the alerts that follow from it
+    interval: 1m
+    input_series:
+      - {series: 'cradio_held{instance="bad"}', values: 0+0x19 1+0x20}
+      - {series: 'cradio_slots_total{instance="bad"}', values: 0+6000x19 120000+0x20}
+      - {series: 'cradio_link_grants_total{instance="bad",link="ab"}', values: 0+100x19 2000+0x20}
+      - {series: 'cradio_held{instance="good"}', values: 0+0x40}
+    promql_expr_test:
+      - *quiet_before
+      - expr: *firing
+        eval_time: 38m
+        exp_samples: [{labels: '{alertname="CradioWaiting",instance="bad"}', value: 1}]
+
+  - name: a required sensor is down, but not an optional one
+    interval: 1m
+    input_series:
+      - {series: 'cradio_sensor_up{instance="bad",sensor="roof"}', values: 1+0x19 0+0x20}
+      - {series: 'cradio_sensor_required{instance="bad",sensor="roof"}', values: 1+0x40}
+      - {series: 'cradio_sensor_up{instance="good",sensor="roof"}', values: 0+0x40}
+      - {series: 'cradio_sensor_required{instance="good",sensor="roof"}', values: 0+0x40}
+    promql_expr_test:
+      - *quiet_before
+      - expr: *firing
+        eval_time: 38m
+        exp_samples: [{labels: '{alertname="CradioSensorDown",instance="bad"}', value: 1}]
+
+  - name: sensors disagree
+    interval: 1m
+    input_series:
+      - {series: 'cradio_sensor_observations_total{instance="bad",sensor="roof"}', values: 0+100x40}
+      - {series: 'cradio_sensor_disagreements_total{instance="bad",sensor="roof"}', values: 0+0x19 0+90x20}
+      - {series: 'cradio_sensor_observations_total{instance="good",sensor="roof"}', values: 0+100x40}
+      - {series: 'cradio_sensor_disagreements_total{instance="good",sensor="roof"}', values: 0+10x40}
+    promql_expr_test:
+      - *quiet_before
+      - expr: *firing
+        eval_time: 38m
+        exp_samples: [{labels: '{alertname="CradioSensorsDisagree",instance="bad"}', value: 1}]
+
+  - name: a permit ends, while a link that has used up its duty cycle raises nothing
+    interval: 1m
+    input_series:
+      - {series: 'cradio_rule_permit_left_seconds{instance="bad",rule="1"}', values: 87600-60x40}
+      - {series: 'cradio_link_grants_total{instance="good",link="ab"}', values: 100+0x40}
+      - {series: 'cradio_refused_grants_total{instance="good",why="duty_cycle"}', values: 0+6000x40}
+    promql_expr_test:
+      - *quiet_before
+      - expr: *firing
+        eval_time: 38m
+        exp_samples: [{labels: '{alertname="CradioPermitEnding",instance="bad"}', value: 1}]
+
+  - name: state file failing
+    interval: 1m
+    input_series:
+      - {series: 'cradio_state_file_ok{instance="bad"}', values: 1+0x19 0+0x20}
+      - {series: 'cradio_state_file_ok{instance="good"}', values: 1+0x40}
+    promql_expr_test:
+      - *quiet_before
+      - expr: *firing
+        eval_time: 38m
+        exp_samples: [{labels: '{alertname="CradioStateFileFailing",instance="bad"}', value: 1}]

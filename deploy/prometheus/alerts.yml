@@ -19,7 +19,9 @@ groups:
           action: Read journalctl -u 'cradio*' on its host, and check [metrics] listen.
 
       - alert: CradioSlotsStalled
-        expr: changes(cradio_slots_total[2m]) == 0 unless cradio_slot_duration_seconds > 60
+        expr: >-
+          changes(cradio_slots_total[2m]) == 0
+          unless (cradio_slot_duration_seconds > 60 or cradio_held == 1)
         for: 1m
         labels: {severity: critical}
         annotations:
@@ -58,15 +60,59 @@ groups:
           summary: A channel is not heard, and the node goes on without it.
           action: Check the sensor that covers this channel.
 
+      - alert: CradioWaiting
+        expr: cradio_held == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: The node grants nothing, as it cannot rule out earlier grants or a twin.
+          action: Read /readyz or cradio ctl CONFIG status for the cause and the end of the wait.
+
+      - alert: CradioSensorDown
+        expr: cradio_sensor_up == 0 and cradio_sensor_required == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: A required sensor gives nothing usable, so its channels get no grant.
+          action: Check that sensor; cradio ctl CONFIG status says whether it lags or is mistuned.
+
+      - alert: CradioSensorsDisagree
+        expr: >-
+          rate(cradio_sensor_disagreements_total[10m])
+          / rate(cradio_sensor_observations_total[10m]) > 0.25
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Another sensor contradicts over a quarter of this one's observations.
+          action: Compare their thresholds and antennas; a sensor that is always busy stops all grants.
+
+      - alert: CradioPermitEnding
+        expr: cradio_rule_permit_left_seconds < 86400
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: A rule's permit ends within a day, or has ended.
+          action: Renew the permit, set the rule's until, and reload.
+
+      - alert: CradioStateFileFailing
+        expr: cradio_state_file_ok == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: The state file cannot be written, which stops the grants that it must cover.
+          action: Free some disk space, or correct the permissions of its folder.
+
       - alert: CradioLinkNotGranted
         expr: >-
           changes(cradio_link_grants_total[5m]) == 0
-          unless ignoring (link) (cradio_source_up == 0 or cradio_slot_duration_seconds > 10)
+          unless ignoring (link)
+          (cradio_source_up == 0 or cradio_held == 1 or cradio_slot_duration_seconds > 10)
+          unless ignoring (why, link) rate(cradio_refused_grants_total{why="duty_cycle"}[5m]) > 0
         for: 5m
         labels: {severity: warning}
         annotations:
           summary: A link gets no grant to send.
-          action: Read the key why on its grant topic; if that is late, lengthen the slot.
+          action: Look at the refused grants on the dashboard; if they are late, lengthen the slot.
 
       - alert: CradioLinkNotDelivering
         expr: >-
@@ -129,7 +175,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The checkpoint cannot be written, so a restart would lose what was learned.
-          action: Free some disk space, or mend the permissions of the state directory.
+          action: Free some disk space, or correct the permissions of the state directory.
 
       - alert: CradioDecisionLogLosingRows
         expr: increase(cradio_decision_log_dropped_rows_total[5m]) > 0

@@ -30,4 +30,4 @@ def test_so_is_one_by_link_and_channel():
     theirs = GaugeMetricFamily("cradio_pairs", "About.", labels=["link", "channel"])
     for *labels, value in samples:
         theirs.add_metric(labels, value)
-    assert b"".join(text.by_link_and_channel("pairs", "About.", samples)) == text.whole(theirs)
+    assert b"".join(text.by_link_and("channel", "pairs", "About.", samples)) == text.whole(theirs)

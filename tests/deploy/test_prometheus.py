@@ -53,6 +53,9 @@ def fleet(tmp_path_factory):
             | {
                 "source": {"kind": "mqtt"},
                 "links": [{"name": "ab"}],
+                "rules": [
+                    {"hold_off": "20ms", "duty_cycle": "90%", "until": "2099-01-01T00:00:00Z"}
+                ],
                 "policy": {"name": "forecast"},
             },
             "radio": air.tables(),

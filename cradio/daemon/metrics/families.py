@@ -9,7 +9,7 @@ from prometheus_client.utils import floatToGoString
 
 from cradio import __version__
 from cradio.control.clock import Lateness
-from cradio.daemon.metrics import text
+from cradio.daemon.metrics import safety, text
 from cradio.scoring.summary import ChannelScores, Summary
 from cradio.slot.arrays import Floats
 from cradio.slot.stats import Stat
@@ -33,6 +33,9 @@ _LINK_COUNTERS = (
     ("switches", "switches", "A link's changes of channel."),
     ("missed_slots", "missed", "Slots in which a link's channel was not observed."),
     ("waiting_slots", "waited", "Slots in which other links held a link's channels."),
+    ("moves", "moves", "A link's changes of channel within a slot."),
+    ("rechecked_grants", "rechecked", "A link's grants whose channel has been sensed again."),
+    ("busy_after_grant", "busy_after", "Those of them whose channel was then busy."),
 )
 
 
@@ -48,7 +51,7 @@ class Scrape:
     """The share that each link delivers on each channel; NaN where that is not known."""
 
     def pieces(self) -> Iterator[bytes]:
-        """Of the text that is served. Each is quick to make."""
+        """The text that is served, in pieces that are each quick to make."""
         summary = self.summary
         labels = {
             "node": summary.node,
@@ -62,11 +65,16 @@ class Scrape:
         scores = summary.channels
         assert isinstance(scores, ChannelScores)
         labelled = [*map(text.escaped, scores.names)]
-        for stat in chain(_scores(summary, scores), self.stats):
+        for stat in chain(
+            _scores(summary, scores), safety.stats(summary, scores.names), self.stats
+        ):
             yield from _family(stat, labelled)
+        if summary.rules:
+            yield from safety.airtime_left(summary)
         if summary.links:
             yield from self._links(scores.names)
-        yield from text.by_link_and_channel(
+        yield from text.by_link_and(
+            "channel",
             "link_pinned",
             "1 for the channel that a link is pinned to. Without links, link is empty.",
             ((link, channel, 1) for link, channel in summary.pinned.items()),
@@ -85,15 +93,19 @@ class Scrape:
         for name, key, about in _LINK_COUNTERS:
             values = {link.name: getattr(link, key) or 0 for link in links}
             yield from _family(Stat(f"link_{name}_total", about, values, "link"), ())
+        harm = {link.name: link.harm for link in links if link.harm is not None}
+        about = "The share of a link's grants after which that channel was next sensed busy."
+        yield from _family(Stat("link_harm_ratio", about, harm, "link"), ())
         if len(links) * len(names) <= _MOST_PAIRS:
             pairs = list(product(range(len(links)), range(len(names))))
         else:
             places = {name: place for place, name in enumerate(names)}
             pairs = [(n, places[link.channel]) for n, link in enumerate(links) if link.channel]
         tuned = ((links[n].name, names[c], names[c] == links[n].channel) for n, c in pairs)
-        yield from text.by_link_and_channel("link_channel", "1 for a link's channel.", tuned)
+        yield from text.by_link_and("channel", "link_channel", "1 for a link's channel.", tuned)
         assert self.delivery is not None
-        yield from text.by_link_and_channel(
+        yield from text.by_link_and(
+            "channel",
             "link_delivery_ratio",
             "The share of its packets that a link has lately delivered on a channel.",
             ((links[n].name, names[c], self.delivery.item(n, c)) for n, c in pairs),
@@ -118,7 +130,7 @@ def _scores(run: Summary, scores: ChannelScores) -> Iterator[Stat]:
         Stat("source_up", "1 while the source can give observations.", run.source_up),
         Stat("deaf", "1 while no slot has been observed for slot.deaf_after.", run.deaf),
     ]
-    about = "1 for a channel that is set aside, as it is not heard."
+    about = "1 for a channel that is set aside because it is unresponsive."
     yield Stat("channel_silent", about, among(run.silent))
     yield Stat(
         "channel_blocked", "1 for a channel that an operator has blocked.", among(run.blocked)

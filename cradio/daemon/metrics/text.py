@@ -15,7 +15,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.utils import floatToGoString
 
 _SAMPLES = 256
-"""In a piece."""
+"""The number of samples in one piece."""
 _HOLE = "\0"
 
 
@@ -61,9 +61,10 @@ def family(
         yield "".join(lines).encode()
 
 
-def by_link_and_channel(
-    name: str, about: str, samples: Iterable[tuple[str, str, float]]
+def by_link_and(
+    label: str, name: str, about: str, samples: Iterable[tuple[str, str, float]]
 ) -> Iterator[bytes]:
-    """Its names come as they are. The second label rides in the value of the first."""
-    pairs = ((f'{escaped(channel)}",link="{escaped(link)}', x) for link, channel, x in samples)
-    return family(name, about, "channel", pairs)
+    """A family with two labels. A sample is a link's name, the other label's value and a number."""
+    # `family` takes one label, so the second is written as part of the first one's value.
+    pairs = ((f'{escaped(other)}",link="{escaped(link)}', x) for link, other, x in samples)
+    return family(name, about, label, pairs)

@@ -2,15 +2,18 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cradio.background.log import log
+from cradio.control.clock import now
 from cradio.control.controller import Controller
-from cradio.daemon.monitor import link_scores
+from cradio.control.source import Source
+from cradio.daemon.monitor import describe_hold, link_scores, notable_hold
+from cradio.settings.hooks import hook
 from cradio.slot.messages import NO_CHANNEL
 
 _POLICY_STATS = (
@@ -28,6 +31,8 @@ def totals(controller: Controller) -> dict[str, Any]:
     """JSON data, but for NaN. A link names its channel; elsewhere channels are indices."""
     board, engine = controller.scoreboard, controller.engine
     overrides, health = engine.overrides, engine.health
+    hold, source = notable_hold(controller), controller.source
+    rules = engine.rules.status(engine.rule_time(now())) if engine.rules else []
     return {
         "slots": board.slots,
         "seconds": board.seconds,
@@ -40,7 +45,11 @@ def totals(controller: Controller) -> dict[str, Any]:
         "phase": engine.phase,
         "channel": next(iter(board.in_use()), NO_CHANNEL),
         "deaf": health.deaf,
-        "source_up": controller.source.up,
+        "source_up": source.up,
+        "why_down": None if source.up else hook(source, Source.why_down)(),
+        "hold": hold and describe_hold(hold),
+        "rules": [asdict(each) for each in rules],
+        "sensors": [asdict(each) for each in hook(source, Source.sensor_health)()],
         "stalled": controller.stalled,
         "blocked": list(overrides.blocked),
         "why_silent": overrides.why_silent(),
@@ -53,6 +62,7 @@ def totals(controller: Controller) -> dict[str, Any]:
                 "sent": each.sent,
                 "delivered": each.delivered,
                 "bytes": each.delivered_bytes,
+                "harm": each.harm,
             }
             for each in link_scores(controller)
         ],
@@ -69,7 +79,7 @@ class Bars:
     range: Sequence[float] = (0, 1)
 
 
-class Rater:
+class BarFigures:
     """Gives the best figure that the policy has, unless asking for it would make slots late."""
 
     def __init__(self) -> None:

@@ -39,7 +39,7 @@ _STUCK = Answer(503, b"The node's slot loop does not answer.")
 
 
 @dataclass(frozen=True, slots=True)
-class _Look:
+class _Snapshot:
     history: History
     heading: Mapping[str, Any]
     bars: figures.Bars
@@ -47,13 +47,13 @@ class _Look:
 
 
 class Site:
-    """Made on the event loop. Its `waterfall` must be among the controller's sinks."""
+    """It must be made on the event loop. Its `waterfall` must be among the controller's sinks."""
 
     def __init__(self, monitor: Monitor) -> None:
         self._monitor = monitor
         self._loop = asyncio.get_running_loop()
         self.waterfall = Waterfall(lambda: monitor.controller)
-        self._rater = figures.Rater()
+        self._bar_figures = figures.BarFigures()
         self._booking = threading.Lock()
         self._next_turn = 0.0
         self._making = threading.Lock()  # guards all below
@@ -83,34 +83,34 @@ class Site:
         if self._loop.is_closed():
             self._frame = _STOPPED
             return
-        future = asyncio.run_coroutine_threadsafe(self._look(), self._loop)
+        future = asyncio.run_coroutine_threadsafe(self._snapshot(), self._loop)
         try:
-            look = future.result(_PATIENCE_SECONDS)
+            snapshot = future.result(_PATIENCE_SECONDS)
         except (TimeoutError, CancelledError):
             self._frame = _STOPPED if future.cancelled() else _STUCK
             future.cancel()
             return
-        if look is None:
+        if snapshot is None:
             self._frame = _STARTING
             return
-        if look.history is not self._laid_out:
+        if snapshot.history is not self._laid_out:
             # At random, so that a page also notices when another run has taken over the port.
-            self._laid_out, self._layout_name = look.history, secrets.token_hex(8)
-            layout = frame.pack_layout(self._layout_name, look.history)
+            self._laid_out, self._layout_name = snapshot.history, secrets.token_hex(8)
+            layout = frame.pack_layout(self._layout_name, snapshot.history)
             self._layout = Answer(200, layout, "application/json")
         packed = frame.pack_frame(
-            {**look.heading, "layout": self._layout_name}, look.bars, look.rows
+            {**snapshot.heading, "layout": self._layout_name}, snapshot.bars, snapshot.rows
         )
         self._frame = Answer(200, packed, "application/octet-stream")
 
-    async def _look(self) -> _Look | None:
+    async def _snapshot(self) -> _Snapshot | None:
         """In two steps, each after a slot of its own, so that neither runs into the next slot."""
         monitor = self._monitor
         while True:
             await self.waterfall.between_slots()
             if (controller := monitor.controller) is None:
                 return None
-            bars = self._rater.bars(controller)
+            bars = self._bar_figures.bars(controller)
             await self.waterfall.between_slots()
             if monitor.controller is controller:
                 break
@@ -121,7 +121,7 @@ class Site:
             "source": monitor.config.source.name,
             "rows_added": history.added,
         }
-        return _Look(history, heading, bars, list(history.rows))
+        return _Snapshot(history, heading, bars, list(history.rows))
 
 
 @cache

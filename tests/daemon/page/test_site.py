@@ -78,7 +78,7 @@ def test_a_stuck_loop_is_reported_in_place_of_the_last_frame(node, monkeypatch):
 async def test_the_bars_are_the_best_figure_that_the_policy_has(policy, kind, stat):
     controller = make(Air([1, 0, 1]), [], policy, period=0)
     await controller.run(50)
-    bars = figures.Rater().bars(controller)
+    bars = figures.BarFigures().bars(controller)
     (exported,) = (each.value for each in controller.engine.policy.stats() if each.name == stat)
     assert bars.kind == kind
     np.testing.assert_allclose(bars.values, exported, rtol=1e-6)
@@ -97,7 +97,7 @@ async def test_without_stats_that_can_be_afforded_the_bars_are_the_observed_shar
         return ()
 
     policy.stats = stats
-    controller, rater = make(Air([1, 0]), [], policy, period=0), figures.Rater()
+    controller, rater = make(Air([1, 0]), [], policy, period=0), figures.BarFigures()
     await controller.run(5)
     controller.period = 0.001
     *_, bars = (rater.bars(controller) for _ in range(6))

@@ -20,12 +20,18 @@ function announce(status, text = "", mild = false) {
 function trouble(frame) {
   const silence = frame.layout.links.length ? " No link may send." : "";
   if (frame.stalled) return ["stalled", `The node's slots have stalled.${silence}`];
+  if (frame.hold) return ["waiting", `${frame.hold[0].toUpperCase()}${frame.hold.slice(1)}.`, true];
   if (frame.deaf && !(frame.why_silent && frame.why_missed === "blocked")) {
-    const why = frame.why_missed ? ` (${reason(frame.why_missed)})` : "";
+    const cause = frame.why_down ?? (frame.why_missed && reason(frame.why_missed));
+    const why = cause ? ` (${cause})` : "";
     return ["deaf", `The node is deaf: it observes no slots${why}.${silence}`];
   }
   if (frame.why_silent) return ["blocked", `Blocked: ${frame.why_silent}.`, true];
-  return frame.source_up ? ["live"] : ["source down", "The source is down.", true];
+  if (!frame.source_up) return ["source down", `The source is down${frame.why_down ? `: ${frame.why_down}` : ""}.`, true];
+  const down = frame.sensors.filter((sensor) => sensor.required && !sensor.up).map((sensor) => sensor.name);
+  if (down.length) return ["sensor down", `No grants on the channels of these sensors, which are down: ${down.join(", ")}.`, true];
+  if (frame.rules.some((rule) => rule.permit_left === 0)) return ["expired", "A permit has ended, so its channels get no grant.", true];
+  return ["live"];
 }
 
 follow(

@@ -1,4 +1,4 @@
-// The figures beside the waterfall: four tiles, the links and the channels.
+// The figures beside the waterfall: four tiles, the links, the rules, the sensors and the channels.
 
 import { linkColour, surface } from "./waterfall.js";
 import { $, BARS, count, duration, percent, reason, si, some, write } from "./words.js";
@@ -43,6 +43,8 @@ export class Panels {
   show(frame) {
     this.#tiles(frame);
     this.#links(frame);
+    this.#rules(frame);
+    this.#sensors(frame);
     this.#channels(frame);
   }
 
@@ -89,8 +91,41 @@ export class Panels {
       percent(link.granted / slots),
       percent(link.delivered / link.sent),
       link.bytes === null ? "–" : si((8 * link.bytes) / seconds, "bit/s"),
+      percent(link.harm ?? NaN),
     ]);
-    fill($("link-rows"), lines, [2, 3, 4]).forEach((row, n) => row.style.setProperty("--colour", linkColour(n)));
+    fill($("link-rows"), lines, [2, 3, 4, 5]).forEach((row, n) => row.style.setProperty("--colour", linkColour(n)));
+  }
+
+  #rules({ rules }) {
+    $("rules").hidden = !rules.length;
+    // Each line ends with whether its allowance is used up.
+    const lines = rules.flatMap((rule, n) => {
+      const left = (seconds) => (seconds ? duration(seconds) : "none"), waits = Object.entries(rule.hold_off_left);
+      const allowance = rule.duty_cycle * rule.window, found = [];
+      if (rule.hold_off) {
+        const longest = Math.max(0, ...waits.map(([, seconds]) => seconds));
+        found.push([`${n + 1}: hold-off`, waits.map(([name]) => name).join(", ") || "no channel", longest ? duration(longest) : "–", false]);
+      }
+      for (const [link, seconds] of Object.entries(rule.airtime_left)) {
+        found.push([`${n + 1}: airtime`, link || "the node", `${left(seconds)} of ${duration(allowance)}`, seconds < allowance / 100]);
+      }
+      if (rule.permit_left !== null) {
+        found.push([`${n + 1}: permit`, rule.channels.join(", ") || "all channels", left(rule.permit_left), !rule.permit_left]);
+      }
+      return found;
+    });
+    fill($("rule-rows"), lines.map((line) => line.slice(0, 3)), [2]).forEach((row, n) => row.classList.toggle("alarm", lines[n][3]));
+  }
+
+  #sensors({ sensors }) {
+    $("sensors").hidden = !sensors.length;
+    const lines = sensors.map((sensor) => [
+      sensor.name || "(unnamed)",
+      sensor.up ? "up" : "down",
+      sensor.age_seconds === null ? "never" : sensor.age_seconds < 1 ? "now" : `${duration(Math.round(sensor.age_seconds))} ago`,
+      percent(sensor.disagreements / sensor.observations),
+    ]);
+    fill($("sensor-rows"), lines, [2, 3]).forEach((row, n) => row.classList.toggle("alarm", !sensors[n].up));
   }
 
   #channels(frame) {
