@@ -155,9 +155,8 @@ class PolicySpec:
                 same = (Path(theirs.path).name, theirs.name) == (Path(ours.path).name, ours.name)
             else:
                 same = not theirs.path and theirs.name.lower() == ours.name.lower()
-            return same and _spell(validate(self.kind.Options, theirs.options)) == _spell(
-                self.options
-            )
+            options = validate(self.kind.Options, theirs.options)
+            return same and _spell(options) == _spell(self.options)
         except InputError:
             return False
 

@@ -98,9 +98,8 @@ def wrap(kind: type) -> type[UserPolicy]:
         _check_required(kind, required)
     members: dict[str, Any] = {each.__name__: _forwarder(each) for each in _hooks(kind)}
     members["bulk"] = "update_many" in members and bool(getattr(kind, "bulk", True))
-    return type(
-        kind.__name__, (UserPolicy,), members | {"user_class": kind, "Options": _options(kind)}
-    )
+    members |= {"user_class": kind, "Options": _options(kind)}
+    return type(kind.__name__, (UserPolicy,), members)
 
 
 def notices(kind: type) -> list[str]:
@@ -158,6 +157,9 @@ def _forwarder(default: Callable[..., Any]) -> Callable[..., Any]:
     def forward(self: UserPolicy, *arguments: Any) -> Any:
         if name == "adopt":
             arguments = (arguments[0].inner, *arguments[1:])
+        elif name in ("hear", "move_values"):
+            # The node grants by these states, so the user's code gets a copy that it may change.
+            arguments = (arguments[0], arguments[1].copy())
         try:
             result = getattr(self.inner, name)(*arguments)
         except Exception as error:

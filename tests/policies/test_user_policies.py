@@ -150,7 +150,9 @@ def test_a_plain_class_may_have_any_hook_and_its_values_are_checked():
             return np.int64(self.problem.channels - 1)
 
         def update(self, slot, channel, state): ...
-        def hear(self, slot, states): ...
+        def hear(self, slot, states):
+            states[:] = 1
+
         def values(self, slot):
             return self.worth
 
@@ -159,6 +161,8 @@ def test_a_plain_class_may_have_any_hook_and_its_values_are_checked():
     assert (str(spec), policy.phase, policy.stats()) == ("Mine:worth=...", "select", ())
     assert type(policy.select(1)) is int
     assert hears(policy)
+    policy.hear(1, states := np.zeros(5, np.int8))
+    assert not states.any()
     assert not overrides(policy, Policy.adopt)
     assert hook(policy, Policy.values)(1).tolist() == [0, 1, 2, 3, 4]
     with pytest.raises(CradioError, match="each of the 4 channels"):
