@@ -126,9 +126,11 @@ def _match_few(gains: Floats) -> list[int]:
 
 
 def _match_many(gains: Floats) -> list[int]:
-    """Links mostly rank the channels alike, which is the solver's worst case: they outbid each
-    other in tiny steps. Subtracting a constant from a link's gains leaves the optimum where it is,
-    and subtracting what the link will gain at the final prices spares the solver those steps.
+    """Gives the solver fewer channels, and a start near the answer.
+
+    Links mostly rank the channels alike, which is the solver's worst case: they outbid each other
+    in tiny steps. Subtracting a constant from a link's gains leaves the optimum where it is, and
+    subtracting what the link will gain at the final prices spares the solver those steps.
     """
     columns = _candidates(gains)
     if not len(columns):

@@ -38,11 +38,9 @@ _UPDATE_SLOTS = 16  # the whole table of expected ratios is computed again this 
 def _unknown_loss(cautious_until: int, now: int) -> float:
     if now < cautious_until:
         return _CAUTIOUS_LOSS
-    return (
-        _LINGERING_LOSS * _LINGERING_SLOTS / (_LINGERING_SLOTS + now - cautious_until)
-        if cautious_until
-        else 0.0
-    )
+    if not cautious_until:
+        return 0.0
+    return _LINGERING_LOSS * _LINGERING_SLOTS / (_LINGERING_SLOTS + now - cautious_until)
 
 
 def _expected_ratio(lost: Any, weight: Any, away: Any, backoff: Any, unknown_loss: Any) -> Any:
@@ -101,10 +99,8 @@ class Delivery:
             if (slot - used) * lost / (self._weight.item(cell) + _PRIOR) > _RETRY * backoff:
                 bad = int(np.count_nonzero(2 * self._lost[link] > self._weight[link])) or 1
                 longest = min(BACKOFF_PER_BAD_CHANNEL * bad, LONGEST_BACKOFF)
-                self._retried[cell], self._backoff[cell] = (
-                    slot,
-                    self._jittered(min(4 * backoff, longest)),
-                )
+                self._retried[cell] = slot
+                self._backoff[cell] = self._jittered(min(4 * backoff, longest))
             self._refresh(link, channel)
 
     def add(self, slot: int, link: int, channel: int, share: float) -> None:

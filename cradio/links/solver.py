@@ -3,7 +3,7 @@
 The `lap` library does this in compiled code, but it has no wheel for 32-bit ARM. Without it, the
 same algorithm (Jonker and Volgenant, Computing 38, 1987) runs here in NumPy. Channels of equal
 gain are common, so the NumPy version breaks every tie as `lap` does, and a seed gives the same
-decisions on every machine. The costs must be exact in floating point, such as whole numbers.
+decisions with either. The costs must be exact in floating point, such as whole numbers.
 """
 
 import numpy as np
