@@ -194,9 +194,11 @@ def _counts_at_each_scale(levels: Floats, places: Floats) -> Iterator[NDArray[np
     """Histograms from fine to coarse. None is finer than the resolution of the levels."""
     low, high = _range(levels)
     steps = np.diff(levels)
-    resolution = float(np.median(steps[steps > 0])) if steps.any() else 0.0
+    resolution = float(np.median(steps[steps > 0])) if steps.any() else 1.0
     for parts in _SCALES:
-        yield _counts_near(levels, places, max((high - low) / parts, 1.01 * resolution))
+        # A whole number of steps keeps rounded levels from making a comb of the counts.
+        reach = np.ceil((high - low) / parts / resolution) * resolution
+        yield _counts_near(levels, places, reach)
 
 
 def _counts_near(levels: Floats, places: Floats, reach: float) -> NDArray[np.intp]:

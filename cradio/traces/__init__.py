@@ -1,7 +1,7 @@
-"""Recordings: one reader a format, all giving the same trace type.
+"""Recordings. Each format has a reader, and all of them give the same type of trace.
 
-`formats` tells a file's format by its content and calls its reader, which returns a `Reading`.
-`trace` turns that into states.
+`formats` recognises a file by its content and calls its reader, which returns a `Reading`.
+`timeline` and `plausibility` then check its times and levels, and `trace` turns it into states.
 """
 
 from cradio.traces.options import TraceOptions

@@ -9,13 +9,12 @@ from pathlib import Path
 
 from cradio.errors import InputError
 from cradio.traces.containers import hdf5, matlab, npy, parquet, records, workbook
-from cradio.traces.folders import Archive, Folder, OnDisk
 from cradio.traces.iq import gnuradio, samples, sigmf, wav
 from cradio.traces.options import RAW_IQ, SELF_DESCRIBING, SWEEP_WRITERS, raw_format_of
 from cradio.traces.reading import Reading, Request
-from cradio.traces.stream import Files, Stream
+from cradio.traces.stream import Archive, Files, Folder, Stream
 from cradio.traces.sweeps import binary, csv_rows, fftw
-from cradio.traces.tables import table
+from cradio.traces.tables import header
 from cradio.traces.text.lines import Text, looks_like_text, read_text
 
 _HEAD_BYTES = 512
@@ -38,7 +37,7 @@ _OTHER_FILES = {
 
 
 def read(path: Path, files: Files, request: Request) -> Reading:
-    folder: Folder = OnDisk(files, path)
+    folder = Folder(files, path)
     # SigMF's tools name a recording without any ending.
     bare = None if folder.find(path.name) else folder.find(path.name + sigmf.META)
     stream = bare or files.open(path)
@@ -137,7 +136,7 @@ def _read_text(text: Text, request: Request, container: str = "table") -> Readin
         form = records.find_format(text)
     if form in ("json", "key_value"):
         return records.read_lines(form, text, request)
-    return table.read(text, request, container)
+    return header.read(text, request, container)
 
 
 def _sigmf_data(folder: Folder, stem: str, name: str | None, request: Request) -> Stream:

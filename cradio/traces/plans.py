@@ -155,9 +155,9 @@ def choose_plan(request: Request, bands: Sequence[Band], bin_hz: float) -> tuple
 def with_settings(channels: Sequence[Channel], request: Request) -> tuple[Channel, ...]:
     """`channels`, with what the `[[channels]]` of the same names add to them."""
     given = {each.name: each for each in request.plan}
-    if strangers := sorted(given.keys() - {each.name for each in channels}):
+    if missing := sorted(given.keys() - {each.name for each in channels}):
         raise InputError(
-            f"[[channels]] names {listed(strangers)}, which source.channels does not give; "
+            f"[[channels]] names {listed(missing)}, which source.channels does not give; "
             "keep one of the two plans"
         )
     return tuple(filled(each, given.get(each.name, each)) for each in channels)

@@ -1,4 +1,4 @@
-"""A recording's bytes, from a file or a pipe, with any compression undone."""
+"""A recording's bytes, from files, a pipe or an archive, with any compression undone."""
 
 import bz2
 import lzma
@@ -6,16 +6,19 @@ import os
 import re
 import select
 import stat
+import tarfile
 import tempfile
 import time
+import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from pathlib import Path
-from typing import Any, Final
+from contextlib import ExitStack, contextmanager, suppress
+from itertools import chain, islice
+from pathlib import Path, PurePosixPath
+from typing import IO, Any, Final
 
 from cradio.errors import CradioError, InputError, file_error
-from cradio.traces.reading import Notes
+from cradio.traces.reading import Notes, listed
 
 CHUNK_BYTES: Final = 1 << 19
 """Small enough that the arrays made from a chunk stay in the processor's cache."""
@@ -31,6 +34,10 @@ _COMPRESSIONS: dict[str, tuple[re.Pattern[bytes], Callable[[], Any]]] = {
     "bzip2": (re.compile(rb"BZh[1-9](1AY&SY|\x17rE8P)"), bz2.BZ2Decompressor),
     "xz": (re.compile(rb"\xfd7zXZ\0"), lambda: lzma.LZMADecompressor(memlimit=128 << 20)),
 }
+MAX_MEMBERS: Final = 1000
+_ARCHIVE = "an archive"
+_SYSTEM_FILE = re.compile(r"(^|/)(__MACOSX/|\._|\.DS_Store$)")
+_PACKED = ("", ".gz", ".bz2", ".xz")
 
 
 class Stream:
@@ -41,7 +48,7 @@ class Stream:
         self._buffer = b""
         self._used = 0
         self.name = name
-        """The file's name, less the ending of any compression."""
+        """The file's name, without the ending of any compression."""
         self.live = live
         """Whether it is a pipe, whose next bytes may be long in coming."""
         self.cut = False
@@ -61,7 +68,7 @@ class Stream:
         return self._buffer
 
     def read(self, size: int) -> bytes:
-        """Exactly `size` bytes, but for the end."""
+        """Exactly `size` bytes, or fewer at the end."""
         if len(self._buffer) - self._used < size:
             self.peek(size)
         data = self._buffer[self._used : self._used + size]
@@ -104,12 +111,12 @@ class Files:
             raise InputError("it is a terminal; pipe a recording in, or name a file")
         self.live = live = not stat.S_ISREG(status.st_mode)
         chunks = self._arriving(file) if live else self._stored(file, status.st_size)
-        stream = Stream(_guarded(chunks, path), path.name, live=live)
+        stream = Stream(_naming_errors(chunks, path), path.name, live=live)
         stream.path = None if live or str(path) == "-" else path
         return self.decompressed(stream)
 
     def on_disk(self, stream: Stream) -> Path:
-        """For a library that seeks. What is piped or packed is first kept in a temporary file."""
+        """A path for a library that seeks. Piped or compressed data go to a temporary file."""
         if stream.path:
             return stream.path
         try:
@@ -136,7 +143,7 @@ class Files:
             yield chunk
 
     def _arriving(self, file: Any) -> Iterator[bytes]:
-        """What a pipe brings, gathered briefly so that a fast writer gives large chunks."""
+        """Reads a pipe, gathering briefly so that a fast writer gives large chunks."""
         ready = select.poll()
         ready.register(file, select.POLLIN)
         gathered = bytearray()
@@ -200,7 +207,7 @@ def check_expansion(size: int, packed_size: int) -> None:
         )
 
 
-def _guarded(chunks: Iterator[bytes], path: Path) -> Iterator[bytes]:
+def _naming_errors(chunks: Iterator[bytes], path: Path) -> Iterator[bytes]:
     try:
         yield from chunks
     except OSError as error:
@@ -224,3 +231,95 @@ def damage(kind: str) -> Iterator[None]:
 def guarded(kind: str, items: Iterator[Any]) -> Iterator[Any]:
     with damage(kind):
         yield from items
+
+
+class Folder:
+    """Where a recording's other files are: beside it or, for an `Archive`, in that."""
+
+    def __init__(self, files: Files, path: Path) -> None:
+        self._files, self.path = files, path
+
+    def open(self, name: str) -> Stream | None:
+        with suppress(OSError):  # such as a name that is too long
+            if str(self.path) != "-" and (self.path.parent / name).is_file():
+                return self._files.open(self.path.parent / name)
+        return None
+
+    def find(self, *names: str) -> Stream | None:
+        """The first of these files that is there, compressed or not."""
+        opened = (self.open(name + ending) for name in names for ending in _PACKED)
+        return next(filter(None, opened), None)
+
+
+class Archive(Folder):
+    """Nothing is unpacked to disk, but an archive from a pipe is first kept in a temporary file."""
+
+    def __init__(self, files: Files, path: Path, stream: Stream) -> None:
+        self._zipped = stream.peek(2).startswith(b"PK")
+        super().__init__(files, files.on_disk(stream) if stream.live or self._zipped else path)
+        with damage(_ARCHIVE):
+            self.names = [name for name, _ in self._members() if not _SYSTEM_FILE.search(name)]
+
+    @staticmethod
+    def holds(head: bytes) -> bool:
+        return head.startswith(b"PK\3\4") or head[257:262] == b"ustar"
+
+    def main(self) -> Stream:
+        """Opens the metadata of its one recording, or its one file."""
+        if "[Content_Types].xml" in self.names or "content.xml" in self.names:
+            raise InputError(
+                "it is a workbook or a document, but not .xlsx; save it as that or CSV"
+            )
+        names = [name for name in self.names if name.lower().endswith((".sigmf-meta", ".met"))]
+        if len(names := names or self.names) != 1:
+            raise InputError(
+                f"the archive holds {listed(names) or 'no file'}; unpack it, and name one recording"
+            )
+        self._folder = PurePosixPath(names[0]).parent
+        return self.member(names[0])
+
+    def sizes(self) -> dict[str, int]:
+        """The unpacked sizes of a zip archive's members."""
+        with damage(_ARCHIVE), zipfile.ZipFile(self.path) as zipped:
+            return {each.filename: each.file_size for each in zipped.infolist()}
+
+    def open(self, name: str) -> Stream | None:
+        found = [each for each in self.names if PurePosixPath(each) == self._folder / name]
+        return self.member(found[0]) if found else None
+
+    def member(self, name: str) -> Stream:
+        found = (content for member, content in self._members() if member == name)
+        chunks = guarded(_ARCHIVE, chain.from_iterable(islice(found, 1)))
+        return self._files.decompressed(Stream(chunks, PurePosixPath(name).name))
+
+    def _members(self) -> Iterator[tuple[str, Iterator[bytes]]]:
+        """The regular files, in order. Each can be read until the next is asked for."""
+        if self._zipped:
+            with zipfile.ZipFile(self.path) as zipped:
+                _check_count(len(zipped.infolist()))
+                for info in zipped.infolist():
+                    if not info.is_dir():
+                        yield info.filename, self._unzipped(zipped, info)
+            return
+        stream: Any = self._files.open(self.path)
+        with tarfile.open(fileobj=stream, mode="r|", bufsize=CHUNK_BYTES) as tar:
+            for count, entry in enumerate(tar, 1):
+                _check_count(count)
+                if entry.isreg() and not entry.issparse() and (file := tar.extractfile(entry)):
+                    yield entry.name, _chunks(file)
+
+    def _unzipped(self, zipped: zipfile.ZipFile, info: zipfile.ZipInfo) -> Iterator[bytes]:
+        check_expansion(info.file_size, self.path.stat().st_size)
+        with zipped.open(info) as file:
+            for chunk in _chunks(file):
+                self._files.fraction = file.tell() / info.file_size
+                yield chunk
+
+
+def _chunks(file: IO[bytes]) -> Iterator[bytes]:
+    return iter(lambda: file.read(CHUNK_BYTES), b"")
+
+
+def _check_count(members: int) -> None:
+    if members > MAX_MEMBERS:
+        raise InputError(f"the archive has over {MAX_MEMBERS:,} members; unpack the recording")

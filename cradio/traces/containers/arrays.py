@@ -12,9 +12,15 @@ from numpy.typing import NDArray
 
 from cradio.errors import InputError
 from cradio.traces.reading import Index, Reading, Request
-from cradio.traces.tables import layouts
-from cradio.traces.tables.grid import MAX_COLUMNS, Batch, Grid, Sample, heads_columns
-from cradio.traces.tables.rows import MAX_HELD_BYTES
+from cradio.traces.tables.grid import (
+    MAX_COLUMNS,
+    MAX_HELD_BYTES,
+    Batch,
+    Grid,
+    Sample,
+    heads_columns,
+)
+from cradio.traces.tables.slots import Table
 from cradio.traces.text.times import is_time
 from cradio.traces.text.values import EMPTY, NAN, NUMBER, Parsed, parse_cell
 
@@ -141,7 +147,7 @@ def read_parts(
     # A column of dates or durations is given in seconds, whatever its heading.
     units = ["time s" if each.dtype.kind in "Mm" else "" for each in _columns(first)]
     grid = Grid(form, headings or [""] * len(units), sample, converted, units, rows=rows, **more)
-    return layouts.read(grid, request)
+    return Table(grid, request).read()
 
 
 def _columns(parts: Parts) -> list[NDArray[Any]]:

@@ -14,9 +14,9 @@ from cradio.traces.containers.arrays import BATCH_CELLS, Array, read_columns, te
 from cradio.traces.iq import samples
 from cradio.traces.reading import Reading, Request
 from cradio.traces.stream import Stream
+from cradio.traces.tables.channels import in_known_band
 from cradio.traces.tables.grid import MAX_COLUMNS
-from cradio.traces.tables.headings import Heading, Says, read_heading
-from cradio.traces.tables.selection import in_known_band
+from cradio.traces.tables.headings import Heading, Role, read_heading
 from cradio.traces.text.lines import decode
 
 _RATE = re.compile(r"(?i)fs|sr|rate|samp(le|ling)?_?(rate|freq\w*)")
@@ -76,13 +76,13 @@ def _choose(arrays: Sequence[Array], request: Request) -> list[Array]:
             raise InputError(f"--array: {unknown('array', name, [each.name for each in arrays])}")
         found = list(filter(is_readable, named))
     else:
-        asides = (Says.TIME, Says.PLACE, Says.COUNTER, Says.OTHER)
-        likely = [each for each in found if _is_table(each) or _heading(each).says not in asides]
-        found = [each for each in likely if _heading(each).says not in asides]
+        asides = (Role.TIME, Role.CHANNEL, Role.COUNTER, Role.OTHER)
+        likely = [each for each in found if _is_table(each) or _heading(each).role not in asides]
+        found = [each for each in likely if _heading(each).role not in asides]
         # A vector as long as a side of a matrix belongs to it, whatever their names.
         sides = {(side,) for each in likely if each.shape[1:] for side in each.shape}
         axes = [each for each in found if each.shape in sides and not _is_table(each)]
-        if axes == found and not any(_heading(each).says is Says.LEVEL for each in axes):
+        if axes == found and not any(_heading(each).role is Role.LEVEL for each in axes):
             found = likely
     if not found:
         raise InputError(
@@ -100,8 +100,8 @@ def _choose(arrays: Sequence[Array], request: Request) -> list[Array]:
             each for each in arrays if each.shape == main.shape and each.dtype.kind not in "cV"
         ]
         alike = [each for each in alike if _group(each) == _group(main)]
-        roles = (Says.TIME, Says.PLACE)
-        return [each for each in alike if each in found or not name or _heading(each).says in roles]
+        roles = (Role.TIME, Role.CHANNEL)
+        return [each for each in alike if each in found or not name or _heading(each).role in roles]
     if len(found) > 1:
         raise InputError(
             f"it has several arrays that could be the recording: {shown}; choose one, as in "
@@ -113,45 +113,45 @@ def _choose(arrays: Sequence[Array], request: Request) -> list[Array]:
 
 
 def _read_matrix(form: str, main: Array, others: Sequence[Array], request: Request) -> Reading:
-    def axis(length: int, says: Says) -> Array | None:
+    def axis(length: int, role: Role) -> Array | None:
         fitting = [
             each for each in others if each.shape == (length,) and each.dtype.kind not in "cV"
         ]
-        named = [each for each in fitting if _heading(each).says is says]
-        unnamed = (each for each in fitting if _heading(each).says is Says.NOTHING)
-        return next(iter(named), None) or next((each for each in unnamed if _is(each, says)), None)
+        named = [each for each in fitting if _heading(each).role is role]
+        unnamed = (each for each in fitting if _heading(each).role is Role.UNKNOWN)
+        return next(iter(named), None) or next((each for each in unnamed if _is(each, role)), None)
 
     rows, width = main.shape
-    slots_down = sum(map(bool, (axis(rows, Says.TIME), axis(width, Says.PLACE))))
-    slots_across = sum(map(bool, (axis(width, Says.TIME), axis(rows, Says.PLACE))))
+    slots_down = sum(map(bool, (axis(rows, Role.TIME), axis(width, Role.CHANNEL))))
+    slots_across = sum(map(bool, (axis(width, Role.TIME), axis(rows, Role.CHANNEL))))
     if request.options.transpose or slots_across > slots_down:
         main, (width, rows) = main.transposed(), main.shape
         if not request.options.transpose:
             request.notes.add(f"{main.name[:40]!r} has a row for each channel, as its axes show")
-    times, places = axis(rows, Says.TIME), axis(width, Says.PLACE)
+    times, places = axis(rows, Role.TIME), axis(width, Role.CHANNEL)
     stated = "\n".join(f"{name}: {value:.12g}" for name, value in _numbers(others).items())
     if not (times or places):
         pair = ["I", "Q"] if width == 2 and "iq" in main.own_name.lower() else None
         return read_columns(form, [main], pair, request, preamble=stated)
     headings = _names(places) if places and width <= MAX_COLUMNS else [""] * width
     if times:
-        headings.insert(0, times.own_name if _heading(times).says is Says.TIME else "time")
+        headings.insert(0, times.own_name if _heading(times).role is Role.TIME else "time")
     return read_columns(
         form, [times, main] if times else [main], headings, request, preamble=stated
     )
 
 
-def _is(vector: Array, says: Says) -> bool:
+def _is(vector: Array, role: Role) -> bool:
     """Whether the values show that a vector is this kind of axis, where its name does not."""
     first: NDArray[Any] = next(vector.pieces(256))
     if first.dtype.kind in "OSU":
         # pandas' axis0 names the columns of all blocks together.
-        return says is Says.PLACE and not vector.name.endswith("axis0")
+        return role is Role.CHANNEL and not vector.name.endswith("axis0")
     if first.dtype.kind in "Mm":
-        return says is Says.TIME
+        return role is Role.TIME
     if len(first) < 2 or not (first[1:] > first[:-1]).all():
         return False
-    if says is Says.TIME:
+    if role is Role.TIME:
         return bool(first[0] > 1e12 or (1e9 < first[0] < 2.1e9 and first[1] - first[0] < 1e3))
     in_hertz = 1e6 <= first[0] < 3e11 and first[1] - first[0] >= 1e3
     return bool(in_hertz or _heading(vector).of_frequency or in_known_band(first * 1e6))

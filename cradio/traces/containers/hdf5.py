@@ -17,9 +17,8 @@ from cradio.errors import InputError, import_extra
 from cradio.traces.containers import choice
 from cradio.traces.containers.arrays import Array, check_held
 from cradio.traces.containers.matlab import note_object
-from cradio.traces.folders import MAX_MEMBERS
 from cradio.traces.reading import Reading, Request
-from cradio.traces.stream import Files, check_expansion, damage, guarded
+from cradio.traces.stream import MAX_MEMBERS, Files, check_expansion, damage, guarded
 from cradio.traces.tables.headings import read_heading
 
 MAGIC: Final = b"\x89HDF\r\n\x1a\n"
@@ -114,7 +113,7 @@ def _named_columns(table: Any) -> np.dtype[Any]:
 
     The pickle is only disassembled, which runs nothing.
     """
-    columns = []
+    columns: Any = {}
     for field in table.dtype.names:
         (kind, offset), names = table.dtype.fields[field][:2], [field]
         if field != "index":
@@ -126,8 +125,8 @@ def _named_columns(table: Any) -> np.dtype[Any]:
         base = kind.base
         if time := re.match(r"(datetime|timedelta)64(?:\[(\w+))?", stated):
             base = np.dtype(f"{time[1]}64[{time[2] or 'ns'}]")
-        columns += [(name, (base, offset + at * base.itemsize)) for at, name in enumerate(names)]
-    return np.dtype(dict(columns))
+        columns |= {name: (base, offset + at * base.itemsize) for at, name in enumerate(names)}
+    return np.dtype(columns)
 
 
 def _load_filters(dataset: Any) -> None:

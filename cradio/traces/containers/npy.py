@@ -15,10 +15,9 @@ from numpy.typing import NDArray
 from cradio.errors import InputError
 from cradio.traces.containers import choice
 from cradio.traces.containers.arrays import Array, check_held, read_columns
-from cradio.traces.folders import Archive
 from cradio.traces.iq import samples
 from cradio.traces.reading import Notes, Reading, Request
-from cradio.traces.stream import CHUNK_BYTES, Stream
+from cradio.traces.stream import CHUNK_BYTES, Archive, Stream
 
 MAGIC: Final = b"\x93NUMPY"
 

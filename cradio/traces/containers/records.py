@@ -26,7 +26,7 @@ from cradio.traces.containers import choice
 from cradio.traces.containers.arrays import Array, read_parts, rows_a_batch
 from cradio.traces.reading import Reading, Request
 from cradio.traces.stream import Stream, damage, guarded
-from cradio.traces.tables.headings import Says, read_heading
+from cradio.traces.tables.headings import Role, read_heading
 from cradio.traces.text.lines import Text, decode, shown
 
 MAX_DOCUMENT_BYTES: Final = 32 << 20
@@ -136,8 +136,8 @@ def _record(form: str, line: str) -> Any:
     return None
 
 
-def _says(path: _Path) -> Says:
-    return read_heading(str(path[-1])).says if path else Says.NOTHING
+def _role(path: _Path) -> Role:
+    return read_heading(str(path[-1])).role if path else Role.UNKNOWN
 
 
 def _rows(value: Any, path: _Path = ()) -> list[_Row]:
@@ -151,7 +151,7 @@ def _rows(value: Any, path: _Path = ()) -> list[_Row]:
     several: list[_Row] = [{}]
     lists = {key: each for key, each in items.items() if isinstance(each, list)}
     # A list of channels pairs up with each list of the same length.
-    for size in [len(each) for key, each in lists.items() if _says((key,)) is Says.PLACE][:1]:
+    for size in [len(each) for key, each in lists.items() if _role((key,)) is Role.CHANNEL][:1]:
         lists = {key: each for key, each in lists.items() if len(each) == size}
         if len(lists) > 1:
             items = {key: each for key, each in items.items() if key not in lists}
@@ -170,8 +170,8 @@ def _choose_keys(rows: list[_Row], request: Request) -> tuple[list[_Path], set[_
     """The keys that become columns, and those among them that may hold states or levels."""
     paths = list(dict.fromkeys(path for row in rows for path in row))
     groups = {path[:-1]: str(path[-2]) for path in paths if len(path) > 1}
-    values = {path for path in paths if _says(path) is Says.LEVEL}
-    named = [each for each in groups if _says(each) is Says.LEVEL and not values]
+    values = {path for path in paths if _role(path) is Role.LEVEL}
+    named = [each for each in groups if _role(each) is Role.LEVEL and not values]
     # A sensor's report may give both states and levels. As in a run, its states count.
     wanted = request.options.array or ("states" if request.options.threshold_db is None else "")
     chosen = [group for group, name in groups.items() if name == wanted]
@@ -181,10 +181,10 @@ def _choose_keys(rows: list[_Row], request: Request) -> tuple[list[_Path], set[_
         values = {path for path in paths if path[:-1] == group}
         if len(groups) > 1:
             request.notes.add(f"{groups[group][:40]!r} was read; choose another key with --array")
-        others = (Says.TIME, Says.COUNTER)
-        paths = [path for path in paths if path in values or len(path) < 2 or _says(path) in others]
+        others = (Role.TIME, Role.COUNTER)
+        paths = [path for path in paths if path in values or len(path) < 2 or _role(path) in others]
     usual = Counter(map(tuple, rows)).most_common(1)[0][0]
-    values = values or {path for path in usual if path != ("",) and _says(path) is not Says.TIME}
+    values = values or {path for path in usual if path != ("",) and _role(path) is not Role.TIME}
     used = {path for row in rows if not values.isdisjoint(row) for path in row}
     return [path for path in paths if path in used], values
 

@@ -12,9 +12,8 @@ from typing import Any
 
 from cradio.errors import InputError, import_extra, unknown
 from cradio.traces.containers.arrays import check_held
-from cradio.traces.folders import Archive
 from cradio.traces.reading import Request, listed
-from cradio.traces.stream import Files, check_expansion, damage, guarded
+from cradio.traces.stream import Archive, Files, check_expansion, damage, guarded
 from cradio.traces.text.lines import Chunk, Text
 from cradio.traces.text.values import NAN, parse_cell
 

@@ -37,13 +37,13 @@ def read(path: Path, name: str, files: Files, request: Request) -> Reading:
     stream.name = name
     center, start = _chunks(stream.peek(_HEAD_BYTES)[:_HEAD_BYTES])
     # A recorder that was killed leaves the length at 0, and past 4 GiB it wraps.
-    unsound = not file.frames or (file.format != "RF64" and path.stat().st_size >> 32)
-    if unsound and start and file.subtype in _RAW:
-        request.notes.add("its WAV header gives no sound length, so it was read to its end")
+    invalid = not file.frames or (file.format != "RF64" and path.stat().st_size >> 32)
+    if invalid and start and file.subtype in _RAW:
+        request.notes.add("its WAV header gives no valid length, so it was read to its end")
         stream.skip(start)
         datatype = _RAW[file.subtype]
-    elif unsound:
-        raise InputError("its WAV header gives no sound length; convert it to RF64")
+    elif invalid:
+        raise InputError("its WAV header gives no valid length; convert it to RF64")
     else:
         datatype = "cf32" if file.subtype in ("FLOAT", "DOUBLE") else "ci32"
         stream = Stream(guarded(_KIND, _decoded(file, datatype, files)), name)

@@ -31,18 +31,18 @@ _Records = NDArray[Any]
 def _hackrf_bins(records: _Records) -> NDArray[np.int64]:
     """How many values each header announces; 0 if it is not a header."""
     length, low, high = (records[name].astype(np.float64) for name in ("length", "low", "high"))
-    sound = (length % 4 == 0) & (length > 16) & (length < 1 << 20) & (high < 1e11)
-    sound &= (high - low >= 1e5) & (high - low <= 1e8)
-    return np.where(sound, (length - 16) // 4, 0).astype(np.int64)
+    valid = (length % 4 == 0) & (length > 16) & (length < 1 << 20) & (high < 1e11)
+    valid &= (high - low >= 1e5) & (high - low <= 1e8)
+    return np.where(valid, (length - 16) // 4, 0).astype(np.int64)
 
 
 def _soapy_bins(records: _Records) -> NDArray[np.int64]:
     length, low, high = records["length"], records["low"], records["high"]
     with np.errstate(all="ignore"):
-        sound = (records["magic"] == SOAPY_MAGIC) & (records["version"] == 2) & (length % 4 == 0)
-        sound &= (low > -MAX_HZ) & (high - low > 1e-3) & (high < MAX_HZ) & (length <= 4 * MAX_BINS)
-        sound &= np.abs((high - low) / records["step"] - length // 4) < 1.5
-    return np.where(sound, length // 4, 0).astype(np.int64)
+        valid = (records["magic"] == SOAPY_MAGIC) & (records["version"] == 2) & (length % 4 == 0)
+        valid &= (low > -MAX_HZ) & (high - low > 1e-3) & (high < MAX_HZ) & (length <= 4 * MAX_BINS)
+        valid &= np.abs((high - low) / records["step"] - length // 4) < 1.5
+    return np.where(valid, length // 4, 0).astype(np.int64)
 
 
 def is_hackrf(head: bytes) -> bool:
@@ -57,8 +57,8 @@ def read_hackrf(stream: Stream, request: Request) -> Reading:
         counts = np.full(len(low), bins)
         return Hops(low, high, low + step / 2, step, counts, records["values"].ravel())
 
-    mend = "old Windows builds of hackrf_sweep put CR bytes into -B output: record CSV instead"
-    batches = map(hops, _records(stream, _HACKRF, _hackrf_bins, request.notes, mend))
+    fix = "old Windows builds of hackrf_sweep put CR bytes into -B output: record CSV instead"
+    batches = map(hops, _records(stream, _HACKRF, _hackrf_bins, request.notes, fix))
     return read_sweeps("hackrf_sweep_bin", batches, request, may_be_linear=False)
 
 
@@ -68,8 +68,8 @@ def read_soapy(stream: Stream, request: Request) -> Reading:
         counts = np.full(len(low), records["values"].shape[1])
         return Hops(low, high, low, step, counts, records["values"].ravel(), records["time"].take)
 
-    mend = "only version 2 of soapy_power's format is read"
-    batches = map(hops, _records(stream, _SOAPY, _soapy_bins, request.notes, mend))
+    fix = "only version 2 of soapy_power's format is read"
+    batches = map(hops, _records(stream, _SOAPY, _soapy_bins, request.notes, fix))
     return read_sweeps("soapy_power_bin", batches, request)
 
 
@@ -78,7 +78,7 @@ def _records(
     header: np.dtype[Any],
     bins_of: Callable[[_Records], NDArray[np.int64]],
     notes: Notes,
-    mend: str,
+    fix: str,
 ) -> Iterator[_Records]:
     """Runs of records of one length."""
     while data := stream.peek(header.itemsize):
@@ -88,7 +88,7 @@ def _records(
         if not bins:
             raise InputError(
                 f"no record starts at byte {stream.offset}, so it is damaged there or just "
-                f"before; copy it again or cut it there ({mend})"
+                f"before; copy it again or cut it there ({fix})"
             )
         record = np.dtype([*header.descr, ("values", "<f4", (bins,))])
         data = stream.peek(record.itemsize)

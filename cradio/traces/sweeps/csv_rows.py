@@ -21,11 +21,9 @@ from cradio.slot.arrays import Floats
 from cradio.traces.options import SWEEP_WRITERS
 from cradio.traces.reading import Index, Reading, Request
 from cradio.traces.sweeps.hops import MAX_HZ, Hops, read_sweeps
-from cradio.traces.text.cells import Cells, find_separator, ranges
-from cradio.traces.text.clock import Clock
+from cradio.traces.text.cells import CellCache, Cells, find_separator, ranges
 from cradio.traces.text.lines import Chunk, Text, shown
-from cradio.traces.text.memo import Memo
-from cradio.traces.text.times import from_epoch, is_time
+from cradio.traces.text.times import Clock, from_epoch, is_time
 from cradio.traces.text.values import FLAG, NAN, NUMBER, STATE, TEXT, parse_cell
 
 # With 2>&1, a status line lands wherever the buffer of rows was last flushed, often in mid-row.
@@ -36,7 +34,7 @@ _STATUS = re.compile(
 # As hz_high is, after the first cell. Lines without one need no closer look.
 _LARGE = re.compile(rb"[,;|\s].*?(\d{5}|\d[eE]|\d[., ']\d{3}[., '\"]|[\x80-\xff])")
 _WRAPPED_HZ = -1e7
-_MEND = "mend or delete that line"
+_FIX = "correct or delete that line"
 
 
 class Layout(NamedTuple):
@@ -96,12 +94,13 @@ class _Parser:
     def __init__(self, layout: Layout, request: Request) -> None:
         self._layout, self._notes = layout, request.notes
         self._planned = bool(request.options.channels or request.plan)
-        self._memo, self._clock = Memo(), Clock()
+        self._caches: list[CellCache] = []
+        self._clock = Clock()
         self._torn_line = -9
         self._last_shape = np.zeros((3, 1))
 
     def hops(self, chunk: Chunk) -> Iterator[Hops]:
-        cells = Cells(chunk.data, self._layout.separator, self._memo)
+        cells = Cells(chunk.data, self._layout.separator, self._caches)
         column = self._layout.low_column
         filled = cells.filled_counts()
         rows = np.flatnonzero(filled > column + 4)
@@ -109,9 +108,9 @@ class _Parser:
         if (fields[:2] < _WRAPPED_HZ).any():
             fields[:2] = _unwrapped(fields[:2])
             self._note_wrapped(fields[0], fields[1])
-        sound = (kinds == NUMBER).all(axis=0) & (fields[0] >= 0) & (fields[0] < fields[1])
-        sound &= (fields[1] < MAX_HZ) & (fields[2] > 1e-3) & (fields[2] < MAX_HZ)
-        rows, fields = rows[sound], fields[:, sound]
+        valid = (kinds == NUMBER).all(axis=0) & (fields[0] >= 0) & (fields[0] < fields[1])
+        valid &= (fields[1] < MAX_HZ) & (fields[2] > 1e-3) & (fields[2] < MAX_HZ)
+        rows, fields = rows[valid], fields[:, valid]
         counts = filled[rows] - column - 4
         if len(rows) and counts.min() == counts.max():
             kinds, values = cells.parse_columns(rows, column + 4 + np.arange(counts[0]))
@@ -121,9 +120,9 @@ class _Parser:
 
         if kinds.any():
             wordy = (kinds == TEXT) | (kinds == STATE) | (kinds == FLAG)
-            sound = ~np.logical_or.reduceat(wordy, np.cumsum(counts) - counts)
-            kept = np.repeat(sound, counts)
-            rows, fields, counts = rows[sound], fields[:, sound], counts[sound]
+            valid = ~np.logical_or.reduceat(wordy, np.cumsum(counts) - counts)
+            kept = np.repeat(valid, counts)
+            rows, fields, counts = rows[valid], fields[:, valid], counts[valid]
             kinds, values = kinds[kept], values[kept]
         if len(rows) < len(cells):
             for row in np.setdiff1d(np.flatnonzero(filled), rows, assume_unique=True).tolist():
@@ -183,7 +182,7 @@ class _Parser:
                 if kind in (TEXT, STATE, FLAG)
             ]
             cause = f"{shown(words[0])} is not a number" if words else "it is not a whole hop"
-            raise InputError(f"line {number} is a damaged row: {cause}; {_MEND}")
+            raise InputError(f"line {number} is a damaged row: {cause}; {_FIX}")
         self._notes.count(what, 1, f"line {number}, {shown(line)}")
 
     def _check_counts(self, fields: Floats, counts: Index, lines: Index) -> None:
@@ -201,7 +200,7 @@ class _Parser:
                 else f"the like row before it has {shapes[2, row]:.0f}"
             )
             raise InputError(
-                f"line {lines[row]} has {counts[row]} values, but {expected}; {_MEND}, "
+                f"line {lines[row]} has {counts[row]} values, but {expected}; {_FIX}, "
                 "or go back to the original if a spreadsheet has rounded the frequencies"
             )
 

@@ -19,8 +19,8 @@ from cradio.traces.reading import Index, Notes, Reading, Request
 from cradio.traces.stream import Stream
 from cradio.traces.sweeps.hops import MAX_BINS, MAX_HZ, Hops, read_sweeps
 from cradio.traces.text.cells import Cells, find_separator
-from cradio.traces.text.clock import Clock
 from cradio.traces.text.lines import Text, shown
+from cradio.traces.text.times import Clock
 from cradio.traces.text.values import NAN, NUMBER, parse_cell
 
 FORMAT = "rtl_power_fftw"
@@ -49,9 +49,9 @@ def _bins(text: Text, notes: Notes) -> Iterator[Floats]:
         filled = cells.filled_counts()
         rows = np.flatnonzero(filled == 2)
         kinds, pairs = cells.parse(np.arange(2)[:, None] + cells.first[rows])
-        sound = (kinds[0] == NUMBER) & ((kinds[1] == NUMBER) | (kinds[1] == NAN))
-        sound &= np.abs(pairs[0]) < MAX_HZ
-        rows, pairs = rows[sound], pairs[:, sound]
+        valid = (kinds[0] == NUMBER) & ((kinds[1] == NUMBER) | (kinds[1] == NAN))
+        valid &= np.abs(pairs[0]) < MAX_HZ
+        rows, pairs = rows[valid], pairs[:, valid]
         times = np.full(len(rows) + 1, -math.inf)
         times[0], stamps = time, {}
         for row in np.setdiff1d(np.flatnonzero(filled), rows, assume_unique=True).tolist():
@@ -61,7 +61,7 @@ def _bins(text: Text, notes: Notes) -> Iterator[Floats]:
             elif filled[row] <= 3 and parse_cell(cells.cell(cells.first[row]))[0] == NUMBER:
                 raise InputError(
                     f"line {chunk.line + row}, {shown(line)}, is not a frequency and a value; "
-                    "mend or delete that line"
+                    "correct or delete that line"
                 )
             elif not line.lstrip(b' "').startswith(b"#"):
                 place = f"line {chunk.line + row}, {shown(line)}"
@@ -115,7 +115,7 @@ def read_matrix(metadata: bytes, stream: Stream, request: Request) -> Reading:
     if not (
         2 <= bins <= MAX_BINS and bins % 1 == 0 and -MAX_HZ < start < end < MAX_HZ and step > 0
     ):
-        raise InputError("its .met file lacks a sound bin count, startFreq, endFreq or stepFreq")
+        raise InputError("its .met file lacks a valid bin count, startFreq, endFreq or stepFreq")
     exact_step = (end - start) / (bins - 1)
     if abs(exact_step - step) > 1.01:  # stepFreq is cut to whole hertz
         raise InputError(

@@ -1,5 +1,15 @@
-"""Tables, whatever holds them.
+"""Tables in any container. They have three layouts:
 
-A container gives a `grid` of cells. `roles` decides its layout and what each column is, and
-`layouts` turns it into slots of channels.
+    wide            a row is a slot         time, ch11, ch15
+    long            a row is one reading    time, channel, level
+    by frequency    a row is a channel      frequency, sweep 1, sweep 2
+
+A table passes through three stages:
+
+1. Its cells become a `grid`. For text, `header` and `body` do that, with `recorded` for cradio's
+   own traces. For arrays and records, `cradio.traces.containers` does it.
+2. `roles` decides the layout and what each column holds. It judges by `headings` and `columns`,
+   with the help of `time_columns` and `channel_column`.
+3. `slots` streams the rows. `values` decodes them, `long` gathers single readings into slots, and
+   `channels` selects or sums the columns.
 """

@@ -1,8 +1,8 @@
-"""A table's cells, as text, a workbook or an array gives them."""
+"""A table's cells as its container gives them, and its rows on their way to becoming slots."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Final, NamedTuple, TypeAlias
+from typing import Any, Final, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,11 +11,13 @@ from cradio.slot.arrays import Floats
 from cradio.slot.channels import Channel
 from cradio.traces.reading import Index
 from cradio.traces.text.values import NUMBER
+from cradio.traces.timeline import filled
 
 MAX_COLUMNS: Final = 1 << 16
+MAX_HELD_BYTES: Final = 128 << 20
+"""The most that is held in memory of a table that has to be sorted or transposed."""
 
 Kinds: TypeAlias = NDArray[np.uint8]
-Texts: TypeAlias = NDArray[np.bytes_]
 
 
 class Sample(NamedTuple):
@@ -34,7 +36,7 @@ class Batch(NamedTuple):
     kinds: Kinds
     values: Floats
     numbers: Callable[[int], Floats]
-    texts: Callable[[int], Texts]
+    texts: Callable[[int], NDArray[np.bytes_]]
     place: Callable[[int], str]
     """Names a row for a message."""
 
@@ -43,25 +45,52 @@ class Batch(NamedTuple):
 class Grid:
     format: str
     headings: Sequence[str]
-    """One a column; empty where it has none."""
+    """One for each column; empty where it has none."""
     sample: Sample
     batches: Callable[[Index], Iterator[Batch]]
-    """All the rows, once only, given the columns that must hold states or levels."""
+    """Reads all the rows, once, given the columns that must hold states or levels."""
     units: Sequence[str] = ()
     preamble: str = ""
     recorded: Sequence[Channel] = ()
     """The channels, where `cradio record` wrote it."""
     live: bool = False
     rows: int | None = None
-    """Where that is known beforehand."""
+    """The number of rows, where it is known beforehand."""
     title: str = ""
     """The name of the one array that holds the values."""
+
+
+class Rows(NamedTuple):
+    values: NDArray[Any]
+    times: Floats | None = None
+    keys: Index | None = None
+    """The number of each row's channel, where a row is not a slot."""
+
+    @property
+    def channels(self) -> Index:
+        assert self.keys is not None
+        return self.keys
+
+    @property
+    def stamps(self) -> Floats:
+        """The times, with those that are missing filled in."""
+        assert self.times is not None
+        return filled(self.times)
+
+    def take(self, which: NDArray[Any] | slice) -> "Rows":
+        return Rows._make(None if each is None else each[which] for each in self)
+
+    @staticmethod
+    def joined(parts: Sequence["Rows"]) -> "Rows":
+        fields = zip(*parts, strict=True)
+        joined = (None if each[0] is None else np.concatenate(each) for each in fields)
+        return Rows._make(joined) if parts[1:] else parts[0]
 
 
 def heads_columns(sample: Sample, blank_corner: bool) -> bool:
     """Whether a first row of numbers, such as 0,1,2 or 2412,2417, names the columns."""
     down = sample.values[1:, 0]
-    down = down[np.isfinite(sample.values[1:]).any(axis=1)]  # less rows that were never filled
+    down = down[np.isfinite(sample.values[1:]).any(axis=1)]  # skip rows that were never filled
     timed = len(down) > 0 and bool((down > 1e9).all())
     corner = int(sample.kinds[0, 0] != NUMBER or sample.clocks[0] or timed or _rises(down, 3))
     names, body = sample.values[0, corner:], sample.values[1:, corner:]

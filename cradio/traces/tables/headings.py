@@ -1,4 +1,4 @@
-"""What a heading says of its column. Values have the last word, so a language may be missing."""
+"""What a heading suggests about its column. The values decide, so a language may be missing."""
 
 import re
 import unicodedata
@@ -8,11 +8,11 @@ from functools import lru_cache
 from typing import NamedTuple
 
 
-class Says(Enum):
-    NOTHING = auto()
+class Role(Enum):
+    UNKNOWN = auto()
     TIME = auto()
     COUNTER = auto()
-    PLACE = auto()
+    CHANNEL = auto()
     """The column gives each row's channel or frequency."""
     LEVEL = auto()
     OTHER = auto()
@@ -36,7 +36,7 @@ _SECONDS = {
     )
     for word in words.split()
 }
-_HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "гц": 1.0, "кгц": 1e3, "мгц": 1e6}
+HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "гц": 1.0, "кгц": 1e3, "мгц": 1e6}
 _WATTS = _set("w mw uw \N{GREEK SMALL LETTER MU}w nw pw watt watts milliwatt milliwatts linear lin")
 _DECIBELS = _set("db dbm dbfs dbw dbuv db\N{GREEK SMALL LETTER MU}v dbmv дб дбм")
 _TIME = _set(
@@ -57,7 +57,7 @@ _CHANNEL = _set(
     "channel channels variable band chan ch kanal canal canale kanaal kanava "
     "канал 信道 チャネル 채널"
 )
-_OF_PLACE = _set("center centre carrier rf rx name id no nr num number index idx in bin wifi ble")
+_OF_CHANNEL = _set("center centre carrier rf rx name id no nr num number index idx in bin wifi ble")
 _BUSY = _set("busy occupied occupancy belegt occupe ocupado occupato")
 _LEVEL = _BUSY | _set(
     "rssi rss level levels power pwr amplitude amp ampl signal strength energy ed psd magnitude "
@@ -86,14 +86,14 @@ _POINT = re.compile(r"^(\D*\d{2,4})[_p](\d+\D*)$")
 
 
 class Heading(NamedTuple):
-    says: Says
-    sure: bool
+    role: Role
+    certain: bool
     """Whether it says nothing else, so that it needs no help from the values."""
     family: str
-    """What it shares with its like, as ch11 with ch15; empty if it holds no number."""
+    """The heading with its numbers zeroed, so alike for ch11 and ch15; empty if it has none."""
     seconds: float | None
     hertz: float | None
-    """Its unit, where it names one."""
+    """The unit of time or of frequency, where it names one."""
     of_frequency: bool
     linear: bool
     decibels: bool
@@ -107,7 +107,7 @@ def _folded(text: str) -> str:
 
 
 def with_numbers(headings: Sequence[str]) -> list[str]:
-    """Letters that count, as in "Channel A" and "Channel B", are written as a number."""
+    """Writes letters that serve as numbers, as in "Channel A" and "Channel B", as a number."""
     parts = [re.fullmatch(r"(?i)(.{1,200}[ _.-])([a-z])", each.strip()) for each in headings]
     a, b = ({each[1] for each in parts if each and each[2] in letter} for letter in ("aA", "bB"))
     stems = a & b
@@ -127,32 +127,32 @@ def _read(text: str, unit: str) -> Heading:
     words, numbered = set(named), "0" in text
     units = [*named, *re.findall(r"[^\W\d_]+", _folded(unit))]
     decibels = not _DECIBELS.isdisjoint(units)
-    hertz = next((_HERTZ[each] for each in units if each in _HERTZ and not decibels), None)
+    hertz = next((HERTZ[each] for each in units if each in HERTZ and not decibels), None)
     seconds = next((_SECONDS[each] for each in reversed(units) if each in _SECONDS), None)
-    says, sure = Says.NOTHING, False
+    role, certain = Role.UNKNOWN, False
     others = words & _OTHER | set(filter(_OTHER_STEMS.search, words))
     if unit == "time s":  # the column's type says so
-        says, sure = Says.TIME, True
+        role, certain = Role.TIME, True
     elif words in ({"unnamed"}, {"index", "level"}) or text.strip() == "#":  # as pandas heads it
-        says = Says.COUNTER
+        role = Role.COUNTER
     elif numbered or words <= {"min"}:
-        says, sure = (Says.OTHER if others else Says.NOTHING), not others <= _PERHAPS_OTHER
+        role, certain = (Role.OTHER if others else Role.UNKNOWN), not others <= _PERHAPS_OTHER
     elif words <= _TIME | _OF_TIME | set(_SECONDS) and not words <= _OF_TIME:
-        says = Says.TIME
-        sure = bool(words & _TIME or "seconds" in words) and len(" ".join(named)) > 2
-    elif words <= _FREQUENCY | _CHANNEL | _OF_PLACE | set(_HERTZ) and not words <= _OF_PLACE:
-        says, sure = Says.PLACE, words != {"f"}
+        role = Role.TIME
+        certain = bool(words & _TIME or "seconds" in words) and len(" ".join(named)) > 2
+    elif words <= _FREQUENCY | _CHANNEL | _OF_CHANNEL | set(HERTZ) and not words <= _OF_CHANNEL:
+        role, certain = Role.CHANNEL, words != {"f"}
     elif words <= _COUNTER | {"time", "id"} and words & _COUNTER:
-        says, sure = Says.COUNTER, bool(words & _set("index idx slot row seq number"))
+        role, certain = Role.COUNTER, bool(words & _set("index idx slot row seq number"))
     elif others:
-        says, sure = Says.OTHER, not others <= _PERHAPS_OTHER
+        role, certain = Role.OTHER, not others <= _PERHAPS_OTHER
     elif words & _LEVEL or words & (_DECIBELS | _WATTS - {"w"}):
-        says, sure = Says.LEVEL, words <= _LEVEL | _DECIBELS | _WATTS | {"hz", "rx", "in"}
+        role, certain = Role.LEVEL, words <= _LEVEL | _DECIBELS | _WATTS | {"hz", "rx", "in"}
     elif words & _TIME:
-        says = Says.TIME
+        role = Role.TIME
     return Heading(
-        says,
-        sure,
+        role,
+        certain,
         text.lower() if numbered else "",
         seconds,
         hertz,
@@ -166,7 +166,7 @@ def _read(text: str, unit: str) -> Heading:
 def number_in(name: str) -> tuple[float, float | None] | None:
     """The number in a name like "ch11" or "ch1 2412 MHz", and its unit in hertz if given.
 
-    That of a range is its middle.
+    For a range, it gives the middle.
     """
     name = _POINT.sub(r"\1.\2", _folded(name[:200]))
     found = [(float(number.replace(",", ".")), unit) for number, unit in _NUMBER.findall(name)]
@@ -177,4 +177,4 @@ def number_in(name: str) -> tuple[float, float | None] | None:
         return None
     number, unit = found[0]
     unit = unit or "".join(re.findall(r"(?<![a-z/])[kmg]?hz", name)[:1])
-    return number, _HERTZ.get(unit.removesuffix("hz") + "hz") if unit else None
+    return number, HERTZ.get(unit.removesuffix("hz") + "hz") if unit else None

@@ -13,18 +13,18 @@ from cradio.slot.arrays import Floats
 from cradio.slot.channels import UNKNOWN
 from cradio.traces import timeline
 from cradio.traces.reading import Index, Notes, listed
-from cradio.traces.tables.grid import MAX_COLUMNS
-from cradio.traces.tables.rows import Rows
+from cradio.traces.tables.grid import MAX_COLUMNS, Rows
 from cradio.traces.text.lines import decode
 
 _BATCH_CELLS = 1 << 19
 _SPARSEST = 1000  # cells of the slots for each reading
 
 _Rule = Callable[[Index, Floats | None], NDArray[np.bool_]]
+"""Given the readings' channels and times, says which readings start a slot."""
 
 
-class Keys:
-    """Numbers the channels as they first come. A row with none gets -1."""
+class ChannelNumbers:
+    """Numbers the channels in order of first appearance. A row that names none gets -1."""
 
     def __init__(self, notes: Notes) -> None:
         self._numbers: dict[float | str, int] = {}
@@ -58,7 +58,7 @@ def lacks_channels(rows: Rows) -> bool:
     return len(runs) < 2 * len(np.unique(runs))
 
 
-def _nth(keys: Index) -> Index:
+def _occurrence(keys: Index) -> Index:
     """For each reading, how many of its channel came before."""
     order = np.argsort(keys, kind="stable")
     nth = np.empty_like(keys)
@@ -76,7 +76,7 @@ def needs_sorting(rows: Rows) -> bool:
 def arrange(rows: Rows, notes: Notes) -> Rows:
     """All of a table's readings, in the order in which they are to be played."""
     if needs_sorting(rows):
-        rows = rows.take(timeline.time_order(rows.stamps, notes, _nth(rows.channels)))
+        rows = rows.take(timeline.time_order(rows.stamps, notes, _occurrence(rows.channels)))
     count = len(np.unique(rows.channels))
     if 1 < count == np.count_nonzero(np.diff(rows.channels)) + 1 <= len(rows.channels) / 2:
         notes.add(
@@ -84,15 +84,14 @@ def arrange(rows: Rows, notes: Notes) -> Rows:
             "side, though they may be from different times"
         )
         if rows.times is not None:
-            rows = rows._replace(
-                times=np.where(rows.channels == rows.channels[0], rows.times, np.nan)
-            )
-        rows = rows.take(np.argsort(_nth(rows.channels), kind="stable"))
+            times = np.where(rows.channels == rows.channels[0], rows.times, np.nan)
+            rows = rows._replace(times=times)
+        rows = rows.take(np.argsort(_occurrence(rows.channels), kind="stable"))
     return rows
 
 
-class Slots:
-    """The channels, and what ends a slot, are learned from the first readings."""
+class Gatherer:
+    """Gathers readings into slots. The first readings show the channels and what ends a slot."""
 
     def __init__(self, first: Rows, names: list[str], notes: Notes) -> None:
         keys, self._notes = first.channels, notes
@@ -100,19 +99,19 @@ class Slots:
         readings = np.bincount(keys)
         if len(rare := np.flatnonzero(20 * readings < np.median(readings))):
             notes.add(f"there are hardly any readings of {listed([names[at] for at in rare])}")
-        as_they_come = np.argsort(np.unique(keys, return_index=True)[1])
-        order = as_they_come.tolist()
+        first_seen = np.argsort(np.unique(keys, return_index=True)[1])
+        order = first_seen.tolist()
         if all(re.search(r"\d", name) for name in names):
             order.sort(key=lambda key: _natural(names[key]))
         self.names = [names[key] for key in order]
         self._column = np.argsort(order)
         rules: list[_Rule] = [
-            _by_fall(self._column),
-            _by_fall(np.argsort(as_they_come)),
-            _by_return,
+            _by_order(self._column),
+            _by_order(np.argsort(first_seen)),
+            _by_repeat,
         ]
         counts = [np.count_nonzero(rule(keys[: 1 << 16], None)) for rule in rules]
-        # A fixed order keeps slots in step where a reading is lost, which a return cannot.
+        # If a reading is lost, only a fixed order of channels keeps the slots in step.
         fewest = min(counts[:2])
         self._rule = rules[counts.index(fewest) if fewest <= 1.2 * counts[2] + 1 else 2]
         if first.times is not None:
@@ -153,9 +152,8 @@ class Slots:
             size, values = (len(part) - 1) * self._count, rows.values[own, 0]
             cells = np.full(size, UNKNOWN if states else np.nan, rows.values.dtype)
             cells[cell] = values
-            if self._rule is _by_time and (
-                again := len(cell) - np.count_nonzero(np.bincount(cell))
-            ):
+            again = self._rule is _by_time and len(cell) - np.count_nonzero(np.bincount(cell))
+            if again:
                 what = "readings that repeat a time and a channel, of which the busiest was kept"
                 self._notes.count(what, int(again))
                 (np.minimum if states else np.fmax).at(cells, cell, values)
@@ -168,7 +166,7 @@ def _natural(name: str) -> list[Any]:
     return [float(part) if at % 2 else part for at, part in enumerate(parts)]
 
 
-def _by_fall(ranks: Index) -> _Rule:
+def _by_order(ranks: Index) -> _Rule:
     return lambda keys, _: np.diff(ranks[keys], prepend=len(ranks)) <= 0
 
 
@@ -177,7 +175,7 @@ def _by_time(keys: Index, times: Floats | None) -> NDArray[np.bool_]:
     return np.asarray(np.diff(timeline.filled(times), prepend=np.inf) != 0)
 
 
-def _by_return(keys: Index, _: Floats | None) -> NDArray[np.bool_]:
+def _by_repeat(keys: Index, _: Floats | None) -> NDArray[np.bool_]:
     starts = np.zeros(len(keys), np.bool_)
     seen = set(keys[:1].tolist())
     for at, key in enumerate(keys.tolist()):

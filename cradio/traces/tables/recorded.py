@@ -20,6 +20,7 @@ from typing import Final
 from cradio.errors import InputError
 from cradio.slot.channels import Channel
 from cradio.storage.spreadsheet import as_text
+from cradio.traces.text.values import parse_cell
 
 VERSION: Final = 1
 _FIELDS = ("center_hz", "width_hz", "bitrate")
@@ -37,8 +38,8 @@ def heading(channels: Sequence[Channel]) -> str:
     return text.getvalue()
 
 
-def places(lines: Sequence[bytes]) -> list[Channel]:
-    """What the comments say of each channel but its name; nothing for any other table."""
+def channels(lines: Sequence[bytes]) -> list[Channel]:
+    """The channels that the comments describe, without their names. Other tables have none."""
     head = b"\n".join(lines[:16]).lower()
     version = re.search(rb"(?m)^\W*cradio trace (\d{1,9})\b", head)
     if not version:
@@ -55,7 +56,5 @@ def places(lines: Sequence[bytes]) -> list[Channel]:
 
 
 def _number(word: bytes) -> float | None:
-    try:
-        return number if math.isfinite(number := float(word)) else None
-    except ValueError:
-        return None
+    value = parse_cell(word)[1]
+    return value if math.isfinite(value) else None

@@ -2,16 +2,23 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Final
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cradio.traces.reading import Index
-from cradio.traces.text.decimals import WIDEST, read_decimals
-from cradio.traces.text.memo import LONGEST, Memo
-from cradio.traces.text.values import NUMBER, TEXT, Parsed, parse_cell, unquoted
+from cradio.traces.text.values import (
+    EMPTY,
+    NUMBER,
+    TEXT,
+    WIDEST,
+    Parsed,
+    parse_cell,
+    read_decimals,
+    unquoted,
+)
 
 SPACES: Final = b" "
 """As a separator: any run of spaces and tabs."""
@@ -22,6 +29,10 @@ _LONGEST_TEXT = 128
 _ONE_BYTE = [parse_cell(bytes([byte])) for byte in range(256)]
 _BYTE_KINDS = np.array([kind for kind, _ in _ONE_BYTE], np.uint8)
 _BYTE_VALUES = np.array([value for _, value in _ONE_BYTE])
+_LONGEST_CACHED = 16  # bytes
+_BITS = 18
+_SCATTER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio
+_PATIENCE = 8  # the cache is given up after this many batches in a row with mostly new cells
 
 
 def find_separator(lines: Sequence[bytes]) -> bytes:
@@ -44,12 +55,54 @@ def find_separator(lines: Sequence[bytes]) -> bytes:
     return max(votes, key=votes.__getitem__, default=b",")
 
 
+class CellCache:
+    """A recording spells few different numbers, and looking one up is quicker than parsing it.
+
+    It is a hash table that keeps the latest. A key is a cell's bytes, in one or two 64-bit words.
+    """
+
+    def __init__(self, words: int) -> None:
+        self._keys = np.zeros((words, 1 << _BITS), np.uint64)  # at first, the empty cell
+        self._kinds = np.full(1 << _BITS, EMPTY, np.uint8)
+        self._values = np.full(1 << _BITS, np.nan)
+        self._poor_batches = 0
+
+    def look_up(
+        self, text: NDArray[np.uint8], starts: Index, sizes: Index, parse: Callable[[Any], Parsed]
+    ) -> Parsed:
+        """`parse` gets the positions of the cells that are new. No cell may hold a zero byte."""
+        if self._poor_batches >= _PATIENCE:
+            return parse(slice(None))
+        wide, words = len(self._keys) > 1, np.ndarray(len(text) - 7, "<u8", text, strides=(1,))
+        keys = [words[starts], words[starts + 8]] if wide else [words[starts]]
+        used = (sizes.clip(0, 8), (sizes - 8).clip(0)) if wide else (sizes,)
+        for key, size in zip(keys, used, strict=True):
+            key <<= (64 - 8 * size).astype(np.uint64, copy=False)
+        mixed = (keys[0] * _SCATTER ^ keys[1] if wide else keys[0]) * _SCATTER
+        places = (mixed >> np.uint64(64 - _BITS)).astype(np.intp)
+        kinds, values = self._kinds.take(places), self._values.take(places)
+        differ = self._keys[0].take(places) != keys[0]
+        new = np.flatnonzero(differ | (self._keys[1].take(places) != keys[1]) if wide else differ)
+        self._poor_batches = self._poor_batches + 1 if 2 * len(new) > len(starts) else 0
+        if len(new):
+            kinds[new], values[new] = parse(new)
+            # Where several cells hash to one place, only the first is stored, so none is mixed up.
+            places, first = np.unique(places[new], return_index=True)
+            new = new[first]
+            self._keys[:, places] = [key[new] for key in keys]
+            self._kinds[places], self._values[places] = kinds[new], values[new]
+        return kinds, values
+
+
 class Cells:
     """The cells of some whole lines, numbered through from 0. A blank line has an empty one."""
 
-    def __init__(self, data: bytes, separator: bytes, memo: Memo | None = None) -> None:
+    def __init__(
+        self, data: bytes, separator: bytes, caches: list[CellCache] | None = None
+    ) -> None:
+        """`caches` is a list, empty at first, that the caller keeps from one chunk to the next."""
         self.data = data
-        self._memo = None if b"\0" in data else memo  # a key is padded with zeros
+        self._caches = None if b"\0" in data else caches  # a key is padded with zeros
         self._bytes = chars = np.frombuffer(data + bytes(max(WIDEST, _LONGEST_TEXT)), np.uint8)
         text = chars[: len(data)]
         breaks = text == _NEWLINE
@@ -110,7 +163,7 @@ class Cells:
         return np.asarray(self._bytes.take(starts) * (sizes > 0))
 
     def filled_counts(self) -> Index:
-        """`counts`, less the empty cells at the end of each line."""
+        """`counts`, without the empty cells at the end of each line."""
         if self.initials(self.first + self.counts - 1).all():
             return self.counts
         every = np.arange(len(self._ends))
@@ -122,7 +175,7 @@ class Cells:
         return self._parse_all(self._starts.take(index), self._ends.take(index))
 
     def numbers(self, index: Index) -> NDArray[np.float64]:
-        """The values of cells such as times, which seldom come again and would crowd the memo."""
+        """The values of cells such as times, which seldom repeat and would crowd the cache."""
         return self._parse(self._starts.take(index), self._ends.take(index))[1]
 
     def parse_columns(self, rows: Index, columns: Index) -> Parsed:
@@ -141,13 +194,13 @@ class Cells:
         if not len(sizes):
             return np.empty(shape, np.uint8), np.empty(shape)
         parts = [
-            self._recall(starts[at : at + _BATCH], sizes[at : at + _BATCH])
+            self._parse_batch(starts[at : at + _BATCH], sizes[at : at + _BATCH])
             for at in range(0, len(sizes), _BATCH)
         ]
         kinds, values = map(np.concatenate, zip(*parts, strict=True)) if parts[1:] else parts[0]
         return kinds.reshape(shape), values.reshape(shape)
 
-    def _recall(self, starts: Index, sizes: Index) -> Parsed:
+    def _parse_batch(self, starts: Index, sizes: Index) -> Parsed:
         def parse(which: Index | slice) -> Parsed:
             return self._parse(starts[which], starts[which] + sizes[which])
 
@@ -155,9 +208,10 @@ class Cells:
         if longest == 1 == sizes.min():
             chars = self._bytes.take(starts).astype(np.intp)
             return _BYTE_KINDS.take(chars), _BYTE_VALUES.take(chars)
-        if self._memo and longest <= LONGEST:
-            return self._memo.recall(self._bytes, starts, sizes, parse) or parse(slice(None))
-        return parse(slice(None))
+        if self._caches is None or longest > _LONGEST_CACHED:
+            return parse(slice(None))
+        self._caches[:] = self._caches or [CellCache(1), CellCache(2)]
+        return self._caches[int(longest > 8)].look_up(self._bytes, starts, sizes, parse)
 
     def _trimmed(self, starts: Index, ends: Index) -> tuple[Index, Index]:
         starts, ends = starts.copy(), ends.copy()
@@ -193,12 +247,8 @@ class Cells:
                 return np.full(len(cells), NUMBER, np.uint8), np.fromiter(map(float, cells), float)
             except ValueError:
                 pass  # such as a date
-        return _columns([parse_cell(cell) for cell in cells])
-
-
-def _columns(parsed: list[tuple[int, float]]) -> Parsed:
-    both = np.array(parsed, np.float64).reshape(-1, 2)
-    return both[:, 0].astype(np.uint8), both[:, 1]
+        both = np.array([parse_cell(cell) for cell in cells], np.float64).reshape(-1, 2)
+        return both[:, 0].astype(np.uint8), both[:, 1]
 
 
 def _within_quotes(text: NDArray[np.uint8], breaks: NDArray[np.bool_], at: Index) -> NDArray[Any]:

@@ -7,7 +7,7 @@ import pytest
 from cradio.errors import InputError
 from cradio.slot.channels import Channel
 from cradio.traces import stream
-from cradio.traces.tables import rows
+from cradio.traces.tables import slots
 from tests.traces.tables import labs
 from tests.traces.tables.labs import HEAD, LEVELS, NUMBERS, PLAN, STATES, long, reading, timed, wide
 
@@ -42,7 +42,7 @@ def test_an_analysers_trace_is_one_slot(load, case):
 @pytest.mark.parametrize("case", ["plain", "melted", "shuffled", "OML", "hopping at random"])
 def test_a_long_table_reads_the_same_in_small_chunks(load, monkeypatch, case):
     monkeypatch.setattr(stream, "CHUNK_BYTES", 211)
-    monkeypatch.setattr(rows, "_HEAD_CELLS", 30)
+    monkeypatch.setattr(slots, "_HEAD_CELLS", 30)
     assert load(labs.LONG[case]).states == TRUTH
 
 
@@ -100,28 +100,30 @@ def test_a_lost_reading_is_unknown_and_shifts_nothing(load, case):
     assert load(data).states == truth.tolist()
 
 
-@pytest.mark.parametrize("mark", [-128, -999, -9999.9, -115, 0, -1, 1, 99, 32767, 9.91e37, -np.inf])
+@pytest.mark.parametrize(
+    "placeholder", [-128, -999, -9999.9, -115, 0, -1, 1, 99, 32767, 9.91e37, -np.inf]
+)
 @pytest.mark.parametrize("write", [lambda v: wide(HEAD, timed, v), lambda v: long("", reading, v)])
-def test_a_mark_for_no_reading_is_unknown(load, mark, write):
+def test_a_placeholder_for_no_reading_is_unknown(load, placeholder, write):
     levels, truth = LEVELS.copy(), STATES.copy()
-    levels[3::4, 1], truth[3::4, 1] = mark, -1
+    levels[3::4, 1], truth[3::4, 1] = placeholder, -1
     trace = load(write(levels))
     assert trace.states == truth.tolist()
-    assert f"cells of {mark:g}, taken to mean unknown" in trace.notices
+    assert f"cells of {placeholder:g}, taken to mean unknown" in trace.notices
 
 
-def test_marks_may_be_several_or_common_or_come_late(load, monkeypatch):
+def test_placeholders_may_be_several_or_common_or_come_late(load, monkeypatch):
     levels = LEVELS.copy()
     levels[::2], levels[1::4, 0] = -200, -300
     assert load(wide(HEAD, timed, levels)).states == np.where(levels > -200, STATES, -1).tolist()
     monkeypatch.setattr(stream, "CHUNK_BYTES", 211)
-    monkeypatch.setattr(rows, "_HEAD_CELLS", 30)
+    monkeypatch.setattr(slots, "_HEAD_CELLS", 30)
     late = load(wide(HEAD, timed, np.where(np.arange(70)[:, None] < 69, LEVELS, -250)))
     assert late.states == [*TRUTH[:69], [-1] * 4]
     assert "cells that can be no level" in late.notices
 
 
-def test_255_among_raw_levels_is_a_mark_unless_it_is_the_busy_class(load):
+def test_255_among_raw_levels_is_a_placeholder_unless_it_is_the_busy_class(load):
     raw = (LEVELS + 110).round()
     clipped = np.where(STATES, raw, 255)
     assert load(wide(HEAD, timed, clipped)).states == TRUTH
@@ -129,7 +131,7 @@ def test_255_among_raw_levels_is_a_mark_unless_it_is_the_busy_class(load):
     assert load(wide(HEAD, timed, raw)).states == np.where(raw < 255, STATES, -1).tolist()
 
 
-def test_a_floor_that_never_varies_is_no_mark(load):
+def test_a_floor_that_never_varies_is_no_placeholder(load):
     assert load(wide(HEAD, timed, np.where(STATES, -200, LEVELS))).states == TRUTH
 
 
@@ -147,12 +149,12 @@ def test_two_channels_numbered_from_0(load):
     assert load(long("", lambda n, c, v: [n, c, v], LEVELS[:, :2])).states == STATES[:, :2].tolist()
 
 
-def test_a_channel_of_nothing_but_marks_has_no_data(load):
+def test_a_channel_of_nothing_but_placeholders_has_no_data(load):
     trace = load(wide(HEAD, timed, np.where(np.arange(4) == 2, -999, LEVELS)))
     assert trace.states == np.where(np.arange(4) == 2, -1, STATES).tolist()
 
 
-def test_a_mark_among_the_levels_is_a_level_unless_told(load):
+def test_a_placeholder_among_the_levels_is_a_level_unless_told(load):
     data = wide("", lambda n, v: v, (LEVELS - 30).round())
     assert load(data).states == TRUTH
     assert (np.array(load(data, no_reading="-128").states) == -1).sum() > 10

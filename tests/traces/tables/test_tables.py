@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 from cradio.errors import InputError
 from cradio.slot.channels import Channel
 from cradio.traces.text.cells import Cells
-from cradio.traces.text.memo import Memo
 from cradio.traces.text.values import parse_cell
 from tests.traces.writers import levels_of, lines, npy, occupancy
 
@@ -182,13 +181,13 @@ def test_an_option_that_does_not_apply_is_said(load):
 @given(st.lists(st.text("0123456789.-+e naif#", max_size=12) | st.floats().map(repr), min_size=1))
 def test_cells_in_bulk_read_as_one_by_one(texts):
     expected = [parse_cell(text.encode()) for text in texts]
-    for memo in (None, *[Memo()] * 2):
-        cells = Cells(",".join(texts).encode() + b"\n", b",", memo)
+    for cache in (None, *[[]] * 2):
+        cells = Cells(",".join(texts).encode() + b"\n", b",", cache)
         kinds, values = cells.parse(np.arange(len(texts)))
         assert kinds.tolist() == [kind for kind, _ in expected]
         np.testing.assert_allclose(values, [value for _, value in expected], rtol=1e-14)
 
 
-def test_more_different_cells_than_the_memo_holds(load):
+def test_more_different_cells_than_the_cache_holds(load):
     levels = np.random.default_rng(0).integers(-999_999, 0, (50_000, 8)) / 1000
     np.testing.assert_array_equal(load(lines(levels)).levels, levels.astype(np.float32))

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from cradio.errors import InputError
 from cradio.traces import stream
-from cradio.traces.tables import rows
-from cradio.traces.text.clock import Clock
+from cradio.traces.tables import slots
+from cradio.traces.text.times import Clock
 from tests.traces.tables.labs import (
     HEAD,
     SHUFFLED,
@@ -50,7 +50,7 @@ def test_a_long_gap_is_doubted_and_leaves_the_threshold_alone(load):
 
 def test_a_long_table_that_was_sorted_by_states_is_put_back(load, monkeypatch):
     monkeypatch.setattr(stream, "CHUNK_BYTES", 101)
-    monkeypatch.setattr(rows, "_HEAD_CELLS", 80)
+    monkeypatch.setattr(slots, "_HEAD_CELLS", 80)
     data = wide(HEAD, timed, STATES, np.argsort(STATES[:, 2], kind="stable"))
     assert load(data).states == STATES.tolist()
 
@@ -61,7 +61,7 @@ def test_the_times_can_be_set_aside(load):
 
 
 def test_a_table_too_long_to_sort_is_refused(load, monkeypatch):
-    monkeypatch.setattr(rows, "MAX_HELD_BYTES", 1000)
+    monkeypatch.setattr(slots, "MAX_HELD_BYTES", 1000)
     with pytest.raises(InputError, match="save it oldest first"):
         load(wide(HEAD, timed, order=range(SLOTS)[::-1]))
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cradio.traces.text.decimals import WIDEST, read_decimals
+from cradio.traces.text.values import WIDEST, read_decimals
 
 
 def read(cells, commas=False, between=""):

@@ -1,8 +1,10 @@
-"""Which of a table's columns to play, and as which channels."""
+"""Finds the frequencies of a table's columns, and selects or sums them into channels."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,13 +15,13 @@ from cradio.slot.arrays import Floats
 from cradio.slot.channels import MAX_CHANNELS, Channel, check_channels
 from cradio.traces import plans
 from cradio.traces.reading import Band, Levels, Request, listed
-from cradio.traces.tables.headings import Heading, number_in
+from cradio.traces.tables.headings import HERTZ, Heading, number_in
 
 _BANDS_MHZ = ((87, 108), (430, 440), (470, 790), (862, 876), (900, 960), (2400, 2500), (5150, 5925))
+_AMOUNT = r"(\d{1,12}(?:[.,]\d+)?(?:e\+?\d\d?)?)[ ,;\t\"]*([kmg]?hz)?"
 
 
-@dataclass(frozen=True, slots=True)
-class Source:
+class Source(NamedTuple):
     """A table's own channels or bins, in order."""
 
     names: Sequence[str]
@@ -32,12 +34,11 @@ class Source:
     """The heading of the column that they are from, if they are not headings themselves."""
 
 
-@dataclass(frozen=True, slots=True)
-class Selection:
+class Selection(NamedTuple):
     channels: tuple[Channel, ...]
     columns: list[int]
     combine: list[NDArray[np.intp]] | None = None
-    """Where the columns are bins of a spectrum: those of each channel."""
+    """The columns of each channel, where the columns are bins of a spectrum."""
     span_hz: Band | None = None
 
     def levels(self, columns_db: Levels) -> Levels:
@@ -79,9 +80,7 @@ def select(source: Source, request: Request) -> Selection:
     by_name = {each.lower() for each in wanted} <= {each.lower() for each in names}
     plan = () if by_name else _plan(request)
     if len(source.recorded) == len(names):
-        every = [
-            replace(each, name=name) for name, each in zip(names, source.recorded, strict=True)
-        ]
+        every = [replace(each, name=names[at]) for at, each in enumerate(source.recorded)]
     else:
         every = [Channel(name, _frequency(name)) for name in names]
     swept = bool(source.given_by) or any(each.center_hz is None for each in every)
@@ -123,7 +122,7 @@ def _named(wanted: Sequence[str], *spellings: Sequence[str]) -> list[int]:
 
 
 def _frequency(name: str) -> float | None:
-    """That of a heading like "2412 MHz" or "2412000000". A small bare number is a label."""
+    """The frequency of a heading like "2412 MHz" or "2412000000"; a small number is a label."""
     try:
         hertz = parse_frequency(name)
     except InputError:
@@ -196,3 +195,43 @@ def _by_frequency(every: Sequence[Channel], request: Request, *, swept: bool) ->
     if all(len(each) == 1 for each in bins):
         return Selection(plan, [int(each[0]) for each in bins], span_hz=span)
     return Selection(plan, list(range(len(every))), bins, span)
+
+
+def _hertz(number: str, unit: str | None) -> float:
+    return float(number.replace(",", ".")) * HERTZ[unit or "hz"]
+
+
+def stated_axis(preamble: str, count: int) -> Floats | None:
+    """The frequencies of `count` bins, where an instrument states them above its data.
+
+    Start Frequency: 433.125MHZ                 RF Explorer and analysers; with a step or a stop,
+    Step Frequency: 250KHZ                      or a centre and a span
+    2400MHz-2483MHz @ 1000.00KHz, 83 samples    spectool
+    Frequencies:,433125000,433375000,...        a row of them, in Hz, above the header
+    """
+    text = preamble[: 1 << 16].lower()
+
+    def stated(words: str) -> float | None:
+        label = rf"(?<![a-z])(?:f_?|freq\w*[ _])?(?:{words})(?:[ _]?freq[a-z]*)?"
+        found = re.search(rf"{label}[ _(\[]*([kmg]?hz)?[)\]]?[ \t:=,;\"]+{_AMOUNT}", text)
+        if not found or not (found[1] or found[3] or _hertz(found[2], None) >= 1e3):
+            return None
+        return _hertz(found[2], found[3] or found[1])
+
+    for line in text.splitlines()[:-1]:  # the last may be the header
+        listed = np.array(re.findall(r"(?<![\w.-])\d{7,12}(?:\.\d+)?\b", line), np.float64)
+        if len(listed) == count > 2 and (np.diff(listed) >= 100).all():
+            return listed
+    start, stop, step = stated("start"), stated("stopp?|end"), stated("step|bin[ _]?(?:size|width)")
+    if swept := re.search(rf"{_AMOUNT}- ?{_AMOUNT} ?@ ?{_AMOUNT}", text):
+        start, stop, step = (_hertz(swept[at], swept[at + 1]) for at in (1, 3, 5))
+    elif start is None and (center := stated("cent(?:er|re)")) and (span := stated("span")):
+        start, stop = center - span / 2, center + span / 2
+    elif start is None and center and (rate := stated("sampl(?:e|ing)[ _]?rate")):
+        start, step = center - rate / 2, rate / count  # the bins of an FFT
+    if start is None or start < 1e3 or count < 2:
+        return None
+    if step and stop and abs(start + count * step - stop) > 2 * step + (stop - start) / 50:
+        return None
+    step = step or ((stop or 0) - start) / (count - 1)
+    return start + step * np.arange(count, dtype=np.float64) if step > 0 else None

@@ -3,7 +3,7 @@ import pytest
 
 from cradio.simulation import scenarios
 from cradio.simulation.scenarios import Definition
-from cradio.traces.rhythm import Rhythm
+from cradio.traces.occupancy import Periodicity
 from tests.support import cradio, cradio_json
 
 
@@ -13,10 +13,10 @@ def path(slots, p01=(0.9,), p10=(0.1,), **more):
 
 
 def found(states, rows=1000):
-    rhythm = Rhythm(states.shape[1])
+    periodicity = Periodicity(states.shape[1])
     for row in range(0, len(states), rows):
-        rhythm.add(states[row : row + rows])
-    return rhythm.periods()
+        periodicity.add(states[row : row + rows])
+    return periodicity.periods()
 
 
 @pytest.mark.parametrize("holes", [0, 0.3])

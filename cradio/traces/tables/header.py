@@ -1,28 +1,26 @@
-"""Tables as text.
+"""Finds the header and the first rows of a table that is text. `body` reads the rest.
 
-    # a title, comments or settings         optional
-    time,a,b                                optional, as is a row of units under it
-    0.00,1,0                                0/1, words such as idle and busy, or levels
-    Mean,0.4,0.7                            a footer, which is skipped
-
-This file finds the header and the first rows, and `body` reads the rest.
+# a title, comments or settings         optional
+time,a,b                                optional, as is a row of units under it
+0.00,1,0                                0/1, words such as idle and busy, or levels
+Mean,0.4,0.7                            a footer, which is skipped
 """
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import islice
 
 import numpy as np
 
 from cradio.errors import InputError
 from cradio.storage.spreadsheet import from_text
-from cradio.traces.reading import Reading, Request
-from cradio.traces.tables import layouts, preamble, recorded
-from cradio.traces.tables.body import Body
-from cradio.traces.tables.grid import MAX_COLUMNS, Grid, Sample, heads_columns
-from cradio.traces.tables.line import SKIPPED, Line
-from cradio.traces.tables.transpose import transposed
+from cradio.traces.reading import Notes, Reading, Request
+from cradio.traces.stream import CHUNK_BYTES
+from cradio.traces.tables import recorded
+from cradio.traces.tables.body import SKIPPED, Body, Line
+from cradio.traces.tables.grid import MAX_COLUMNS, MAX_HELD_BYTES, Grid, Sample, heads_columns
+from cradio.traces.tables.slots import Table
 from cradio.traces.text.cells import SPACES, find_separator
 from cradio.traces.text.lines import Chunk, Text, decode, shown
 from cradio.traces.text.times import is_time
@@ -39,15 +37,15 @@ _MONITOR_STAMP = re.compile(rb"(?m)^\[?((?:[-\d]{10}[ T])?\d\d:\d\d:[\d.]++)(?: 
 def read(text: Text, request: Request, form: str = "table") -> Reading:
     notes = request.notes
     if request.options.transpose:
-        text = transposed(text, notes)
-    separator = find_separator(text.sample)
+        text = _transposed(text, notes)
+    separator, unit = find_separator(text.sample), text.unit
     if 2 * sum(bool(_MONITOR_STAMP.match(line)) for line in text.sample) > len(text.sample):
         text = _rewritten(text, _MONITOR_STAMP, rb"\1" + separator)
     if separator == b"," and _has_decimal_commas(text.sample):
         notes.add("commas within levels, as in -85,3, were taken for decimal commas")
         text = _rewritten(text, _DECIMAL_COMMA, rb"\1.\2")
     lines = _sample_lines(text.sample, separator)
-    above, body = _split(lines, text.unit)
+    above, body = _split(lines, unit)
     width = Counter(len(line.cells) for line in body).most_common(1)[0][0]
     rows = [line for line in body if len(line.cells) == width]
     labelled = _is_labelled(rows)
@@ -55,36 +53,34 @@ def read(text: Text, request: Request, form: str = "table") -> Reading:
     width = max(line.filled for line in rows)
     titled = labelled and rows[0].is_footer and rows[0].could_be_header
     if len(rows) > 1 and (titled or heads_columns(_sample(rows, width), not rows[0].cells[0])):
-        notes.add(f"{text.unit} {rows[0].number} was taken for the header")
+        notes.add(f"{unit} {rows[0].number} was taken for the header")
         above.append(rows.pop(0))
     elif len(rows) == 1 and rows[0].could_be_header and _has_axis(rows[0]):
-        raise InputError(
-            f"it has a header, {text.unit} {rows[0].number}, but no rows; record again"
-        )
+        raise InputError(f"it has a header, {unit} {rows[0].number}, but no rows; record again")
     numbered = len(rows) > 1 and rows[0].cells[0] == b"1" and rows[1].cells[0] == b"2"
     stated = "\n".join(decode(line.raw) for line in above)
-    headings = preamble.headings(stated, width)
+    headings = _oml_headings(stated, width)
     header, units = (None, None) if headings else _header(above, width, separator, numbered)
     if header:
         below_another = len(above) > 1 and above[-2].filled == header.filled == width
         if below_another and all(is_time(line.cells[0]) for line in (header, rows[0])):
             raise InputError(
-                f"{text.unit} {header.number}, {shown(header.raw)}, is a damaged row; mend it"
+                f"{unit} {header.number}, {shown(header.raw)}, is a damaged row; correct it"
             )
         if header.filled > len(rows[0].cells):
             raise InputError(
-                f"{text.unit} {header.number} names {header.filled} columns, but the rows have "
-                f"{len(rows[0].cells)}; mend the header"
+                f"{unit} {header.number} names {header.filled} columns, but the rows have "
+                f"{len(rows[0].cells)}; correct the header"
             )
         headings = [from_text(decode(cell, notes)) for cell in header.cells]
         headings = [""] * (width - len(headings)) + headings
         width = max(width, header.filled)
     elif above and separator == b",":
-        _refuse_split_numbers(above[-1], width, text.unit)
-    _refuse_log([line for line in lines if line.number >= rows[0].number], rows, text.unit)
+        _refuse_split_numbers(above[-1], width, unit)
+    _refuse_log([line for line in lines if line.number >= rows[0].number], rows, unit)
     for line in above:
         if not (header and line.number == header.number) and not line.is_comment:
-            notes.count(SKIPPED, 1, f"{text.unit} {line.number}, {shown(line.raw)}")
+            notes.count(SKIPPED, 1, f"{unit} {line.number}, {shown(line.raw)}")
     first = max(body[0].number, above[-1].number + 1 if above else 0)
     grid = Grid(
         form,
@@ -93,10 +89,18 @@ def read(text: Text, request: Request, form: str = "table") -> Reading:
         Body(text, first, separator, width, header, labelled, notes).batches,
         units=[decode(cell) for cell in units.cells] if units else (),
         preamble=stated,
-        recorded=recorded.places(text.sample),
+        recorded=recorded.channels(text.sample),
         live=text.live,
     )
-    return layouts.read(grid, request)
+    return Table(grid, request).read()
+
+
+def _oml_headings(preamble: str, width: int) -> list[str] | None:
+    """OML states "schema: 2 radio channel:uint32 rssi:int32", and adds three cells to each row."""
+    for schema in re.findall(r"(?m)^\W*schema: [1-9]\d* \S+ (.*)", preamble):
+        if len(names := re.findall(r"(\w+):\w+", schema)) + 3 == width:
+            return ["elapsed", "schema id", "seq", *names]
+    return None
 
 
 def _has_axis(line: Line) -> bool:
@@ -160,7 +164,7 @@ def _sample_lines(sample: Sequence[bytes], separator: bytes) -> list[Line]:
             rows += line.is_data
             if cells > _SAMPLE_CELLS * (1 if rows >= _FEWEST_SAMPLE_ROWS else _FEWEST_SAMPLE_ROWS):
                 break
-    # Words for states, and letters such as t and y, are headings where no row has their like.
+    # Words for states, and letters such as t and y, are headings if no other row has any.
     data = [line for line in lines if line.is_data][:_FEWEST_SAMPLE_ROWS]
     if data and (spelling := data[0].spellings):
         others = [line.spellings for line in data if line.raw != data[0].raw]
@@ -260,3 +264,58 @@ def _sample(rows: Sequence[Line], width: int) -> Sample:
     return Sample(
         kinds, values, clocks, lambda at: [line.cells[at] for line in rows if line.cells[at]]
     )
+
+
+def _transposed(text: Text, notes: Notes) -> Text:
+    """The first slot ends on the last line, so the whole table is held in memory."""
+    separator = find_separator(text.sample)
+    cell = re.compile(
+        rb'("[^"]*+"|\S++)\s*+'
+        if separator == SPACES
+        else rb'((?:"[^"]*+"|[^%b])*+)%b' % ((re.escape(separator),) * 2)
+    )
+    lines: list[tuple[int, bytes, int]] = []
+    size = 0
+    for chunk in text:
+        for number, line in enumerate(chunk.data.split(b"\n"), chunk.line):
+            if line.strip(b' \t"' + separator) and not line.lstrip(b' "').startswith(b"#"):
+                line += separator
+                plain = b'"' not in line and separator != SPACES
+                count = line.count(separator) if plain else sum(1 for _ in cell.finditer(line))
+                lines.append((number, line, count))
+        size += len(chunk.data)
+        if size > MAX_HELD_BYTES or len(lines) > MAX_COLUMNS:
+            raise InputError(
+                f"--transpose takes up to {MAX_HELD_BYTES >> 20} MiB and {MAX_COLUMNS:,} lines; "
+                "save the table with a row for each slot"
+            )
+    widths = Counter(count for _, _, count in reversed(lines))
+    width = widths.most_common(1)[0][0] if lines else 0
+    rows: list[Iterator[bytes]] = []
+    for number, line, count in lines:
+        first = [found[1] for found in islice(cell.finditer(line), 2)]
+        title = not rows and width > 1 and not line[len(first[0]) :].strip(b" \t" + separator)
+        if count == width and not title:
+            rows.append(found[1] for found in cell.finditer(line))
+        elif title or all(parse_cell(each)[0] == TEXT for each in first):
+            notes.count(SKIPPED, 1, f"line {number}, {shown(line[:-1])}")
+        else:
+            raise InputError(
+                f"line {number} has {count:,} cells, but the others have {width:,}; "
+                "correct or delete that line"
+            )
+    return Text(_chunks(zip(*rows, strict=True)), unit="column")
+
+
+def _chunks(columns: Iterator[tuple[bytes, ...]]) -> Iterator[Chunk]:
+    lines: list[bytes] = []
+    first, size = 1, 0
+    for cells in columns:
+        # A last tab marks the separator even with one channel, and NA keeps a slot with no data.
+        line = b"\t".join(cells if any(map(bytes.strip, cells)) else [b"NA"] * len(cells))
+        lines.append(line + b"\t\n")
+        if (size := size + len(line) + 2) >= CHUNK_BYTES:
+            yield Chunk(b"".join(lines), first)
+            lines, first, size = [], first + len(lines), 0
+    if lines:
+        yield Chunk(b"".join(lines), first)
