@@ -273,6 +273,9 @@ class Engine:
             health.slot_observed(slot, now.steady)
         if self._hears and states is not None:
             self._teach_all_channels(states)
+        if not self.setup.scored:
+            self.scoreboard.advance(seconds)
+            return
         airtimes = self.grants.airtimes if self._makes_grants else None
         self.scoreboard.played(
             self.decisions, self.outcomes, seconds, why, airtimes, self._left, states

@@ -47,6 +47,8 @@ class Setup:
     deaf_after: float = 2.0
     patience: int = 50
     """The unanswered slots after which a channel counts as unresponsive."""
+    scored: bool = True
+    """If not, the scoreboard only counts the slots, because the driver scores them in bulk."""
 
     @property
     def real_time(self) -> bool:

@@ -57,7 +57,7 @@ class LinkPlayer:
             Link(str(n), retune_seconds=0.0 if retune else None)
             for n in range(links // len(policies))
         ]
-        setup = Setup(tuple(own), "goodput", retune_slots=round(problem.switch_cost))
+        setup = Setup(tuple(own), "goodput", retune_slots=round(problem.switch_cost), scored=False)
         self._engines = [
             Engine(policy, spectrum, setup, coin=random.Random(f"{problem.seed} {node}"))
             for node, policy in enumerate(policies)

@@ -127,6 +127,10 @@ class Scoreboard:
         """Have regret respect the links' own channels, and overlaps. See `Planner.best_fixed`."""
         self._regret.feasible = best_fixed
 
+    def advance(self, seconds: float, count: int = 1) -> None:
+        self.slots += count
+        self.seconds += count * seconds
+
     def played(
         self,
         decisions: Sequence[Decision],
@@ -142,8 +146,7 @@ class Scoreboard:
         `airtimes` has the seconds of each link's grant to send; without grants, the rest of an
         idle slot counts. `left` has the first channel and observation of each link that moved.
         """
-        self.slots += 1
-        self.seconds += seconds
+        self.advance(seconds)
         if why_missed:
             self.missed[why_missed.reason] = self.missed.get(why_missed.reason, 0) + 1
         if self.slots >= self._best_mean_until:
@@ -201,8 +204,7 @@ class Scoreboard:
 
     def skipped(self, firsts: Sequence[Decision], seconds: float, count: int) -> None:
         """Count slots that were over before they began."""
-        self.slots += count
-        self.seconds += count * seconds
+        self.advance(seconds, count)
         self.missed[LATE.reason] += count
         for link, first in zip(self.links, firsts, strict=True):
             self._tune(link, first.channel)
