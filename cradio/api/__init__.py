@@ -2,5 +2,6 @@
 
 from cradio.api.band import Band, read
 from cradio.api.comparing import compare
+from cradio.api.replaying import replay
 
-__all__ = ["Band", "compare", "read"]
+__all__ = ["Band", "compare", "read", "replay"]

@@ -2,7 +2,7 @@
 
 import os
 import zlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,6 +24,8 @@ class _Origin(NamedTuple):
     """The file and the flags with which a command reads the same states."""
     checksum: int
     plan: tuple[Channel, ...]
+    rewards: tuple[float, ...] | None
+    """Those of the run that recorded it, if they were not 0 and 1."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,7 +90,12 @@ def read(path: str | os.PathLike[str], *, slots: int | None = None, **options: A
         doubts=list(trace.doubts),
         name=Path(trace.name).name,
         slot_seconds=trace.slot_seconds,
-        _origin=_Origin([os.fspath(path), *as_words(given)], _checksum(states), trace.channels),
+        _origin=_Origin(
+            [os.fspath(path), *as_words(given)],
+            _checksum(states),
+            trace.channels,
+            getattr(trace, "rewards", None),
+        ),
     )
 
 
@@ -100,6 +107,10 @@ def channel_plan(band: Band) -> tuple[Channel, ...]:
     """Its channels, with the frequencies that its file gave them."""
     known = {channel.name: channel for channel in band._origin.plan} if band._origin else {}
     return tuple(known.get(name, Channel(name)) for name in band.channels)
+
+
+def recorded_rewards(band: Band) -> tuple[float, ...] | None:
+    return band._origin.rewards if band._origin else None
 
 
 def command_words(band: Band) -> list[str] | None:
@@ -114,6 +125,8 @@ def checked_states(table: object) -> States:
     try:
         values = np.asarray(table)
         if values.dtype.kind == "O" and values.ndim:  # as from a pandas table of mixed columns
+            if hasattr(table, "to_numpy"):  # pandas has a value of its own for a missing cell
+                values = table.to_numpy(na_value=np.nan)
             values = values.astype(np.float64)
     except (ValueError, TypeError):
         raise InputError(f"the states are not a table of numbers; {wanted}") from None
@@ -152,15 +165,15 @@ def as_band(subject: object) -> Band:
     band = subject if isinstance(subject, Band) else None
     states = checked_states(band.states if band else subject)
     slots, width = states.shape
-    names = list(band.channels if band else getattr(subject, "columns", range(width)))
-    if len(names) != width:
+    labels: list[Any] = list(band.channels if band else getattr(subject, "columns", range(width)))
+    if len(labels) != width:
         raise InputError(
-            f"the states have {width:,} columns, but {len(names):,} channels are named"
+            f"the states have {width:,} columns, but {len(labels):,} channels are named"
         )
-    numbered = names == list(range(width))
-    names = [f"ch{name}" if numbered else str(name) for name in names]
+    numbered = labels == list(range(width))
+    names = [f"ch{name}" if numbered else str(name) for name in labels]
     check_channels([Channel(name) for name in names])
     if band:
-        return Band(**vars(band) | {"states": states, "channels": names})
+        return replace(band, states=states, channels=names)
     turned = f"the array was taken as {slots:,} slots of {width:,} channels; if not, transpose it"
     return Band(states, names, notices=[turned] if width > slots else [])

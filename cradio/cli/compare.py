@@ -96,11 +96,13 @@ def _show(finished: "Finished") -> None:
 
     comparison = finished.comparison
     output.print_doubts(comparison.doubts)
-    for part in filter(None, (comparison, finished.analysis)):
-        figures = part.table()
+    sections = [(comparison.facts(), comparison.table())]
+    if analysis := finished.analysis:
+        sections.append((analysis.facts(), analysis.table()))
+    for facts, figures in sections:
         table = output.table(*figures.headings)
         for row in figures.rows:
             table.add_row(*row)
-        output.console().print(output.facts(part.facts()), "", table, "")
+        output.console().print(output.facts(facts), "", table, "")
     output.print_notices(comparison.other_notices)
     output.console().print(comparison.verdict.text, style="bold", soft_wrap=True)

@@ -1,3 +1,4 @@
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -8,11 +9,14 @@ from cradio.cli import options, trace_options
 @trace_options.added
 def replay(
     context: typer.Context,
-    path: trace_options.File,
+    path: Annotated[
+        Path, typer.Argument(metavar="FILE", help="The recording, - for a pipe, or a scenario.")
+    ],
     policy: options.Policy = None,
     seed: options.Seed = 0,
     switch_cost: options.SwitchCost = None,
     links: options.Links = None,
+    retune: options.Retune = False,
     slots: options.Slots = None,
     loop: Annotated[bool, typer.Option("--loop", help="Start again at the end.")] = False,
     paced: Annotated[
@@ -26,40 +30,20 @@ def replay(
 
     To serve metrics or publish decisions meanwhile, give `run` a source of the kind replay.
     """
+    from cradio.api.replaying import Replay, ReplayOptions
     from cradio.cli import session
     from cradio.daemon import config
-    from cradio.slot.messages import RETUNING
-    from cradio.storage.outputs import check_outputs
 
-    trace_options.parse(context)
-    tables = {
-        "source": {"kind": "replay", "path": path, "loop": loop, **trace_options.given(context)},
-        "slot": {"duration": None if paced else 0, "switch_cost": switch_cost},
-        "links": [{"name": f"link{number + 1}"} for number in range(links or 0)],
-        "metrics": {"listen": "off"},
-        "log": config.log_table(),
-    }
-    loaded = config.build(tables, policy=policy, seed=seed)
-    check_outputs([each for each in (decisions, plot) if each], path)
-    picture = None
-    if plot:
-        from cradio.plots.canvas import Canvas
-        from cradio.plots.path import PathPlot
-
-        picture = PathPlot(Canvas(plot, path), links or 1)
+    arguments = {key: context.params[key] for key in ReplayOptions.model_fields}
+    job = Replay(path, policy, arguments, trace_options.given(context), config.log_table())
     summary = session.play(
-        loaded,
-        slots=slots,
+        job.config,
+        slots=job.slots,
         decisions=decisions,
         append=False,
-        sinks=[picture] if picture else [],
+        sinks=job.sinks,
         progress=None if paced else lambda source: getattr(source, "fraction", None),
     )
-    if lost := summary.missed_by_reason.get(RETUNING.reason):
-        summary.notices.append(
-            f"regret and idle share leave out what was lost to retuning, {lost:,} of "
-            f"{summary.slots:,} slots; cradio compare counts lost slots against the policy"
-        )
+    job.add_notices(summary)
     session.report(summary, as_json)
-    if picture and summary.slots:
-        picture.save(f"{summary.policy} on {path.name}")
+    job.save_plot(summary)

@@ -9,8 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from cradio.control.clock import SlotClock
-from cradio.control.loop import DEFAULT_SLOT_SECONDS
+from cradio.control.clock import DEFAULT_SLOT_SECONDS, SlotClock
 from cradio.control.source import Source, SourceEnded, Sweep
 from cradio.daemon.assembly import open_source
 from cradio.daemon.config import Config

@@ -1,8 +1,7 @@
 """`cradio run --record`: every state that a running node hears, as a recorded trace.
 
-Each slot has one row, and a cell is empty where its channel was not heard. The times in the file
-are those at which the slots were due. The moments at which they began would jitter, and a reader
-would take a late slot for a gap and insert a missed one.
+Each slot has one row, and a cell is empty where its channel was not heard. Slots that were lost
+to a full disk get empty rows once there is room again, so that row n stays slot n.
 
 One file holds one list of channels at one slot length. When either changes, the trace continues in
 the next file of the series heard.csv, heard-2.csv, ... A restart appends to the last of them.
@@ -12,7 +11,6 @@ import asyncio
 import contextlib
 import fcntl
 import itertools
-import math
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -20,16 +18,15 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
-import structlog
 
+from cradio.background.log import log
 from cradio.background.readahead import in_thread
 from cradio.background.spool import Spool
+from cradio.control.clock import DEFAULT_SLOT_SECONDS
 from cradio.control.context import Context
-from cradio.control.loop import DEFAULT_SLOT_SECONDS
 from cradio.control.sink import Sink
 from cradio.daemon.config import Config
 from cradio.errors import InputError, file_error
-from cradio.settings.units import format_duration
 from cradio.slot.channels import BUSY, UNKNOWN, States
 from cradio.slot.messages import Decision, Missed, Observation
 from cradio.slot.spectrum import Spectrum
@@ -37,13 +34,9 @@ from cradio.slot.stats import Stat
 from cradio.storage.appendfile import write_whole
 from cradio.traces.tables import recorded
 
-log = structlog.get_logger()
-
 MAX_QUEUED_SLOTS = 100_000
 MAX_QUEUED_STATES = 1 << 25
 _STATES_PER_WRITE = 1 << 16
-_PAUSE_SECONDS = 1.0
-"""If the slots of a live source fall this far behind their times, the trace gets a gap."""
 _MOST_NOTICES = 16
 _FIRST_LINES = f"# cradio trace {recorded.VERSION}\n# every slot of a run, each of".encode()
 
@@ -61,6 +54,7 @@ class _Layout:
 
 class _Rows(NamedTuple):
     layout: _Layout
+    slot: int
     time: float
     states: bytes | None
     """None where nothing was heard."""
@@ -70,17 +64,17 @@ class _Rows(NamedTuple):
 class TraceLog(Sink):
     """The slot loop only queues a row. A thread formats it and writes it."""
 
-    wants_all = True
-
     def __init__(self, path: Path, config: Config) -> None:
         super().__init__(None, Context(slot_seconds=config.settings.slot.duration))
         self._files = _Series(path, self.notices)
         self._live = config.source.kind.timed
         self._spool: Spool[_Rows] | None = None
         self._heard: States | None = None
-        self._origin: tuple[int, float] | None = None  # a slot and its time
+        self._first: Decision | None = None
         self._slots = self._refused = 0
-        self._written = self._unwritten = 0  # only the spool's thread changes these two
+        # Only the spool's thread changes these.
+        self._written = self._unwritten = 0
+        self._next_slot: int | None = None
 
     async def open(self, spectrum: Spectrum) -> None:
         await self.reopen(self.context, spectrum)
@@ -89,22 +83,19 @@ class TraceLog(Sink):
         self._spool = Spool(self._write, self._capacity)
         if len(spectrum.idle) > 2:
             self.notices.append("the trace says only whether each state is idle or busy")
-        if self._live and not self._paced:
-            self.notices.append(
-                "at a slot.duration of 0 the slots have no fixed length, so the times in the "
-                f"trace simply advance by {format_duration(self._layout.slot_seconds)} a slot"
-            )
 
     async def reopen(self, context: Context, spectrum: Spectrum) -> None:
         seconds = context.slot_seconds or spectrum.slot_seconds or DEFAULT_SLOT_SECONDS
         _, _, rest = recorded.heading(spectrum.channels).partition("\n")
+        if len(rewards := spectrum.policy_rewards or spectrum.rewards) == 2 and rewards != (0, 1):
+            # Some policies depend on the scale of the rewards, so `replay` tells them the same.
+            rest = "# rewards: {!r} {!r}\n".format(*map(float, rewards)) + rest
         heading = _FIRST_LINES + f" {seconds:.9g} s\n{rest}".encode()
         words = (*("idle" if idle else "busy" for idle in spectrum.idle), "")
         layout = _Layout(heading, len(spectrum.channels), words, seconds)
         if self._spool is None or layout != self._layout:
             self._layout: _Layout = layout
-            self._origin = None
-        self._paced = context.slot_seconds != 0
+        self._on_the_clock = self._live or context.slot_seconds != 0
 
     def heard(self, states: States | None) -> None:
         self._heard = states
@@ -130,25 +121,18 @@ class TraceLog(Sink):
 
     def _queue(self, first: Decision, states: bytes | None, slots: int) -> None:
         self._slots += slots
-        rows = _Rows(self._layout, self._time_of(first), states, slots)
+        rows = _Rows(self._layout, first.slot, self._time_of(first), states, slots)
         if self._spool is None or not self._spool.put(rows):
             if not self._refused:
                 log.error("the trace is not written fast enough", path=str(self._files.path))
             self._refused += slots
 
     def _time_of(self, decision: Decision) -> float:
-        seconds, on_the_clock = self._layout.slot_seconds, self._live and self._paced
-        if self._origin is None:
-            # Times must rise within a file. A source that is not live did not go on meanwhile.
-            start = self._files.appended_after + seconds
-            if not start > (decision.time if on_the_clock else 0):
-                start = decision.time
-            self._origin = decision.slot, start
-        due = self._origin[1] + (decision.slot - self._origin[0]) * seconds
-        if on_the_clock and decision.time - due > max(_PAUSE_SECONDS, 3 * seconds):
-            self._origin = decision.slot, decision.time
+        """A simulation or recording at full speed gets the times that its slots stand for."""
+        if self._on_the_clock:
             return decision.time
-        return due
+        first = self._first = self._first or decision
+        return first.time + (decision.slot - first.slot) * self._layout.slot_seconds
 
     async def catch_up(self) -> None:
         spool = self._spool
@@ -156,16 +140,18 @@ class TraceLog(Sink):
             await asyncio.sleep(0.002)
 
     def _write(self, queued: list[_Rows]) -> None:
-        for layout, alike in itertools.groupby(queued, key=lambda rows: rows.layout):
-            lines = _lines(layout, alike)
-            while some := list(itertools.islice(lines, _STATES_PER_WRITE // layout.channels)):
-                try:
-                    self._files.write(layout, "".join(some).encode())
-                    self._written += len(some)
-                except (OSError, InputError) as error:
-                    self._unwritten += len(some)
-                    path = str(self._files.path)
-                    log.error("cannot write the trace", path=path, error=str(error))
+        goal = self._written + sum(rows.slots for rows in queued)
+        self._next_slot = self._next_slot or queued[0].slot
+        try:
+            for layout, alike in itertools.groupby(queued, key=lambda rows: rows.layout):
+                lines = _lines(layout, alike, self._next_slot)
+                while some := list(itertools.islice(lines, _STATES_PER_WRITE // layout.channels)):
+                    self._files.write(layout, "".join(line for line, _ in some).encode())
+                    self._next_slot += len(some)
+                    self._written += sum(not lost for _, lost in some)
+        except (OSError, InputError) as error:
+            self._unwritten += goal - self._written
+            log.error("cannot write the trace", path=str(self._files.path), error=str(error))
 
     async def close(self) -> None:
         if self._spool is None or await asyncio.wrap_future(in_thread(self._spool.close)):
@@ -186,15 +172,15 @@ class TraceLog(Sink):
         ]
 
 
-def _lines(layout: _Layout, queued: Iterator[_Rows]) -> Iterator[str]:
-    words = np.array(layout.words, object)
-    for _, time, states, slots in queued:
-        if states is None:
-            cells = "," * (layout.channels - 1)
-        else:
-            cells = ",".join(words[np.frombuffer(states, np.int8)].tolist())
-        for step in range(slots):
-            yield f"{time + step * layout.slot_seconds:.6f},{cells}\n"
+def _lines(layout: _Layout, queued: Iterator[_Rows], next_slot: int) -> Iterator[tuple[str, bool]]:
+    """A line for each slot from `next_slot` on, and whether it stands in for one that was lost."""
+    words, empty = np.array(layout.words, object), "," * (layout.channels - 1)
+    for _, slot, time, states, slots in queued:
+        cells = ",".join(words[np.frombuffer(states, np.int8)].tolist()) if states else empty
+        for step in range(min(next_slot - slot, 0), slots):
+            lost = step < 0
+            yield f"{time + step * layout.slot_seconds:.6f},{empty if lost else cells}\n", lost
+        next_slot = slot + slots
 
 
 class _Series:
@@ -202,8 +188,6 @@ class _Series:
 
     def __init__(self, first: Path, notices: list[str]) -> None:
         self.path = self._first = first
-        self.appended_after = math.nan
-        """The time of the last row that an earlier run left in the file."""
         self._number = 1
         self._notices = notices
         self._file: BinaryIO | None = None
@@ -243,10 +227,8 @@ class _Series:
             write_whole(fd, heading[size:])
         elif size > len(heading):
             start = max(len(heading), size - (1 << 20))
-            whole, _, cut = os.pread(fd, size - start, start).rpartition(b"\n")
+            cut = os.pread(fd, size - start, start).rpartition(b"\n")[2]
             os.ftruncate(fd, size - len(cut))
-            with contextlib.suppress(ValueError):
-                self.appended_after = float(whole.rpartition(b"\n")[2].partition(b",")[0])
             removed = ", whose last row was cut short and was removed" if cut else ""
             self._note(f"this run is appended to the earlier trace in {self.path}{removed}")
             return

@@ -190,7 +190,7 @@ class Experiment:
                 self._channels,
                 self._idle,
                 self.links,
-                **({"retune": True} if self.retune else {}),
+                retune=self.retune,
             )
             for spec in specs
         ]

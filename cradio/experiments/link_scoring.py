@@ -48,7 +48,7 @@ class LinkScore:
         counts["lost"] += int(choices.lost.sum())
         counts["idle"] += int(self._idle[met].sum())
         self._collisions += int(choices.collided.sum())
-        self._moves += int(np.sum(getattr(choices, "moved", 0)))
+        self._moves += int(choices.moved.sum())
         self._reward += math.fsum(earned)
         for link, column in enumerate(channels.T):
             path = np.append(self._tuned[link], column)

@@ -33,6 +33,7 @@ _MICROSECONDS = {"asr": 0.07, "dsee": 0.07, "fixed": 0.07, "survey": 0.07, "fore
 """The rough cost of a slot, for the policies that are far from the usual cost."""
 _USUAL_MICROSECONDS, _LINK_MICROSECONDS = 1.5, 15.0
 _PROGRESS_SECONDS = 0.1
+_BLAS_THREADS = "OPENBLAS_NUM_THREADS"
 
 
 class Pending(Protocol):
@@ -118,16 +119,8 @@ def _processes(experiment: Experiment, workers: int) -> Iterator[Pool]:
     executor = ProcessPoolExecutor(workers, context, _start_worker, (experiment, count))
 
     def submit(task: Task) -> Pending:
-        # A worker inherits the mask, so Ctrl-C reaches this process alone, which then ends it.
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-        # A new worker would run the caller's script again, to find the classes in it. They are
-        # sent by value instead, so the script needs no `if __name__ == "__main__"`.
-        main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
-        try:
+        with _set_up_for_spawning():  # a worker is started when a task needs it
             return executor.submit(_play, task)
-        finally:
-            sys.modules["__main__"] = main
-            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
     try:
         # The count is read without its lock, which a dead worker may hold.
@@ -141,6 +134,26 @@ def _processes(experiment: Experiment, workers: int) -> Iterator[Pool]:
             if worker not in others:
                 worker.kill()
         executor.shutdown()
+
+
+@contextmanager
+def _set_up_for_spawning() -> Iterator[None]:
+    """Changes what a new worker inherits from this process, and then restores it."""
+    # With SIGINT blocked in the workers, Ctrl-C reaches this process alone, which then ends them.
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    # A worker would run the caller's script again to find the classes in it. Those are sent by
+    # value instead, so the script needs no `if __name__ == "__main__"`.
+    main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+    # The workers fill the cores already, so threads within BLAS would only slow them down.
+    unset = _BLAS_THREADS not in os.environ
+    os.environ.setdefault(_BLAS_THREADS, "1")
+    try:
+        yield
+    finally:
+        if unset:
+            del os.environ[_BLAS_THREADS]
+        sys.modules["__main__"] = main
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
 # These two are set in each worker process.

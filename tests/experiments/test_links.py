@@ -4,6 +4,7 @@ import csv
 import numpy as np
 import pytest
 
+from cradio import api
 from cradio.daemon import config
 from cradio.daemon import run as daemon
 from cradio.experiments import workers
@@ -63,6 +64,20 @@ def test_compare_replay_and_a_resumed_run_agree(tmp_path, policy, links, cost):
     for slots in (123, None):
         resumed = replay(path, policy, links, cost, slots, checkpoint={"path": tmp_path / "s.json"})
     assert (resumed.links, resumed.channels) == (whole.links, whole.channels)
+
+
+@pytest.mark.parametrize("policy", ["asr", "forecast", "reactive", "thompson"])
+@pytest.mark.parametrize("links", [None, 3])
+def test_with_retune_both_commands_reach_the_bound_of_sensing_first(policy, links):
+    rows = np.random.default_rng(5).random((300, 5)) < [0.3, 0.6, 0.5, 0.4, 0.1]
+    found = api.compare(rows, policy, runs=1, links=links, retune=True)
+    (compared,), replayed = found["results"], api.replay(rows, policy, links=links, retune=True)
+    bound = rows.sum(axis=1).clip(max=links or 1).sum()
+    assert found["sensing_first_bound"]["idle_mean"] == compared["idle_mean"] == bound
+    assert sum(link["granted"] for link in replayed["links"]) == bound
+    assert compared["moves_mean"] == replayed["moves"] > 0
+    assert compared["switches_mean"] == replayed["switches"]
+    assert compared["regret_mean"] == pytest.approx(replayed["regret"])
 
 
 def test_two_links_on_one_channel_earn_nothing():

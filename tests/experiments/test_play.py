@@ -2,10 +2,12 @@ import csv
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cradio import policies
+from cradio import policies, replay
+from cradio.engine.engine import Engine
+from cradio.engine.setup import Now, Setup
 from cradio.errors import CradioError
 from cradio.experiments.experiment import Experiment
 from cradio.experiments.play import Player, play, play_together
@@ -13,7 +15,9 @@ from cradio.policies import Policy, Problem
 from cradio.simulation import scenarios
 from cradio.simulation.scenarios import Definition
 from cradio.slot.blocks import Block
-from tests.support import cradio_json
+from cradio.slot.channels import Channel
+from cradio.slot.messages import NO_DATA, RETUNING, Observation
+from cradio.slot.spectrum import Spectrum
 
 
 class Scripted(Policy):
@@ -49,7 +53,7 @@ def in_blocks(states, rows):
 
 
 @pytest.mark.parametrize("rows", [1, 2, 3, 7])
-def test_a_retune_and_a_hole_by_hand(rows):
+def test_a_retune_and_a_hole_give_exactly_these_calls(rows):
     states = [[1, 0], [1, 0], [1, 1], [0, 1], [1, -1], [1, 1], [1, 0]]
     policy = Scripted(Problem(2), [0, 1, None, None, 1, 0, None])
     outcome = play(policy, in_blocks(states, rows), switch_cost=2)
@@ -140,15 +144,49 @@ def test_a_bulk_policy_that_takes_nothing_cannot_hang_the_run():
         play(policy, in_blocks([[0]], 1))
 
 
+def on_the_engine(policy, states, cost):
+    spectrum = Spectrum(tuple(Channel(str(n)) for n in range(states.shape[1])))
+    engine, now, chosen, arrival = Engine(policy, spectrum, Setup()), Now(0, 0), [], 0
+    for row in states:
+        ((slot, channel, _, _),) = engine.begin(now)
+        if chosen and channel != chosen[-1]:
+            arrival = slot + cost
+        sensed = NO_DATA if row[channel] < 0 else Observation(int(row[channel]), row)
+        engine.answer(slot, 0, RETUNING if slot < arrival else sensed, now)
+        engine.end(1.0, now, row)
+        chosen.append(channel)
+    return chosen
+
+
+@pytest.mark.parametrize(
+    "name", [*sorted({*policies.names()} - {"oracle"}), "forecast:sees=chosen"]
+)
+@settings(max_examples=12)
+@given(
+    seed=st.integers(0, 9999),
+    channels=st.integers(1, 6),
+    rows=st.integers(1, 250),
+    cost=st.sampled_from([0, 0, 1, 3]),
+    holes=st.sampled_from([0, 0.01, 0.3]),
+)
+def test_the_bulk_path_makes_the_decisions_of_the_engine(name, seed, channels, rows, cost, holes):
+    random = np.random.default_rng(seed)
+    states = (random.random((250, channels)) < random.random(channels)).astype(np.int8)
+    states[random.random(states.shape) < holes] = -1
+    if holes:
+        states[100:160, seed % channels] = states[200:205] = -1
+    one, other = (
+        policies.create(name, channels=channels, seed=seed, switch_cost=cost) for _ in "ab"
+    )
+    player = Player(one, cost)
+    bulk = np.concatenate([player.play(block).channels for block in in_blocks(states, rows)])
+    assert bulk.tolist() == on_the_engine(other, states, cost)
+
+
 @pytest.mark.parametrize("name", policies.names())
 def test_the_decisions_are_those_of_the_live_daemon(name, tmp_path):
-    (tmp_path / "run.toml").write_text(
-        '[slot]\nduration = 0\nswitch_cost = 2\n[metrics]\nlisten = "off"\n'
-        '[source]\nkind = "simulated"\nscenario = "bursty-noisy"\n'
-    )
     log = tmp_path / "log.csv"
-    options = ("--policy", name, "--slots", 5000, "--seed", 11, "--decisions", log)
-    live = cradio_json("run", tmp_path / "run.toml", *options)
+    live = replay("bursty-noisy", name, slots=5000, seed=11, switch_cost=2, decisions=log)
 
     scenario = scenarios.load("bursty-noisy")
     experiment = Experiment(scenario, (name,), slots=5000, runs=1, seed=11, switch_cost=2)
