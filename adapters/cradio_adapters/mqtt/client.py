@@ -175,6 +175,7 @@ class Client:
             with contextlib.suppress(aiomqtt.MqttError, OSError):
                 async with asyncio.timeout(_EXIT_SECONDS):
                     await self._mqtt.__aexit__(None, None, None)
+                    await self._tcp.wait_for_hang_up()
         finally:
             self._tcp.cut()
             self._tcp.close()

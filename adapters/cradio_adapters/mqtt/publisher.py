@@ -3,10 +3,10 @@
 import time
 from collections.abc import Callable, Mapping, Sequence
 
+from cradio.control.clock import DEFAULT_SLOT_SECONDS
 from cradio.control.context import Context
-from cradio.control.loop import DEFAULT_SLOT_SECONDS
 from cradio.control.sink import Sink
-from cradio.engine.sensors.roster import Roster
+from cradio.engine.sensors.fusion import Fusion
 from cradio.errors import CradioError, InputError
 from cradio.settings.units import format_duration
 from cradio.slot.links import Grant, Hold
@@ -44,7 +44,7 @@ class MqttPublisher(Sink):
         self.rejections = Rejections()
         self.source_wants_all: Callable[[], bool] | None = None
         """Set by the MQTT source, which then also reports the rejections."""
-        self.roster: Roster | None = None
+        self.fusion: Fusion | None = None
         """The MQTT source's sensors, kept here for the source that a reload opens in its place."""
         self.name_in_use = False
         """What `inspect` has found."""
@@ -188,6 +188,8 @@ class MqttPublisher(Sink):
         self.connection.send(self._topics.sensing, b"deaf" if deaf else b"ok", retain=True)
 
     def _announce(self, link: int, channel: int, payload: bytes) -> None:
+        if self.context.links and self._ownership.hold():
+            return  # it would retune a transmitter that is still sending under an earlier grant
         topics = self._channel_topics[link]
         if all(self.connection.send(topic, payload, retain=True) for topic in topics):
             self._announced[link], self._announced_at[link] = channel, time.monotonic()
@@ -227,6 +229,11 @@ class MqttPublisher(Sink):
         connection = self.connection
         stats = [
             Stat("mqtt_connected", "1 while the MQTT broker answers.", int(connection.up)),
+            Stat(
+                "mqtt_name_confirmed",
+                "1 while this run knows that no other daemon has the node's name.",
+                int(self._ownership.confirmed and not self._ownership.denied),
+            ),
             Stat(
                 "mqtt_reconnects_total",
                 "Connections to the MQTT broker after the first.",

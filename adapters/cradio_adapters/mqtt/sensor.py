@@ -6,8 +6,7 @@ from contextlib import AsyncExitStack
 
 import structlog
 
-from cradio.control.clock import SlotClock
-from cradio.control.loop import DEFAULT_SLOT_SECONDS
+from cradio.control.clock import DEFAULT_SLOT_SECONDS, SlotClock
 from cradio.control.source import Source, SourceEnded
 from cradio.daemon import systemd
 from cradio.daemon.assembly import open_source

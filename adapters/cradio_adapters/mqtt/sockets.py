@@ -1,5 +1,6 @@
 """What the MQTT client needs of the operating system, because aiomqtt does not offer it."""
 
+import asyncio
 import contextlib
 import itertools
 import socket
@@ -63,6 +64,7 @@ class TcpControl:
         with socket.fromfd(descriptor, socket.AF_INET, socket.SOCK_STREAM) as copy:
             if copy.getsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE) == self._mark:
                 self._socket = socket.socket(fileno=copy.detach())
+                self._socket.setblocking(False)
         return self._socket is not None
 
     def acknowledge(self) -> None:
@@ -79,6 +81,11 @@ class TcpControl:
         if self._socket:
             with contextlib.suppress(OSError):
                 self._socket.shutdown(socket.SHUT_RDWR)
+
+    async def wait_for_hang_up(self) -> None:
+        """Closing on unread data resets the connection, and the broker may miss our goodbye."""
+        while self._socket and await asyncio.get_running_loop().sock_recv(self._socket, 2**16):
+            pass
 
     def close(self) -> None:
         if self._socket:

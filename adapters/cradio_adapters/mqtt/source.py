@@ -33,10 +33,23 @@ PROBING_SECONDS = 4.0
 _PROBE_SECONDS = 0.5
 QUIET_SECONDS = 5.0
 """If no sensor has spoken this long after the start, the source logs a warning."""
+_SENSOR_METRICS = {
+    "sensor_up": ("up", "1 while the sensor's messages come and can be used."),
+    "sensor_required": ("required", "1 if grants on the sensor's channels need its word."),
+    "sensor_age_seconds": ("age_seconds", "Time since the sensor's last accepted message."),
+    "sensor_lag_seconds": ("lag_seconds", "Lag of the sensor's last report, by its time."),
+    "sensor_observations_total": ("observations", "Channels that the sensor found idle or busy."),
+    "sensor_disagreements_total": ("disagreements", "Observations that another sensor disputed."),
+}
+
+
+def _figure(health: SensorHealth, field: str) -> float:
+    return math.nan if (value := getattr(health, field)) is None else float(value)
 
 
 class MqttSource(Source):
     Settings = SensorSettings  # type: ignore[assignment]
+    wants_every_busy = False
 
     def __init__(self, settings: SensorSettings, context: Context) -> None:
         super().__init__(settings, context)
@@ -99,9 +112,9 @@ class MqttSource(Source):
         # The publisher opens the connection, so a dry run cannot take it from a running node.
         publisher = self._publisher
         publisher.source_wants_all = lambda: self.wants_all and not self._stream
-        if publisher.roster:
-            self._fusion.roster.keep_lags_of(publisher.roster)
-        publisher.roster = self._fusion.roster
+        if publisher.fusion:
+            self._fusion.take_over(publisher.fusion, time.monotonic())
+        publisher.fusion = self._fusion
         self._listen()
         self._connection.watchers.append(self._connection_changed)
         self._connection_changed()  # after a reload it is up already
@@ -127,6 +140,7 @@ class MqttSource(Source):
 
     def _take(self, topic: str, payload: bytes) -> None:
         now, fusion = time.monotonic(), self._fusion
+        fusion.wants_every_busy = self.wants_every_busy
         try:
             if not self._stream:
                 fusion.answer(now, self._reader.answer(payload))
@@ -309,7 +323,12 @@ class MqttSource(Source):
         return facts
 
     def stats(self) -> Sequence[Stat]:
+        health = self.sensor_health()
         return (
+            *(
+                Stat(name, about, {each.name: _figure(each, field) for each in health}, "sensor")
+                for name, (field, about) in _SENSOR_METRICS.items()
+            ),
             Stat("mqtt_accepted_messages_total", "Sensors' messages taken in.", self._accepted),
             Stat(
                 "mqtt_last_message_age_seconds",

@@ -10,6 +10,7 @@ Invariants:
 
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import replace
 from typing import Final
 
 import numpy as np
@@ -57,6 +58,9 @@ class Fusion:
         """What the operator should know, in the order in which it was found."""
         self.deadline: float | None = None
         """When `time_passed` is due, if the slot waits for a sensor that is not required."""
+        self.wants_every_busy = False
+        """For a hold-off: `on_busy` is then told of each busy, even one that comes too late."""
+        self._channels = channels
         self._stream = settings.mode == "stream"
         self._max_age, self._run, self._started = settings.max_age, run, now
         self._slot_seconds, self._has_links = slot_seconds, bool(links)
@@ -76,6 +80,19 @@ class Fusion:
     def _notify(self, key: object, text: str) -> None:
         if len(self.notices) < MAX_NOTICES:
             self.notices.setdefault(key, text)
+
+    def take_over(self, former: "Fusion", now: float) -> None:
+        """A reload must not clear a sensor that lags or hangs, nor lift a busy that stands."""
+        self.roster.take_over(former.roster)
+        indices = {channel.name: index for index, channel in enumerate(self._channels)}
+        for index, channel in enumerate(former._channels if self._stream else ()):
+            for finding in former._standing(now, None, index):
+                if finding.busy and channel.name in indices:
+                    sensor = self.roster.find(finding.message.sensor.name)
+                    message = Message(sensor, finding.message.time, used=True)
+                    self._findings[indices[channel.name]][sensor] = replace(
+                        finding, message=message
+                    )
 
     # The slot
 
@@ -166,6 +183,9 @@ class Fusion:
         sensor = self.roster.find(answer.sensor)
         outcome = sensor.outcome(channel, answer.reading, answer.overhead_seconds)
         outcome = answer.missed or outcome
+        if self.wants_every_busy:
+            others = {key: sensor.outcome(key, each) for key, each in (answer.others or {}).items()}
+            self._pass_on_busy(sensor, others | {channel: outcome})
         repeated = (slot, channel, sensor) in self._answered
         if slot > self._slot:
             raise RejectedError("unasked", f"slot {slot} has not been asked about")
@@ -228,6 +248,8 @@ class Fusion:
         """
         sensor = self.roster.find(report.sensor)
         outcomes = {key: sensor.outcome(key, each) for key, each in report.readings.items()}
+        if self.wants_every_busy:
+            self._pass_on_busy(sensor, outcomes)
         if report.seq is not None and not (sequence := sensor.sequence(report)).accepts(report):
             if not sequence.is_copy(report):
                 self._record_doubtful(now, sensor, outcomes, used=True)
@@ -265,6 +287,11 @@ class Fusion:
         for channel in list(self._asked) if every else [c for c in reported if c in self._asked]:
             self._review(now, channel)
 
+    def _pass_on_busy(self, sensor: Sensor, outcomes: dict[int, Outcome]) -> None:
+        for channel, outcome in outcomes.items():
+            if is_busy(outcome) and sensor.covers(None, channel):
+                self.on_busy(channel, sensor.links)
+
     def _record(self, now: float, channel: int, finding: Finding) -> None:
         message, sensor = finding.message, finding.message.sensor
         if not sensor.covers(None, channel):
@@ -285,7 +312,7 @@ class Fusion:
         if finding.busy:
             if self._in_slot_only and message.time >= self._began:
                 self._busy.setdefault(channel, {})[sensor] = finding
-            if channel in self._called_idle:
+            if channel in self._called_idle and not self.wants_every_busy:
                 self.on_busy(channel, sensor.links)
 
     # Outcomes

@@ -5,8 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Final
 
-from cradio.engine.lag import LagMonitor
-from cradio.engine.sensors.sensor import UNNAMED, Environment, Sensor
+from cradio.engine.sensors.sensor import UNNAMED, Environment, History, Sensor
 from cradio.errors import InputError, unknown
 from cradio.settings.units import format_duration
 from cradio.slot.channels import speller
@@ -43,10 +42,10 @@ class Roster:
         self._environment = environment
         self._overdue_seconds = overdue_seconds
         self._sensors: dict[str, Sensor] = {}
-        self._former_lags: dict[str, dict[int, LagMonitor]] = {}
+        self._histories: dict[str, History] = {}
         channel_names = [each.name for each in environment.channels]
         for entry in environment.settings.sensors:
-            sensor = self._sensors[_key(entry.name)] = Sensor(entry.name, environment)
+            sensor = self._add(entry.name)
             sensor.listed, sensor.required = True, entry.required
             sensor.channels = _indices(entry.channels, channel_names, "channel", entry.name)
             sensor.links = _indices(entry.links, [each.name for each in links], "link", entry.name)
@@ -55,6 +54,11 @@ class Roster:
         self.listed = list(self._sensors.values())
         if self.listed:
             self._check_coverage(links)
+
+    def _add(self, name: str) -> Sensor:
+        sensor = self._sensors[_key(name)] = Sensor(name, self._environment)
+        sensor.history = self._histories.setdefault(_key(name), sensor.history)
+        return sensor
 
     def _check_coverage(self, links: Sequence[Link]) -> None:
         channels = self._environment.channels
@@ -82,8 +86,7 @@ class Roster:
             text = f"over {MAX_UNLISTED} unlisted sensors have spoken; give each a lasting name"
             self._environment.notify("too many", text)
             return self.find(None)
-        sensor = self._sensors[key] = Sensor(name or UNNAMED, self._environment)
-        sensor.lag_monitors = self._former_lags.get(key, {})
+        sensor = self._add(name or UNNAMED)
         if self.listed:
             self._environment.notify(
                 ("unlisted", key),
@@ -92,18 +95,15 @@ class Roster:
             )
         return sensor
 
-    def keep_lags_of(self, former: "Roster") -> None:
-        """A reload must not make a sensor that lags look punctual."""
-        known = {key: sensor.lag_monitors for key, sensor in former._sensors.items()}
-        self._former_lags = former._former_lags | known
+    def take_over(self, former: "Roster") -> None:
+        self._histories |= former._histories
         for key, sensor in self._sensors.items():
-            sensor.lag_monitors = self._former_lags.get(key, {})
+            sensor.history = self._histories[key]
 
     def recalibrate(self) -> None:
         """Accept every sensor's present lag."""
-        self._former_lags = {}
-        for sensor in self._sensors.values():
-            sensor.lag_monitors.clear()
+        for history in self._histories.values():
+            history.lag_monitors.clear()
 
     def heard_since(self, time: float) -> bool:
         return any((each.heard_at or -math.inf) >= time for each in self._sensors.values())

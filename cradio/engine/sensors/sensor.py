@@ -33,6 +33,14 @@ class Environment:
     """Takes a key and a notice. Only the first notice with each key is passed on."""
 
 
+class History:
+    """What a sensor's reports are judged against. It outlives a reload."""
+
+    def __init__(self) -> None:
+        self.lag_monitors: dict[int, LagMonitor] = defaultdict(lambda: LagMonitor(0))
+        self.sequences: dict[int, SequenceCheck] = defaultdict(SequenceCheck)
+
+
 def same_center(ours: float | None, theirs: float | None) -> bool:
     """True also where either is unknown. It allows for a sensor that computes in 32-bit floats."""
     return not (ours and theirs) or abs(ours - theirs) <= max(1.0, 1e-7 * ours)
@@ -53,9 +61,8 @@ class Sensor:
         """What is wrong by its latest message, as the rest of a sentence about it."""
         self.observations = self.disagreements = 0
         self.lag: float | None = None
-        self.lag_monitors: dict[int, LagMonitor] = {}
+        self.history = History()
         self._environment = environment
-        self._sequences: dict[int, SequenceCheck] = defaultdict(SequenceCheck)
         self._placeholders = PlaceholderFilter(environment.settings.no_reading)
         self._repeats: dict[int, tuple[float, int]] = {}  # by channel: a level and its count
 
@@ -115,7 +122,7 @@ class Sensor:
 
     def sequence(self, report: Report) -> SequenceCheck:
         """Reports on different channels may be numbered apart, or be parts of one sweep."""
-        return self._sequences[min(report.readings)]
+        return self.history.sequences[min(report.readings)]
 
     def measure_lag(self, now: float, report: Report) -> float:
         """0 for a report without a time."""
@@ -124,7 +131,7 @@ class Sensor:
         environment = self._environment
         # Unnamed sensors with different channels are different hosts, with a clock each.
         clock = min(report.readings) if self.name == UNNAMED else 0
-        monitor = self.lag_monitors.get(clock) or self.lag_monitors.setdefault(clock, LagMonitor(0))
+        monitor = self.history.lag_monitors[clock]
         resolution = 1.0 if isinstance(report.time, int) else 0.0
         monitor.tolerance = environment.lag_limit / 4 + resolution
         monitor.accept_after, accepted = environment.settings.accept_lag_after, monitor.accepted

@@ -4,9 +4,8 @@ import asyncio
 import contextlib
 import getpass
 import json
-import os
-import shutil
 import subprocess
+import sys
 import time
 
 import paho.mqtt.client as paho
@@ -21,30 +20,23 @@ CHANNELS = [{"name": "a", "center": "433.1M"}, {"name": "b", "center": "433.5M"}
 
 
 class Broker:
-    """Mosquitto with these lines of configuration. With none, amqtt may stand in outside CI."""
+    """Mosquitto, with these lines of configuration."""
 
     def __init__(self, folder, *lines):
         self.port = free_port()
         self.path = folder / f"broker-{self.port}.conf"
         self.process = None
-        stand_in = not (lines or os.environ.get("CI") or _has_mosquitto()) and shutil.which("amqtt")
-        if stand_in:
-            self.program = stand_in
-            self.path.write_text(
-                f"listeners: {{default: {{type: tcp, bind: '127.0.0.1:{self.port}'}}}}\n"
-                "plugins: {amqtt.plugins.authentication.AnonymousAuthPlugin: "
-                "{allow_anonymous: true}}\n"
-            )
-        else:
-            self.program = program("mosquitto")
-            self.configure(f"listener {self.port} 127.0.0.1", *lines or ["allow_anonymous true"])
+        self.configure(f"listener {self.port} 127.0.0.1", *lines or ["allow_anonymous true"])
+
+    def command(self):
+        return [program("mosquitto"), "-c", self.path]
 
     def configure(self, *lines):
         self.path.write_text("\n".join([f"user {getpass.getuser()}", *lines, ""]))
 
     def start(self):
         with self.path.with_suffix(".log").open("a") as log:
-            self.process = subprocess.Popen([self.program, "-c", self.path], stdout=log, stderr=log)
+            self.process = subprocess.Popen(self.command(), stdout=log, stderr=log)
         wait_for(lambda: listening(self.port))
 
     def stop(self):
@@ -60,16 +52,26 @@ class Broker:
         self.stop()
 
 
-def _has_mosquitto():
-    return shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin")
+class Amqtt(Broker):
+    """A second broker, which shares no code with mosquitto."""
+
+    def configure(self, *_):
+        self.path.write_text(
+            f"listeners: {{default: {{type: tcp, bind: '127.0.0.1:{self.port}'}}}}\n"
+            "plugins: {amqtt.plugins.authentication.AnonymousAuthPlugin: {allow_anonymous: true}}\n"
+        )
+
+    def command(self):
+        start = "from amqtt.scripts.broker_script import main; main()"
+        return [sys.executable, "-c", start, "-c", self.path]
 
 
 class Bystander:
     """An ordinary client, in a thread of its own, that keeps all it hears."""
 
-    def __init__(self, port, topic="#", login=None):
+    def __init__(self, port, topic="#", login=None, client_id=""):
         self.messages = []
-        self.client = paho.Client(paho.CallbackAPIVersion.VERSION2)
+        self.client = paho.Client(paho.CallbackAPIVersion.VERSION2, client_id)
         self.client.on_message = lambda _, __, message: self.messages.append(message)
         if login:
             self.client.username_pw_set(*login)

@@ -52,7 +52,7 @@ async def test_with_all_blocked_the_retained_channel_is_none(tmp_path, broker, b
 async def test_a_new_session_is_told_that_the_node_is_deaf(tmp_path, broker, bystander):
     settings = parts.tables(broker.port, slot={"duration": "5ms", "deaf_after": "20ms"}, control={})
     async with steered(tmp_path, settings) as node:
-        await until(lambda: node.monitor.controller.deafness.deaf)
+        await until(lambda: node.monitor.controller.engine.health.deaf)
         settings["mqtt"]["prefix"] = "moved"
         assert "applied: mqtt.prefix" in await node.reload(settings)
         await until(lambda: bystander.texts("sensing", "moved/lab")[-1:] == ["deaf"])
