@@ -1,1 +1,1 @@
-"""Samples to levels, and levels to states. NumPy in, NumPy out: no I/O and no clock."""
+"""Turns samples into levels, and levels into states. It has no I/O and no clock."""

@@ -1,29 +1,37 @@
-"""What a radio sees from one tuning: windows of samples in, levels and states out."""
+"""What a radio sees from one tuning: it measures windows of samples and learns their noise."""
 
+import copy
 import math
 from collections.abc import Sequence
-from typing import Final, NamedTuple
+from dataclasses import dataclass
+from typing import Final
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cradio.errors import InputError
-from cradio.sensing.detector import SILENCE_DB, EnergyDetector, fft_size_for, places
-from cradio.sensing.noise import RIPPLE, NoiseFloor, threshold_ratio
-from cradio.sensing.steps import Change, StepWatch, alike
-from cradio.sensing.tuning import Tuning, flat_hz
+from cradio.sensing import front_end
+from cradio.sensing.criteria import Criteria, Tests
+from cradio.sensing.detector import EnergyDetector, Measurement, places
+from cradio.sensing.noise import RIPPLE, STEP, Columns, NoiseFloor, quietest
+from cradio.sensing.periodogram import fft_size_for
+from cradio.sensing.steps import Change, StepDetector, alike
+from cradio.sensing.tuning import Ranges, Tuning, flat_hz
 from cradio.settings.units import format_duration
-from cradio.slot.channels import BUSY, IDLE, UNKNOWN, Channel, States
+from cradio.slot.arrays import Floats, Mask
+from cradio.slot.channels import BUSY, Channel
 
 MAX_WINDOW_SAMPLES: Final = 1 << 24
 
 _PROBES = 12  # each still gets its bins from the shortest FFT
 _BATCH_WINDOWS = 64
+_USUAL_WINDOWS = 12  # in a slot of 10 ms
 _BATCH_SECONDS, _FEWEST_BATCH_WINDOWS = 0.5, 8  # where windows come slowly
-_FARTHEST_THRESHOLD_DB = 40.0  # above the floor; a given one that is higher has no tie to it
+_FARTHEST_THRESHOLD_DB = 40.0  # a given threshold further above the floor does not fall with it
 _WIDEST_SIGNAL_HZ = 200e6
-_SHORTEST_DEFAULT_WINDOW = 1e-3
-_DEFAULT_TIME_BANDWIDTH = 100  # about 50 independent samples: noise varies by 0.6 dB
+# A long slot gets longer windows, so that there are not too many to keep.
+_SHORTEST_DEFAULT_WINDOW, _LONGEST_DEFAULT_WINDOW, _WINDOWS_A_SLOT = 1e-3, 0.016, 500
+_DEFAULT_TIME_BANDWIDTH = 100  # so that the noise of the narrowest channel varies by 0.5 dB
 _LEAST_TIME_BANDWIDTH = 8
 # A tuning whose quietest part is 6 dB above another's is filled by a signal.
 _SPREAD_BETWEEN_TUNINGS = 4.0
@@ -38,11 +46,12 @@ def window_samples(
     """
     narrowest = float(places(channels)[1].min())
     shortest = _LEAST_TIME_BANDWIDTH / narrowest
-    mend = "source.window"
+    key = "source.window"
     if seconds is None:
         seconds = max(_SHORTEST_DEFAULT_WINDOW, _DEFAULT_TIME_BANDWIDTH / narrowest)
         if slot:
-            seconds, mend = min(seconds, slot / 2), "slot.duration"
+            seconds = max(seconds, min(slot / _WINDOWS_A_SLOT, _LONGEST_DEFAULT_WINDOW))
+            seconds, key = min(seconds, slot / 2), "slot.duration"
     if slot and seconds > slot:
         raise InputError(
             f"source.window of {format_duration(seconds)} is longer than the slot; "
@@ -51,7 +60,7 @@ def window_samples(
     if seconds < shortest:
         raise InputError(
             f"a sensing window of {format_duration(seconds)} cannot resolve the narrowest "
-            f"channel, which needs {format_duration(shortest)}; lengthen {mend}"
+            f"channel, which needs {format_duration(shortest)}; lengthen {key}"
         )
     if seconds * sample_rate > MAX_WINDOW_SAMPLES:
         raise InputError(
@@ -63,160 +72,226 @@ def window_samples(
     return samples - samples % segment if samples >= 2 * segment else samples
 
 
-class Reading(NamedTuple):
-    """One window, over all the channels of the spectrum."""
+@dataclass(frozen=True, slots=True)
+class Setup:
+    """What all the bands of one radio share."""
 
-    levels_db: NDArray[np.float32]
-    """NaN outside the band."""
-    states: States
-    """UNKNOWN outside the band, and while its level is below the floor."""
+    channels: Sequence[Channel]
+    sample_rate: float
+    window: int
+    """In samples."""
+    thresholds_db: Sequence[float]
+    """For each channel; NaN where it is to be calibrated."""
+    false_alarm: float
+    notch_dc: bool = True
+    filter_hz: float | None = None
+    ignore: Ranges = ()
 
 
 class Band:
-    def __init__(
-        self,
-        tuning: Tuning,
-        channels: Sequence[Channel],
-        sample_rate: float,
-        window: int,
-        *,
-        thresholds_db: Sequence[float],
-        false_alarm: float,
-        notch_dc: bool,
-        filter_hz: float | None = None,
-    ) -> None:
-        """`thresholds_db` has a value for each of `channels`: NaN to calibrate it."""
-        self.center_hz = tuning.center_hz
-        self.channels: NDArray[np.intp] = np.array(tuning.channels)
-        self.window = window
-        self._all = len(channels)
-        self._own = slice(len(self.channels))
+    """One thread calls its methods and uses `floor`. Others may read the other attributes.
 
-        flat_width = flat_hz(sample_rate, filter_hz)
+    Those are always replaced whole.
+
+    `powers` gives a row for each window: the detector's columns, the DC spike, and the channels'
+    peaks. The noise floor has a value for all of those but the peaks.
+    """
+
+    def __init__(self, tuning: Tuning, setup: Setup) -> None:
+        self.center_hz, self.setup = tuning.center_hz, setup
+        self.channels: NDArray[np.intp] = np.array(tuning.channels)
+        self._own = [setup.channels[index] for index in tuning.channels]
+        self._given_db = np.array(setup.thresholds_db)[self.channels]
+
+        flat_width = flat_hz(setup.sample_rate, setup.filter_hz)
         width = flat_width / _PROBES
         offsets = (np.arange(_PROBES) - (_PROBES - 1) / 2) * width
-        columns = [channels[index] for index in tuning.channels]
-        columns += [Channel("probe", self.center_hz + offset, width) for offset in offsets]
-        self._detector = EnergyDetector(
-            sample_rate, self.center_hz, columns, window, notch_dc=notch_dc
-        )
-        centers, widths = places(columns)
+        self._probes = [Channel("probe", self.center_hz + each, width) for each in offsets]
+        centers, widths = places(self._own)
         flat = np.abs(centers - self.center_hz) + widths / 2 <= flat_width / 2 + 1
-        self._witnesses = np.append(flat & ~self._detector.at_dc, False)
-        self.at_edge = self.channels[~flat[self._own]]
-        self.at_dc = self.channels[self._detector.at_dc[self._own]]
-        self.bin_hz = sample_rate / self._detector.fft_size
+        self.at_edge = self.channels[~flat]
+        self.detector = self._detector(None)
+        self.at_dc = self.channels[self.detector.at_dc[self.detector.channels]]
+        self._use_weights(front_end.without_ignored(self.detector.periodogram, setup.ignore))
 
-        self._given_db = np.array(thresholds_db)[self.channels]
-        self._ratio = threshold_ratio(self._detector.noise_samples[self._own], false_alarm)
+        self.baseline: Floats | None = None
+        """The spectrum of the radio's own noise. Set it before `calibrate`."""
+        self.spectrum = self.max_hold = np.full(self.detector.fft_size, np.nan)
+        """The mean and the highest power of each bin, during the calibration."""
+        self.intermittent = self.channels[:0]
+        """The channels in which a signal came and went during the calibration."""
+        self.never_quiet = np.zeros(len(self.channels), np.bool_)
+        """Which of its channels were busy throughout the calibration, in whole or in part."""
         self.floor: NoiseFloor | None = None
-        self._watch: StepWatch | None = None
+        self._steps: StepDetector | None = None
         self._tied = np.isnan(self._given_db)
         """Which thresholds fall with the floor."""
-        self._batch: list[NDArray[np.float32]] = []
+        self._tests = Tests(self.detector, setup.false_alarm)
+        self._batch: list[Floats] = []
         self._batch_began: float | None = None
+        self.criteria = self._criteria()
 
-    def levels_db(self, windows: NDArray[np.complex64]) -> NDArray[np.float32]:
-        """Of the channels, the probes and the DC spike, for `calibrate`, `judge` and `learn`."""
-        with np.errstate(all="ignore"):
-            spike = np.maximum(20 * np.log10(np.abs(windows.mean(axis=1))), SILENCE_DB)
-        return np.column_stack([self._detector.levels_db(windows), spike])
-
-    def calibrate(self, levels_db: NDArray[np.float32]) -> None:
-        """Forget all that was learned, and start from these windows."""
-        detector, powers = self._detector, _linear(levels_db)
-        self.floor = NoiseFloor(
-            powers,
-            np.append(detector.bins, 1),
-            np.append(detector.noise_samples, 1),
-            self._witnesses,
-            probes=np.arange(len(self._witnesses)) >= len(self.channels),
+    def _detector(self, weights: Floats | None) -> EnergyDetector:
+        setup = self.setup
+        return EnergyDetector(
+            setup.sample_rate,
+            self.center_hz,
+            self._own,
+            setup.window,
+            notch_dc=setup.notch_dc,
+            probes=self._probes,
+            weights=weights,
         )
-        self._watch = StepWatch(self.floor, powers)
-        margin = self._given_db - self.floor_db
+
+    def _use_weights(self, weights: Floats) -> None:
+        detector = self._detector(weights)
+        used = detector.bins_used[: detector.subbands.start] > 0
+        if not used[detector.channels].all():
+            raise InputError(
+                f"nothing is left of the channel {self._own[used.argmin()].name!r} to listen to; "
+                "narrow source.ignore, or keep the channel off the centre of the band"
+            )
+        if not used.all():
+            kept = used[detector.channels.stop :]
+            self._probes = [each for each, keep in zip(self._probes, kept, strict=True) if keep]
+            detector = self._detector(weights)
+        self.detector = detector
+
+    def _columns(self) -> Columns:
+        detector = self.detector
+        index = np.arange(len(detector.bins) + 1)
+        probes = (index >= len(self.channels)) & (index < detector.subbands.start)
+        subbands = (index >= detector.subbands.start) & (index < len(detector.bins))
+        flat = probes.copy()
+        flat[detector.channels] = ~np.isin(self.channels, self.at_edge)
+        references = flat & ~np.append(detector.at_dc, True)
+        if not references.any():
+            raise InputError("source.ignore leaves too little of the band to find its noise in")
+        bins, samples = np.append(detector.bins, 1), np.append(detector.noise_samples(), 1)
+        return Columns(bins, samples, references, probes, subbands)
+
+    def powers(self, measurement: Measurement) -> Floats:
+        """What `learn` and the criteria take."""
+        return np.hstack([self._floor_columns(measurement.spectra), measurement.peaks])
+
+    def _floor_columns(self, spectra: NDArray[np.floating]) -> Floats:
+        spike = spectra[:, self.detector.fft_size // 2].clip(1e-20)
+        return np.column_stack([self.detector.powers(spectra), spike])
+
+    def calibrate(self, spectra: NDArray[np.float32], *, trust_level: bool = False) -> None:
+        """Forget all that was learned, and start from the spectra of these windows.
+
+        A baseline is moved to their level if that is at most 1 dB higher, or with `trust_level`.
+        """
+        periodogram = self.detector.periodogram
+        self.spectrum, self.max_hold = spectra.mean(axis=0, dtype=float), spectra.max(axis=0)
+        weights = front_end.without_ignored(periodogram, self.setup.ignore, self.spectrum)
+        if self.baseline is not None:
+            weights *= np.where(self._bins_with_given(), 1, front_end.whitening(self.baseline))
+        self._use_weights(weights)
+        columns, powers = self._columns(), self._floor_columns(spectra)
+        known = None if self.baseline is None else self._floor_columns(self.baseline[None])[0]
+        self.floor = floor = NoiseFloor(powers, columns, known)
+        self._steps = StepDetector(floor, powers)
+        if known is not None and ((shift := floor.shift(powers)) <= STEP or trust_level):
+            floor.scale(shift)
+            if trust_level or shift < 1 / STEP:
+                self._steps = StepDetector(floor, powers)
+        elif known is not None:
+            self._steps.doubt(shift)
+
+        noise = self.spectrum.clip(max=floor.density * RIPPLE) if known is None else self.baseline
+        assert noise is not None
+        flatness = self.detector.flatness(noise)
+        self._tests = Tests(self.detector, self.setup.false_alarm, flatness, len(spectra))
+        raised = powers.mean(axis=0) > quietest(powers, floor.gate)[0] * STEP
+        self.intermittent = self.channels[self._in_channels(raised)]
+        self.never_quiet = self._in_channels(floor.assumed)
+        margin = self._given_db - 10 * np.log10(floor.power[self.detector.channels])
         self._tied = np.isnan(margin) | ((margin > 0) & (margin < _FARTHEST_THRESHOLD_DB))
         self._batch, self._batch_began = [], None
+        self.criteria = self._criteria()
 
-    @property
-    def floor_db(self) -> NDArray[np.float64]:
-        """For each of its channels."""
-        if self.floor is None:
-            return np.full(len(self.channels), np.nan)
-        return np.asarray(10 * np.log10(self.floor.power[self._own]))
+    def _bins_with_given(self) -> Mask:
+        """A given threshold applies to a channel's true power, so its bins are not whitened."""
+        given = np.zeros(self.detector.fft_size, np.bool_)
+        for first, stop in self.detector.ranges.T[np.flatnonzero(~np.isnan(self._given_db))]:
+            given[first:stop] = True
+        return given
 
-    @property
-    def threshold_db(self) -> NDArray[np.float64]:
-        calibrated = self.floor_db + 10 * np.log10(self._ratio)
-        given = self._given_db + self.lowered_db
-        return np.asarray(np.where(np.isnan(given), calibrated, given))
+    def _in_channels(self, flags: Mask) -> Mask:
+        """Which channels are flagged, as a whole or in one of their sub-bands."""
+        detector = self.detector
+        return flags[detector.channels] | detector.any_subband(flags[:-1][detector.subbands])
 
-    @property
-    def lowered_db(self) -> NDArray[np.float64]:
-        """What is added to each given threshold, so that a fall of the band hides no signal."""
-        level = self.floor.level if self.floor and self.floor.level < 1 / RIPPLE else 1.0
-        return np.asarray(10 * math.log10(level) * (self._tied & ~np.isnan(self._given_db)))
+    def _criteria(self) -> Criteria:
+        steps = self._steps
+        return Criteria(
+            self._tests,
+            self.channels,
+            len(self.setup.channels),
+            copy.copy(self.floor),
+            self._given_db,
+            self._tied,
+            steps.doubted_rise if steps else None,
+            falling=bool(steps and steps.falling),
+        )
 
-    @property
-    def doubted_rise(self) -> float | None:
-        """While the floor is in doubt: the band's level, as a multiple of it."""
-        return self._watch.doubted_rise if self._watch else None
+    def assume_noise(self, density: float) -> None:
+        """Take what lies well above this noise per bin for a signal."""
+        assert self.floor is not None
+        self.floor.assume(density)
+        self.never_quiet = self._in_channels(self.floor.assumed)
+        self.criteria = self._criteria()
 
-    @property
-    def never_quiet(self) -> NDArray[np.intp]:
-        """The channels whose threshold rests on the noise beside them."""
-        if self.floor is None:
-            return self.channels[:0]
-        return self.channels.compress(self.floor.assumed[self._own] & np.isnan(self._given_db))
+    def above_floor(self, spectrum: Floats) -> Mask:
+        """Which of its channels a slot would find busy, if it heard this mean spectrum."""
+        peaks = np.zeros((1, len(self.channels)))
+        row = np.hstack([self._floor_columns(spectrum[None]), peaks])
+        return self.criteria.judge(row.repeat(_USUAL_WINDOWS, axis=0)).states[self.channels] == BUSY
 
-    def judge(self, levels_db: NDArray[np.float32]) -> list[Reading]:
-        own, threshold = levels_db[:, self._own], self.threshold_db
-        levels = np.full((len(own), self._all), np.nan, np.float32)
-        states = np.full(levels.shape, UNKNOWN, np.int8)
-        levels[:, self.channels] = own
-        judged = np.where(own > threshold, BUSY, np.where(own <= threshold, IDLE, UNKNOWN))
-        if self.floor and self._watch:
-            if self._watch.doubted_rise:
-                judged[:, np.isnan(self._given_db)] = BUSY
-            fallen = self.floor.fallen(_linear(levels_db)) | self._watch.falling
-            judged[fallen[:, None] & self._tied] = UNKNOWN
-        states[:, self.channels] = judged
-        return list(map(Reading, levels, states))
-
-    def learn(self, levels_db: NDArray[np.float32], now: float) -> Change | None:
+    def learn(self, powers: Floats, now: float) -> Change | None:
         """Let the floor follow these windows. `now` is in seconds, on any clock."""
-        if self._watch is None:
+        if self._steps is None:
             return None
         if self._batch_began is None:
             self._batch_began = now
-        self._batch.extend(levels_db)
+        self._batch.extend(powers[:, : -len(self.channels)])
         seconds = now - self._batch_began
         enough = _BATCH_WINDOWS if seconds < _BATCH_SECONDS else _FEWEST_BATCH_WINDOWS
         if len(self._batch) < enough:
             return None
         batch, self._batch, self._batch_began = self._batch, [], now
-        return self._watch.learn(_linear(np.array(batch)), seconds, now)
+        change = self._steps.learn(np.array(batch), seconds, now)
+        self.criteria = self._criteria()
+        return change
 
-    def far_one(self, bands: Sequence["Band"]) -> "Band | None":
-        """One that no transmitter fills together with this one."""
+    def distant_band(self, bands: Sequence["Band"]) -> "Band | None":
+        """A band so far away that no transmitter fills both it and this one."""
         far = max(bands, key=lambda band: abs(band.center_hz - self.center_hz))
         return far if abs(far.center_hz - self.center_hz) > _WIDEST_SIGNAL_HZ else None
 
-    def settle_doubt(self, far: "Band", levels_db: NDArray[np.float32]) -> Change | None:
-        """Follow a doubted rise if these windows of the far band have moved as much."""
-        if not (self.floor and self._watch and far.floor and (rise := self.doubted_rise)):
+    def settle_doubt(self, far: "Band", spectra: NDArray[np.float32]) -> Change | None:
+        """Follow a doubted rise if these spectra of the distant band have risen as much."""
+        if not (self.floor and self._steps and far.floor and (rise := self._steps.doubted_rise)):
             return None
-        there = far.floor.level * far.floor.shift(_linear(levels_db))
-        return self._watch.accept_rise() if alike(there, self.floor.level * rise) else None
+        there = far.floor.level * far.floor.shift(far._floor_columns(spectra))
+        if not alike(there, self.floor.level * rise):
+            return None
+        change = self._steps.accept_rise()
+        self.criteria = self._criteria()
+        return change
 
 
 def compare_floors(bands: Sequence[Band]) -> None:
     """A signal that fills a whole band looks like noise from there, but not from another band."""
-    floors = [(band.floor, band.bin_hz) for band in bands if band.floor is not None]
-    lowest = min((floor.density / bin_hz for floor, bin_hz in floors), default=math.inf)
-    for floor, bin_hz in floors:
-        if floor.density / bin_hz > lowest * _SPREAD_BETWEEN_TUNINGS:
-            floor.assume(lowest * bin_hz)
-
-
-def _linear(levels_db: NDArray[np.float32]) -> NDArray[np.float64]:
-    return np.power(10, levels_db / 10, dtype=np.float64)
+    bin_hz = {band: band.detector.periodogram.bin_hz for band in bands}
+    per_hz = {
+        band: band.floor.density / bin_hz[band]
+        for band in bands
+        if band.floor and not band.floor.has_baseline
+    }
+    lowest = min(per_hz.values(), default=math.inf)
+    for band, density in per_hz.items():
+        if density > lowest * _SPREAD_BETWEEN_TUNINGS:
+            band.assume_noise(lowest * bin_hz[band])

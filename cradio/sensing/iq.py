@@ -1,6 +1,5 @@
 """Raw IQ samples: their byte formats, and the faults that mislead an energy detector."""
 
-import math
 import re
 from dataclasses import dataclass
 from typing import Any, Final
@@ -9,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cradio.errors import InputError
-from cradio.sensing.detector import SILENCE_DB
 
 CLIPPING_LIMIT: Final = 0.01
 """The share of clipped values above which levels are not to be trusted."""
@@ -79,13 +77,3 @@ def stuck(windows: NDArray[np.complex64]) -> NDArray[np.bool_]:
     parts = min(_STUCK_PARTS, max(1, size // _SHORTEST_STUCK_PART))
     pieces = windows[:, : size - size % parts].reshape(rows, parts, -1)
     return np.asarray((pieces == pieces[:, :, :1]).all(axis=2).any(axis=1))
-
-
-def dc_level_db(windows: NDArray[np.complex64]) -> float:
-    """The power of the constant that most rows hold, in dBFS: a zero-IF radio's centre spike.
-
-    Where it comes near the level of a channel in `EnergyDetector.at_dc`, the spike is that level.
-    """
-    means = windows.mean(axis=1)
-    power = float(np.median(means.real) ** 2 + np.median(means.imag) ** 2)
-    return 10 * math.log10(max(10 ** (SILENCE_DB / 10), power))

@@ -1,4 +1,4 @@
-"""A sample's place in a stream: when it was captured, and which window it belongs to."""
+"""A sample's position in a stream: when it was captured, and which windows it belongs to."""
 
 import math
 import statistics
@@ -9,12 +9,17 @@ from numpy.typing import NDArray
 
 _CRYSTAL_ERROR = 3e-4
 _IDLE_CREDIT = 0.5
-_SPAN_SECONDS = 0.2
-_SPANS = 10
+_SPAN_SECONDS = 0.15
+_SPANS = 13
+_TIMESTAMP_JITTER_SECONDS = 5e-4
+_CLOCK_STEP_SECONDS = 1.0
+# A rate is wrong if so many spans in a row are too fast, or too slow, by this share. One span in
+# six may disagree.
+_RATE_LIMITS = ((3, 0.015), (12, 0.005))
 
 
 class SampleClock:
-    """Dates samples by their position, since their arrival says nothing of time spent in queues.
+    """Times samples by their position, since their arrival says nothing of time spent in queues.
 
     Sample n was captured at `origin + n / rate`. No sample arrives before it is captured, so each
     arrival is an upper bound on the origin, and the lowest bound is the best. Samples that were
@@ -36,49 +41,99 @@ class SampleClock:
         return self._newest
 
 
-class StrictClock:
-    """Dates samples by the quickest arrival of the last two seconds, and never later than that.
+class ArrivalMeter:
+    """Measures the real rate of a stream, and how long its samples wait for delivery.
 
-    A `SampleClock` comes to trust a sender that is often late. This one does not, at the price of
-    taking samples for too old until two seconds after a loss.
+    Time is cut into spans. The chunk that came soonest after its capture marks each span, which
+    takes the jitter of delivery out of the rate. A lag that sets in once upsets one span or two,
+    while a wrong rate upsets them all.
     """
 
-    def __init__(self, sample_rate: float) -> None:
+    def __init__(self, sample_rate: float, block_seconds: float) -> None:
         self._rate = sample_rate
-        self._origins: deque[float] = deque(maxlen=_SPANS)  # the earliest that each span shows
-        self._delays: deque[float] = deque(maxlen=_SPANS)  # the longest of each span
-        self._span_began = -math.inf
-        self._streamed = 0.0
+        self._span = max(_SPAN_SECONDS, 3 * block_seconds)
+        self._rates: deque[float] = deque(maxlen=_SPANS)
+        self._delays: deque[float] = deque(maxlen=_SPANS)
+        self.rate: float | None = None
+        """In samples a second; None until it has been measured."""
+        self.rate_is_wrong = False
+        self.delay_seconds: float | None = None
+        """The longest that a sample usually takes to arrive; None until that has been seen."""
+        self.restart()
 
     def restart(self) -> None:
         """The next samples may not follow the last ones."""
-        self._origins.clear()
+        self._streamed = self._longest_delay = 0.0
+        self._span_began: float | None = None
+        self._mark = self._mark_before = (math.inf, 0.0)  # arrival less stream time, and arrival
 
-    def arrived(self, samples: int, now: float) -> float:
-        self._streamed += samples / self._rate * (1 + _CRYSTAL_ERROR)
-        if now - self._span_began > _SPAN_SECONDS:
+    def arrived(self, samples: int, now: float, lag: float) -> None:
+        """Count a chunk whose last sample came `lag` seconds later than the quickest ones do."""
+        self._streamed += samples / self._rate
+        if self._span_began is None:
             self._span_began = now
-            self._delays.append(0.0)
-            self._origins.append(math.inf)
-        elif not self._origins:
-            self._origins.append(math.inf)
-        self._origins[-1] = min(self._origins[-1], now - self._streamed)
-        captured = min(self._origins) + self._streamed
-        self._delays[-1] = max(self._delays[-1], now - captured + samples / self._rate)
-        return captured
+        elif now - self._span_began > self._span:
+            self._end_span()
+            self._span_began = now
+        self._mark = min(self._mark, (now - self._streamed, now))
+        self._longest_delay = max(self._longest_delay, lag + samples / self._rate)
+
+    def _end_span(self) -> None:
+        (offset, now), (offset_before, then) = self._mark, self._mark_before
+        self._delays.append(self._longest_delay)
+        self._mark, self._longest_delay = (math.inf, 0.0), 0.0
+        if len(self._delays) > 1:
+            self.delay_seconds = statistics.median_low(self._delays)
+        if now - then < self._span / 2:
+            return  # the marks are too close together to give a rate
+        self._mark_before = offset, now
+        if math.isfinite(offset_before):
+            self._rates.append(1 - (offset - offset_before) / (now - then))
+        if len(self._rates) >= _RATE_LIMITS[0][0]:
+            wrong = [
+                latest
+                for spans, error in _RATE_LIMITS
+                if len(latest := sorted(list(self._rates)[-spans:])) == spans
+                and (latest[spans // 6] > 1 + error or latest[-1 - spans // 6] < 1 - error)
+            ]
+            self.rate = self._rate * statistics.median(wrong[0] if wrong else self._rates)
+            self.rate_is_wrong = bool(wrong)
+
+
+class Timestamps:
+    """Finds lost samples by a radio's own timestamps, which then run ahead of the samples' count.
+
+    Timestamps that stand still or step back show no loss.
+    """
+
+    def __init__(self) -> None:
+        self._ahead: float | None = None
 
     @property
-    def delay_seconds(self) -> float | None:
-        """The longest that a sample usually takes to arrive; None until that has been seen."""
-        delays = list(self._delays.copy())[:-1]
-        return statistics.median_low(delays) if len(delays) > 1 else None
+    def known(self) -> bool:
+        return self._ahead is not None
+
+    def lost_seconds(self, timestamp: float, counted_seconds: float) -> float:
+        """How much was lost between the last timestamp and this one."""
+        ahead, before = timestamp - counted_seconds, self._ahead
+        if not math.isfinite(ahead):
+            return 0.0
+        if before is None or ahead < before - _CLOCK_STEP_SECONDS:
+            self._ahead = ahead
+        elif ahead > before + _TIMESTAMP_JITTER_SECONDS:
+            self._ahead = ahead
+            return ahead - before
+        return 0.0
 
 
 class WindowCutter:
-    """Cuts a window of `size` samples every `stride` samples, from chunks of any length."""
+    """Cuts a window of `size` samples every `stride` samples, from chunks of any length.
+
+    Windows overlap where the stride is less than their size.
+    """
 
     def __init__(self, size: int, stride: int) -> None:
-        self._size, self._stride = size, max(size, stride)
+        self._size, self._stride = size, stride
         self.restart()
 
     def restart(self) -> None:

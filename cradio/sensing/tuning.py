@@ -13,7 +13,7 @@ from cradio.settings.units import format_si
 from cradio.slot.channels import Channel
 
 Ranges: TypeAlias = Sequence[tuple[float, float]]
-"""Lowest and highest values, both included. No ranges at all means that none is known."""
+"""Pairs of a lowest and a highest value, both included. An empty list sets no limit."""
 
 FLAT_SHARE: Final = 0.8
 """The share of the sample rate in which a radio's filters neither droop much nor let aliases in."""
@@ -146,10 +146,10 @@ class _Layout:
     def best_center(self, group: NDArray[np.intp]) -> float | None:
         """In whole hertz; None if the group does not fit one band that the radio can reach."""
         low, high = self.lows[group].min(), self.highs[group].max()
-        middle, play = (low + high) / 2, (self._heard - (high - low)) / 2
-        if play < 0:
+        middle, leeway = (low + high) / 2, (self._heard - (high - low)) / 2
+        if leeway < 0:
             return None
-        tried = np.round(middle + np.linspace(-play, play, _CANDIDATES))
+        tried = np.round(middle + np.linspace(-leeway, leeway, _CANDIDATES))
         tried = tried[[each > 0 and within(each, self._reach) for each in tried]]
         if not len(tried):
             return None
@@ -157,6 +157,7 @@ class _Layout:
         distance = np.abs(tried[:, None] - self._centers[group])
         depth = (1 - distance / (self._widths[group] / 2 + self._guard)).max(axis=1).clip(0)
         droop = (np.maximum(high - tried, tried - low) - self._flat).clip(0)
-        # The last key weighs most. A carrier sits at a channel's centre, where a notch hides it.
+        # `lexsort` sorts by its last key first.
+        # A carrier sits at a channel's centre, where a notch hides it.
         order = np.lexsort((np.abs(tried - middle), droop, depth.round(2), droop > 0, depth > 0.7))
         return float(tried[order[0]])

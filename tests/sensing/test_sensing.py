@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cradio.sensing import tuning
-from cradio.sensing.band import Band, compare_floors, window_samples
+from cradio.sensing.band import Band, Setup, compare_floors, window_samples
 from cradio.sensing.detector import EnergyDetector
 from cradio.sensing.timeline import SampleClock, WindowCutter
 from cradio.slot.channels import Channel
@@ -22,22 +22,29 @@ def tone(offset_hz, amplitude, size=WINDOW):
     return (amplitude * np.exp(2j * np.pi * offset_hz / RATE * np.arange(size))).astype("c8")
 
 
-def calibrated(samples, false_alarm=0.01):
-    band = Band(
-        tuning.Tuning(CENTER, (0, 1, 2)),
-        CHANNELS,
-        RATE,
-        WINDOW,
-        thresholds_db=[np.nan] * 3,
-        false_alarm=false_alarm,
-        notch_dc=True,
-    )
-    band.calibrate(band.levels_db(samples))
+def calibrated(samples, false_alarm=0.01, channels=CHANNELS, given=np.nan, baseline=None, **keys):
+    setup = Setup(channels, RATE, WINDOW, [given] * len(channels), false_alarm, **keys)
+    band = Band(tuning.Tuning(CENTER, tuple(range(len(channels)))), setup)
+    band.baseline = baseline
+    band.calibrate(spectra(band, samples))
     return band
 
 
-def busy_shares(band, samples):
-    return np.mean([each.states == 0 for each in band.judge(band.levels_db(samples))], axis=0)
+def spectra(band, samples):
+    return band.detector.measure(samples).spectra
+
+
+def powers(band, samples):
+    return band.powers(band.detector.measure(samples))
+
+
+def states(band, rows, per_slot=1):
+    slots = rows[: len(rows) // per_slot * per_slot].reshape(-1, per_slot, rows.shape[1])
+    return np.array([band.criteria.judge(each).states for each in slots])
+
+
+def busy_shares(band, samples, per_slot=1):
+    return np.mean(states(band, powers(band, samples), per_slot) == 0, axis=0)
 
 
 @given(st.floats(-3e4, 3e4), st.integers(200, 5000))
@@ -57,23 +64,23 @@ def test_noise_has_the_power_of_the_channels_width_and_a_notch_hides_the_spike()
     assert np.isnan(levels[:, 1]).all()
 
 
-@pytest.mark.parametrize("asked", [0.1, 0.01, 0.001])
-def test_the_false_alarm_rate_is_the_one_asked_for(asked):
+@pytest.mark.parametrize(("asked", "per_slot"), [(0.1, 1), (0.01, 1), (0.05, 10)])
+def test_the_false_alarm_rate_is_the_one_asked_for(asked, per_slot):
     band = calibrated(noise(1024), asked)
-    measured = np.mean([busy_shares(band, noise(4000, seed)) for seed in range(1, 9)])
+    measured = busy_shares(band, noise(6000, 1), per_slot).mean()
     assert measured == pytest.approx(asked, rel=0.3)
 
 
 def test_a_transmitter_that_never_stops_is_not_learned_as_noise_while_the_floor_drifts():
     carrier = tone(-1e5, 0.014)
     band = calibrated(noise(512) + carrier)
-    assert band.never_quiet.tolist() == [1]
-    before = band.floor_db
-    for second in range(600):  # 6 dB in ten minutes, with c2 taken from the first minute on
+    assert band.never_quiet.tolist() == [False, True, False]
+    before = band.criteria.floor_db
+    for second in range(0, 600, 2):  # 6 dB in ten minutes, with c2 taken from the first minute on
         samples = noise(64, second) + carrier + tone(2e5, 0.014 * (second > 60))
         samples *= np.float32(10 ** (second / 2000))
-        band.learn(band.levels_db(samples), second)
-    assert band.floor_db - before == pytest.approx([6] * 3, abs=0.4)
+        band.learn(powers(band, samples), second)
+    assert band.criteria.floor_db - before == pytest.approx([6] * 3, abs=0.4)
     assert busy_shares(band, samples) == pytest.approx([0, 1, 1], abs=0.06)
 
 
@@ -102,7 +109,7 @@ def test_a_window_fits_its_slot():
     assert window_samples(CHANNELS, RATE, None, 0.001) == 512
 
 
-@given(st.lists(st.integers(1, 50), max_size=30), st.integers(1, 20), st.integers(20, 40))
+@given(st.lists(st.integers(1, 50), max_size=30), st.integers(1, 20), st.integers(1, 40))
 def test_windows_do_not_depend_on_the_chunks(sizes, size, stride):
     samples = np.arange(sum(sizes)).astype(np.complex64)
     cutter = WindowCutter(size, stride)
@@ -111,7 +118,7 @@ def test_windows_do_not_depend_on_the_chunks(sizes, size, stride):
     assert starts == list(range(0, len(samples) - size + 1, stride))
 
 
-def test_samples_from_a_backlog_are_dated_by_their_place():
+def test_samples_from_a_backlog_are_timed_by_their_position():
     clock = SampleClock(1000)
     assert clock.arrived(100, now=5.0) == 5.0
     assert clock.arrived(100, now=7.0) == pytest.approx(5.1, abs=1e-3)

@@ -6,10 +6,17 @@ import numpy as np
 import pytest
 
 from cradio.sensing import iq
-from cradio.sensing.band import Band
-from cradio.sensing.tuning import Tuning
 from cradio.slot.channels import BUSY, IDLE, UNKNOWN, Channel
-from tests.sensing.test_sensing import CENTER, CHANNELS, RATE, WINDOW, noise, tone
+from tests.sensing.test_sensing import (
+    CENTER,
+    CHANNELS,
+    calibrated,
+    noise,
+    powers,
+    spectra,
+    states,
+    tone,
+)
 
 WINDOWS_A_SECOND = 40
 NOISE = noise(2048, seed=7)
@@ -35,36 +42,34 @@ class Scene:
     def __init__(self, duty=(1, 0.5, 0), seed=0, given=np.nan, spike=0):
         self.duty, self.spike, self.random = duty, spike, np.random.default_rng(seed)
         self.now, self.causes = 0.0, []
-        keys = {"thresholds_db": [given] * 3, "false_alarm": 1e-4, "notch_dc": True}
-        self.band = Band(Tuning(CENTER, (0, 1, 2)), CHANNELS, RATE, WINDOW, **keys)
-        self.band.calibrate(self.levels(300)[1])
+        self.band = calibrated(self.samples(300)[1], 1e-4, given=given)
 
-    def levels(self, windows, gain_db=0, noise_db=0):
+    def samples(self, windows, gain_db=0, noise_db=0):
         on = self.random.random((windows, 3)) < self.duty
         samples = NOISE[self.random.integers(len(NOISE), size=windows)] * 10 ** (noise_db / 20)
         samples = (samples + on.astype("f4") @ CARRIERS + self.spike) * 10 ** (gain_db / 20)
-        return np.where(on, BUSY, IDLE), self.band.levels_db(samples.astype("c8"))
+        return np.where(on, BUSY, IDLE), samples.astype("c8")
 
     def play(self, seconds, gain_db=0, noise_db=0, windows_a_second=WINDOWS_A_SECOND, step=4):
-        truth, levels = self.levels(round(seconds * windows_a_second), gain_db, noise_db)
-        states = []
+        truth, samples = self.samples(round(seconds * windows_a_second), gain_db, noise_db)
+        levels, judged = powers(self.band, samples), []
         for start in range(0, len(levels), step):
             self.now += step / windows_a_second
-            states += [each.states for each in self.band.judge(levels[start : start + step])]
+            judged.extend(states(self.band, levels[start : start + step]))
             if change := self.band.learn(levels[start : start + step], self.now):
                 self.causes.append(change.cause.name)
-        return Outcome(truth, np.array(states))
+        return Outcome(truth, np.array(judged))
 
 
 @pytest.mark.parametrize("duty", [(1, 0.5, 0), (0, 0, 0)], ids=["signals", "noise alone"])
 @pytest.mark.parametrize(("seconds", "db"), [(0.2, -20), (3, -20), (20, -6), (5, -3), (9, -60)])
 def test_a_dip_hides_no_transmitter_and_leaves_no_trace(duty, seconds, db):
     scene = Scene(duty)
-    before = scene.band.floor_db
+    before = scene.band.criteria.floor_db
     assert scene.play(seconds, db).wrongly_idle == 0
     assert scene.play(4).wrongly_idle == 0
     assert scene.play(3).right > 0.99
-    assert scene.band.floor_db == pytest.approx(before, abs=0.4)
+    assert scene.band.criteria.floor_db == pytest.approx(before, abs=0.4)
     assert scene.causes == (["DIP"] if seconds < 1 else ["FALL", "RETURN"])
 
 
@@ -78,7 +83,7 @@ def test_a_lasting_change_of_gain_is_followed(db, duty):
 
 
 @pytest.mark.parametrize("db_a_second", [-2, -0.3, 0.3, 2])
-def test_so_is_one_that_takes_its_time(db_a_second):
+def test_a_slow_change_of_gain_is_followed(db_a_second):
     scene = Scene(seed=2)
     for db in np.arange(0, 8, abs(db_a_second) / 5) * np.sign(db_a_second):
         assert scene.play(0.2, db).wrongly_idle == 0
@@ -98,20 +103,20 @@ def test_a_transmitter_that_fills_the_band_for_an_hour_stays_busy(duty, db):
     scene = Scene(duty, spike=0.01)
     scene.play(3, noise_db=db)
     assert (scene.play(3600, noise_db=db, windows_a_second=0.25).states == BUSY).all()
-    assert 10 * np.log10(scene.band.doubted_rise) == pytest.approx(db, abs=0.5)
+    assert 10 * np.log10(scene.band.criteria.doubted_rise) == pytest.approx(db, abs=0.5)
     scene.play(1)
     assert scene.play(3).right > 0.99
-    assert scene.causes == ["DOUBT", "SWELL"]
+    assert scene.causes == ["DOUBT", "TEMPORARY_RISE"]
 
 
-def test_nor_is_it_learned_if_it_fades_in():
+def test_a_transmitter_that_fades_in_over_the_band_is_not_learned():
     scene = Scene()
     for db in np.arange(0, 10, 0.25):
         scene.play(1, noise_db=db)
     assert (scene.play(3, noise_db=10).states == BUSY).all()
 
 
-def test_nor_if_it_happens_to_make_up_for_a_fall_of_the_gain():
+def test_a_transmitter_that_makes_up_for_a_fall_of_the_gain_is_not_learned():
     scene = Scene()
     scene.play(5, -4)
     scene.play(5, -4, noise_db=4)
@@ -134,13 +139,10 @@ def test_a_steady_band_has_no_changes_and_no_unknown_states():
     assert scene.causes == []
 
 
-def test_nor_has_one_of_many_channels_so_narrow_that_their_noise_swings_widely():
+def test_many_narrow_channels_whose_noise_swings_widely_have_no_unknown_states():
     channels = [Channel(str(n), CENTER + (n - 30) * 11e3, 8e3) for n in range(60)]
-    keys = {"thresholds_db": [np.nan] * 60, "false_alarm": 1e-3, "notch_dc": True}
-    band = Band(Tuning(CENTER, tuple(range(60))), channels, RATE, WINDOW, **keys)
-    levels = band.levels_db(NOISE)
-    band.calibrate(levels[:600])
-    assert UNKNOWN not in np.array([each.states for each in band.judge(levels[600:])])
+    band = calibrated(NOISE[:600], 1e-3, channels)
+    assert UNKNOWN not in states(band, powers(band, NOISE[600:]))
 
 
 def test_a_given_threshold_falls_with_the_band_and_comes_back():
@@ -148,14 +150,14 @@ def test_a_given_threshold_falls_with_the_band_and_comes_back():
     assert scene.play(4, -20).wrongly_idle == 0
     assert scene.play(2, -20).right == 1
     scene.play(4)
-    assert scene.band.threshold_db.tolist() == [-42] * 3
+    assert scene.band.criteria.threshold_db(1).tolist() == [-42] * 3
 
 
 @pytest.mark.parametrize(("far_db", "followed"), [(6, 1), (0, 0)])
 def test_a_far_tuning_tells_whether_a_rise_is_the_radios_own(far_db, followed):
     near, far = Scene((0, 0, 0)), Scene((0, 0, 0), seed=1)
     near.play(3, 6)
-    near.band.settle_doubt(far.band, far.levels(48, far_db)[1])
+    near.band.settle_doubt(far.band, spectra(far.band, far.samples(48, far_db)[1]))
     assert near.play(2, 6).right == pytest.approx(followed, abs=0.01)
 
 

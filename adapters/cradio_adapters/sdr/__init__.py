@@ -1,8 +1,9 @@
 """Sources that sense with a software-defined radio.
 
-    receiver -> stream -> reader -> source
-    (a driver)  (settled   (a thread:   (the event loop:
-                 samples)   readings)    one reading a slot)
+    receiver  ->  stream   ->  reader      ->  history  ->  source
+    a driver      settled,     a thread that   measured     the event loop, which
+                  timed        measures        windows      judges a slot's windows
+                  samples      windows
 
-A kind of radio brings its settings and a `Receiver`; all the rest is shared.
+A kind of radio brings its settings and a `Receiver`. All the rest is shared.
 """

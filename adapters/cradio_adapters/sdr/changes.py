@@ -16,26 +16,29 @@ log = structlog.get_logger()
 _LOG_GAP_SECONDS = 10.0
 _OUTCOMES = {
     Cause.DIP: "for a moment, and slots were missed meanwhile; check the cables and the radio",
-    Cause.SWELL: "for a while, and read busy meanwhile",
+    Cause.TEMPORARY_RISE: "for a while, and read busy meanwhile",
     Cause.FALL: "and the noise floor followed; unless the gain was lowered, check the antenna",
-    Cause.SMALL_RISE: "and the noise floor followed, since so little is taken for noise",
+    Cause.SMALL_RISE: "and the noise floor followed, since so small a rise is taken for noise",
     Cause.RETURN: "to where it had been, and the noise floor followed",
     Cause.GAIN: "as it does with more gain, and the noise floor followed",
     Cause.DOUBT: (
         "and a transmitter that fills it cannot be told from more noise, so its channels stay "
-        "busy; if it is noise, recalibrate or restart"
+        "busy; if it is noise, run `cradio ctl recalibrate`"
     ),
 }
 
 
 class Changes:
-    """The reader's thread writes, and any other reads. It keeps the latest change of each cause."""
+    """Keeps the latest change of each cause.
+
+    The reader's thread writes it, and replaces each attribute whole. Any thread may call `notices`.
+    """
 
     def __init__(self) -> None:
         self.count = 0
         self._latest: dict[Cause, tuple[str, int]] = {}
-        self._unreal_seconds = 0.0
-        self._unreal_at = -math.inf
+        self._not_noise_seconds = 0.0
+        self._not_noise_at = -math.inf
         self._recalibrated = ""
 
     def add(self, band: Band, change: Change) -> None:
@@ -47,10 +50,10 @@ class Changes:
             others = {cause: each for cause, each in self._latest.items() if cause != change.cause}
             self._latest = others | {change.cause: (f"at {_now()} {text}", times)}
 
-    def unreal(self, seconds: float) -> None:
-        self._unreal_seconds += seconds
-        before, self._unreal_at = self._unreal_at, time.monotonic()
-        if self._unreal_at - before > _LOG_GAP_SECONDS:
+    def not_noise(self, seconds: float) -> None:
+        self._not_noise_seconds += seconds
+        before, self._not_noise_at = self._not_noise_at, time.monotonic()
+        if self._not_noise_at - before > _LOG_GAP_SECONDS:
             log.warning("the radio's samples are constant or not numbers, and are left out")
 
     def recalibrated(self) -> None:
@@ -61,23 +64,23 @@ class Changes:
         notices = [
             _sentence(band, Change(Cause.DOUBT, 10 * math.log10(rise)))
             for band in bands
-            if (rise := band.doubted_rise)
+            if (rise := band.criteria.doubted_rise)
         ]
         for text, times in self._latest.values():
             notices.append(text + (f" (the last of {times} times)" if times > 1 else ""))
         if self._recalibrated:
             notices.append(self._recalibrated)
-        levels = [band.floor.level for band in bands if band.floor]
+        levels = [floor.level for band in bands if (floor := band.criteria.floor)]
         if moved := [level for level in levels if not 1 / RIPPLE < level < RIPPLE]:
             db = max((10 * math.log10(level) for level in moved), key=abs)
-            lowered = any(band.lowered_db.any() for band in bands)
+            lowered = any(band.criteria.lowered_db.any() for band in bands)
             notices.append(
                 f"the noise floor is {abs(db):.0f} dB {'above' if db > 0 else 'below'} its "
                 "calibration" + ", and source.threshold_db is lowered with it" * lowered
             )
-        if self._unreal_seconds:
+        if self._not_noise_seconds:
             notices.append(
-                f"for {format_duration(float(f'{self._unreal_seconds:.2g}'))} the samples were "
+                f"for {format_duration(float(f'{self._not_noise_seconds:.2g}'))} the samples were "
                 "zeros, a stuck value or not numbers, so those slots were missed; check the radio"
             )
         return notices
@@ -85,6 +88,8 @@ class Changes:
 
 def _sentence(band: Band, change: Change) -> str:
     moved = f"{'rose' if change.db > 0 else 'fell'} by {abs(change.db):.1f} dB"
+    if band.baseline is not None and change.cause is Cause.DOUBT:
+        moved = f"is {change.db:.1f} dB above its baseline,"
     center = format_si(band.center_hz, "Hz")
     return f"the level of the whole band at {center} {moved} {_OUTCOMES[change.cause]}"
 

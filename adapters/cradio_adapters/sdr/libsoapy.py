@@ -26,6 +26,7 @@ log = structlog.get_logger()
 TIMEOUT: Final = -1
 CORRUPTION: Final = -3
 OVERFLOW: Final = -4
+_HAS_TIME = 1 << 2
 
 LIBRARY_NAMES = ("libSoapySDR.so.0.8", "libSoapySDR.0.8.dylib")
 _RX = 1
@@ -152,7 +153,7 @@ def _take_strings(strings: Any, count: int) -> list[bytes]:
     return taken
 
 
-def _registered() -> Iterator[tuple[bytes, str, str]]:
+def registered() -> Iterator[tuple[bytes, str, str]]:
     """Each driver's module, its name, and why it failed to load, or ""."""
     lib, count = library(), c_size_t()
     for path in _take_strings(lib.SoapySDR_listModules(byref(count)), count.value):
@@ -166,13 +167,13 @@ def _registered() -> Iterator[tuple[bytes, str, str]]:
 @cache
 def drivers() -> dict[str, str]:
     """The installed drivers, each with why it failed to load, or ""."""
-    return {name: why for _, name, why in _registered()}
+    return {name: why for _, name, why in registered()}
 
 
 def reload_driver(driver: str) -> None:
     """Make it forget the devices that it has seen. None of its module's may be open."""
     lib = library()
-    for path in {path for path, name, _ in _registered() if name == driver}:
+    for path in {path for path, name, _ in registered() if name == driver}:
         lib.SoapySDR_free(lib.SoapySDR_unloadModule(path))
         lib.SoapySDR_free(lib.SoapySDR_loadModule(path))
 
@@ -253,11 +254,16 @@ class Device:
                 raise SoapyError(self.describe(status))
             self._active = True
 
-    def read_into(self, samples: Samples, timeout: float) -> int:
-        """The number of samples read, often fewer than there is room for, or an error code."""
+    def read_into(self, samples: Samples, timeout: float) -> tuple[int, float | None]:
+        """The number of samples read or an error code, and the first one's timestamp in seconds.
+
+        It often reads fewer samples than there is room for. Not every driver gives timestamps.
+        """
         buffers, flags = c_void_p(samples.ctypes.data), c_int(0)  # the flags are an input too
-        arguments = (buffers, len(samples), flags, c_longlong(), round(timeout * 1e6))
-        return int(self._call("readStream", self._handle, self._stream, *arguments))
+        nanoseconds = c_longlong()
+        arguments = (buffers, len(samples), flags, nanoseconds, round(timeout * 1e6))
+        result = int(self._call("readStream", self._handle, self._stream, *arguments))
+        return result, nanoseconds.value / 1e9 if flags.value & _HAS_TIME else None
 
     def describe(self, status: int) -> str:
         return _text(self._lib.SoapySDR_errToStr(status))

@@ -13,7 +13,7 @@ from cradio.settings.units import format_duration
 LEAST_QUIET_SECONDS: Final = 0.002
 """For a transmitter's lag and the part of the stream's latency that is the same for all samples."""
 HOPPING_SHARE: Final = 0.5
-"""Of a slot: how much may go on further tunings, while the links that were heard wait."""
+"""The share of a slot that may be spent on further tunings, while links wait for their grants."""
 _WORK_SECONDS = 0.001
 _LEAST_AIRTIME = 0.1
 
@@ -36,7 +36,8 @@ class LinkTiming:
     retune: float
     tunings: int
     """The most that the links' channels can be spread over."""
-    echo_slots: int
+    self_interference_slots: int
+    """After how many slots the radio hears a grant's transmission; 0 if it does not."""
 
     @property
     def _sensing(self) -> float:
@@ -46,7 +47,7 @@ class LinkTiming:
     def _airtime(self) -> float:
         return self.slot - (self.quiet or 0) - self._sensing
 
-    def _mend(self, quiet: float, sensing: float) -> str:
+    def _advice(self, quiet: float, sensing: float) -> str:
         slot, pause = format_duration(_slot_for(quiet, sensing)), format_duration(quiet)
         whose = "the controller's " if self.quiet is None else ""
         return f'set {whose}slot.duration = "{slot}" and slot.quiet = "{pause}"'
@@ -60,40 +61,40 @@ class LinkTiming:
         return f"{format_duration(_slot_for(quiet, self._sensing))}, for links to have half of it"
 
     def notices(self) -> dict[str, str]:
-        """By their cause."""
+        """The notices, by their cause."""
         quiet, notices = max(self.quiet or 0, LEAST_QUIET_SECONDS), {}
         if self._airtime < _LEAST_AIRTIME * self.slot:
             notices["slot"] = (
                 f"a slot of {_rounded(self.slot)} is too short for links on this radio: a grant "
                 f"rests on samples of its own slot, which take up to {_rounded(self._sensing)} to "
-                f"come, so many slots or all get none; {self._mend(quiet, self._sensing)}"
+                f"come, so many slots or all get none; {self._advice(quiet, self._sensing)}"
             )
         elif self.quiet == 0:
             notices["quiet"] = (
                 f"slot.quiet is not set, so the radio waits {format_duration(quiet)} in each slot "
-                "for the links to fall silent, and one that takes longer makes its own channel "
-                "look busy; set it to the transmitters' lag plus the radio's latency"
+                "for the links to stop transmitting, and one that takes longer makes its own "
+                "channel look busy; set it to the transmitters' lag plus the radio's latency"
             )
         everything = self._sensing + (self.tunings - 1) * (self.retune + self.delay)
         if self.tunings > 1 and everything > HOPPING_SHARE * self.slot:
             notices["turns"] = (
                 "the radio cannot hear every link's channel in one slot, so links on different "
-                f"tunings take turns; to serve all in each slot, {self._mend(quiet, everything)}"
+                f"tunings take turns; to serve all in each slot, {self._advice(quiet, everything)}"
             )
-        if self.echo_slots:
-            longer = _round_up(self.echo_slots * self.slot + guard_seconds(self.quiet or 0))
-            when = "the slot" if self.echo_slots == 1 else f"{self.echo_slots} slots"
-            notices["echo"] = (
+        if slots := self.self_interference_slots:
+            longer = _round_up(slots * self.slot + guard_seconds(self.quiet or 0))
+            when = "the slot" if slots == 1 else f"{slots} slots"
+            notices["self-interference"] = (
                 f"the radio seems to hear the links themselves, as a channel reads busy {when} "
-                "after most grants; unless an incumbent keeps that rhythm, the "
+                "after most grants; unless an incumbent has that period, the "
                 "transmitters' lag and the radio's latency exceed slot.quiet: raise it, or to be "
-                f"sure {self._mend(longer, self._sensing)}"
+                f"sure {self._advice(longer, self._sensing)}"
             )
         return notices
 
 
 def _slot_for(quiet: float, sensing: float) -> float:
-    """One of which the links have at least half."""
+    """A slot that leaves the links at least half of it."""
     return _round_up(2 * (quiet + sensing))
 
 

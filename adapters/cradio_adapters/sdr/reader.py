@@ -1,12 +1,20 @@
-"""The thread that owns a radio: it calibrates, then drains, measures, retunes and reconnects."""
+"""The thread that owns a radio: it calibrates, then reads, measures, retunes and reconnects.
 
+Each piece of state that it shares with the event loop has one writer, or a lock:
+
+- `Reader.request` belongs to the event loop. The thread only reads it.
+- `Reader.history` is written by both, under its own lock.
+- Everything else belongs to the thread, including the stream, the receiver and the bands. The event
+  loop calls none of their methods. It reads their attributes, and the thread always replaces such
+  an attribute whole, so each read gives a value that once was true.
+"""
+
+import contextlib
 import math
 import threading
 import time
-from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,29 +23,31 @@ from numpy.typing import NDArray
 
 from cradio.background.backoff import Backoff
 from cradio.background.readahead import in_thread
-from cradio.errors import InputError
+from cradio.errors import CradioError, InputError
 from cradio.sensing import tuning
-from cradio.sensing.band import Band, Reading, compare_floors, window_samples
+from cradio.sensing.band import Band, Setup, compare_floors, window_samples
+from cradio.sensing.detector import Measurement
 from cradio.sensing.iq import CLIPPING_LIMIT, clipping_ratios, stuck
 from cradio.sensing.steps import Cause
 from cradio.sensing.timeline import WindowCutter
+from cradio.slot.arrays import Floats, Mask
 from cradio.slot.channels import Channel
+from cradio_adapters.sdr.baseline import Baseline
 from cradio_adapters.sdr.changes import Changes
+from cradio_adapters.sdr.diagnosis import ImageMonitor
+from cradio_adapters.sdr.history import History, Timing, Window, plan_timing
 from cradio_adapters.sdr.receiver import RadioLostError, Receiver, Samples
 from cradio_adapters.sdr.settings import RadioSettings
-from cradio_adapters.sdr.stream import SLACK_SECONDS, Chunk, Stream
+from cradio_adapters.sdr.stream import Chunk, Stream
 
 log = structlog.get_logger()
-
 
 _START_PATIENCE_SECONDS = 2.0
 _USELESS_SECONDS = 5.0
 _CALIBRATION_SECONDS = 0.6  # for all tunings together, unless that leaves one too few windows
-_CALIBRATION_WINDOWS = (48, 1024)
-_DEFAULT_SLOT_SECONDS = 0.01
-_JITTER_SECONDS = 0.01
-_LONGEST_STRIDE_SECONDS = 0.02
-_UNREAL = (
+_FEWEST_CALIBRATION_WINDOWS, _MOST_CALIBRATION_BINS = 48, 1 << 22
+_CPU_SHARE = 0.35  # of one core, for the FFTs; past it, samples are skipped between windows
+_NOT_NOISE = (
     "they are constant or not numbers; check the radio and the sample type, "
     "or set source.noiseless for a flowgraph that makes up a band without noise"
 )
@@ -47,45 +57,34 @@ class _StoppedError(Exception):
     pass
 
 
-class Dated(NamedTuple):
-    band: Band
-    captured: float
-    reading: Reading
+class Request(NamedTuple):
+    """What the event loop wants of the thread. Times are by `time.monotonic`."""
+
+    band: Band | None = None
+    """Where to listen; None for the first band."""
+    links_until: float = -math.inf
+    """Windows that begin earlier may hold the node's own links, so the floor ignores them."""
+    fresh_since: float = math.inf
+    """Links wait for a window that begins at this time or later."""
+    calibrations: int = 1
+    """How many calibrations have been asked for, including the first."""
+    calibration_seconds: float = 0.0
+    """How long each tuning is to be calibrated for, if longer than usual."""
+    link_slot: float | None = None
+    """The slot of the links that are served, if that is known."""
 
 
-@dataclass(frozen=True, slots=True)
-class Timing:
-    """In seconds, but for `depth`."""
+class _Batch(NamedTuple):
+    """Windows of one chunk."""
 
-    window: float
-    own_slot: float
-    """The pace that suits the radio, where the settings give none."""
-    stride: float
-    """From one window to the next."""
-    depth: int
-    """How many readings may wait for their slot."""
-    usual_age: float
-    """How old a reading can be in its slot when nothing is held up."""
-
-
-def plan_timing(window: float, block: float, slot: float | None) -> Timing:
-    """Give each slot a window of its own, and as new a one as the driver's blocks allow.
-
-    Where a block spans several slots, its windows are cut a slot apart and handed out in turn, so
-    the states are delayed by about a block but keep their spacing. Else only the newest is kept.
-    """
-    own_slot = _DEFAULT_SLOT_SECONDS * math.ceil(2 * window / _DEFAULT_SLOT_SECONDS)
-    pace = max(window, own_slot if slot is None else slot)
-    if block > pace:
-        depth = math.ceil((block + _JITTER_SECONDS) / pace) + 1
-        return Timing(window, own_slot, pace, depth, depth * pace)
-    stride = max(window, min(pace / 4, _LONGEST_STRIDE_SECONDS))
-    return Timing(window, own_slot, stride, 1, block + stride)
+    measurement: Measurement
+    began: Floats
+    without_links: Mask
+    has_extra: bool
+    """Whether the last window was cut for waiting links, between the regular ones."""
 
 
 class Reader:
-    """Other threads set `wanted` and `deaf_until`, call its methods, and read its figures."""
-
     def __init__(
         self,
         receiver: Receiver,
@@ -93,41 +92,47 @@ class Reader:
         channels: Sequence[Channel],
         slot_seconds: float | None,
         notify: Callable[[], None],
+        *,
+        serves_links: bool,
     ) -> None:
-        """`notify` is called from the thread when there are new readings or the radio is lost."""
-        self.stream = Stream(receiver, settings.settle)
+        """`notify` is called from the thread when there are new windows or the radio is lost."""
         self._settings = settings
         self._channels = channels
         self._thresholds_db = settings.thresholds_db(channels)
+        self._baseline = Baseline(settings.baseline, settings) if settings.baseline else None
         self._slot_seconds = slot_seconds
+        self._one_window = settings.window is not None and not serves_links
         self._notify = notify
         self._stopping = threading.Event()
-        self._readings: deque[Dated] = deque()
         self._alive_at = time.monotonic()
-        self._unreal = False
-        self._calibrations_asked = 1
-        self._fresh_since = self._fresh_cut = -math.inf
+        self._not_noise = False
+        self._fresh_served = -math.inf
+        self._calibrations_seen = 1
+        self._cpu_seconds = self._windows_measured = 0.0
+
+        self.request = Request()
+        self.history: History
 
         self.ready: Future[None] = Future()
         self.ready.set_running_or_notify_cancel()
+        self.stream = Stream(receiver, settings.settle, settings.accept_lag_after)
         self.bands: list[Band] = []
-        self.wanted: Band
-        self.deaf_until = -math.inf
-        """Windows that begin earlier may hold the node's own links, and are not even measured."""
-        self.arrived: tuple[Band, float] | None = None
-        """The band whose readings are coming, and since when."""
         self.timing: Timing
-        self.levels_db = np.full(len(channels), np.nan, np.float32)
+        self.arrived: tuple[Band, float] | None = None
+        """The band whose windows are coming, and since when."""
         self.clipping_ratio = 0.0
         self.worst_clipping_ratio = 0.0
         self.retunes = 0
         self.retune_seconds = math.nan
-        """From the command to the first reading, smoothed over the latest retunes."""
+        """From the command to the first window, smoothed over the latest retunes."""
         self.reconnects = 0
         self.why_lost = ""
         """Empty while the radio is there."""
         self.calibrations = 0
         self.changes = Changes()
+        self.images = ImageMonitor()
+
+    # For the event loop.
 
     def start(self) -> "Future[None]":
         """The future is done when the radio has been released."""
@@ -136,58 +141,48 @@ class Reader:
     def stop(self) -> None:
         self._stopping.set()
 
-    def recalibrate(self) -> None:
-        """No reading is handed out from now until the floor has been learned anew."""
-        self._calibrations_asked += 1
+    def recalibrate(self, seconds: float = 0.0) -> None:
+        """Learn the noise floor and the stream's least lag anew."""
+        asked = self.request.calibrations + 1
+        self.request = self.request._replace(calibrations=asked, calibration_seconds=seconds)
+
+    @property
+    def wanted(self) -> Band:
+        return self.request.band or self.bands[0]
 
     @property
     def calibrating(self) -> bool:
-        return self.calibrations != self._calibrations_asked
+        return self.calibrations != self.request.calibrations
 
     @property
     def up(self) -> bool:
+        return self.why_down is None
+
+    @property
+    def why_down(self) -> str | None:
+        if lost := self.why_lost:
+            return f"the radio is lost: {lost}"
+        if fault := self.stream.fault:
+            return fault
+        if self._not_noise:
+            return f"the radio's samples cannot be used: {_NOT_NOISE}"
         # A driver that hangs in a call cannot say so itself.
-        return self.stream.healthy and not self._unreal and time.monotonic() - self._alive_at < 2
+        if time.monotonic() - self._alive_at >= 2:
+            return "the radio's driver does not answer"
+        return None if self.stream.healthy else "the radio's samples were lost or came too late"
 
-    def take(self, band: Band) -> Reading | None:
-        """The band's next reading that is still fresh. Nobody else will get it."""
-        oldest = time.monotonic() - self.timing.usual_age - SLACK_SECONDS
-        while not self.calibrating:
-            try:
-                dated = self._readings.popleft()
-            except IndexError:
-                return None
-            if dated.band is band and dated.captured >= oldest:
-                return dated.reading
-        return None
-
-    def want_fresh(self, band: Band, since: float) -> None:
-        """Have a window that begins at `since` or later measured as soon as there is one."""
-        self._fresh_since, self.wanted = since, band
-
-    def take_fresh(self, band: Band, since: float) -> Reading | None:
-        """The band's newest reading, if its window began at `since` or later."""
-        try:
-            dated = self._readings[-1]
-        except IndexError:
-            return None
-        fresh = dated.band is band and dated.captured - self.timing.window >= since
-        return dated.reading if fresh and self.up and not self.calibrating else None
+    # The rest runs in the thread.
 
     def _run(self) -> None:
         try:
-            self._start_up()
+            with contextlib.closing(self.stream):
+                self._start_up()
+                self._keep_reading()
         except BaseException as error:
-            self.stream.close()
-            self.ready.set_exception(error)
-            return
-        self.ready.set_result(None)
-        try:
-            self._keep_reading()
-        except _StoppedError:
-            pass
-        finally:
-            self.stream.close()
+            if not self.ready.done():
+                self.ready.set_exception(error)
+            elif not isinstance(error, _StoppedError):
+                raise
 
     def _start_up(self) -> None:
         """A server that was started at the same time gets a moment, and so does a busy computer."""
@@ -195,75 +190,100 @@ class Reader:
         while True:
             try:
                 self.stream.open()
-                self.bands = self.bands or self._lay_out()
-                self.wanted = self.bands[0]
+                if not self.bands:
+                    self._plan_bands()
                 self._calibrate()
+                self._plan_timing()
+                self._await_rate()
+                self._become_ready()
                 return
-            except RadioLostError:
+            except CradioError as error:
+                if self.ready.done():
+                    self._lose(error, 0.0)
+                    return
+                if not isinstance(error, RadioLostError):
+                    raise
                 self.stream.close()
                 give_up = min(give_up, time.monotonic() + _START_PATIENCE_SECONDS)
                 delay = backoff.next_delay()
                 if time.monotonic() + delay > give_up or self._stopping.wait(delay):
                     raise
 
-    def _lay_out(self) -> list[Band]:
+    def _become_ready(self) -> None:
+        if not self.ready.done():
+            self.ready.set_result(None)
+
+    def _await_rate(self) -> None:
+        """Nothing is granted until a flowgraph's rate, which the settings only claim, is known."""
+        if self.stream.receiver.fixed_center_hz is not None:
+            stride = self.bands[0].setup.window
+            for _ in self._batches(self.bands[0], stride, lambda: not self.stream.measured_rate):
+                pass
+            self.arrived = None
+
+    def _plan_bands(self) -> None:
         receiver, channels, settings = self.stream.receiver, self._channels, self._settings
         self._rate = rate = receiver.sample_rate
         if receiver.fixed_center_hz is None:
             tunings = tuning.plan(channels, rate, receiver.reach, receiver.filter_hz)
         else:
             tunings = tuning.fixed(channels, rate, receiver.fixed_center_hz, receiver.filter_hz)
-        window = window_samples(channels, rate, settings.window, self._slot_seconds)
-        self.timing = plan_timing(window / rate, self.stream.block_seconds, self._slot_seconds)
-        self._readings = deque(maxlen=self.timing.depth)
-        return [
-            Band(
-                each,
-                channels,
-                rate,
-                window,
-                thresholds_db=self._thresholds_db,
-                false_alarm=settings.false_alarm,
-                notch_dc=settings.notch_dc,
-                filter_hz=receiver.filter_hz,
-            )
-            for each in tunings
-        ]
-
-    def _calibrate(self) -> None:
-        asked = self._calibrations_asked
-        if not self.stream.receiver.silence_is_signal:
-            share = _CALIBRATION_SECONDS / len(self.bands) / self.timing.window
-            windows = int(np.clip(share, *_CALIBRATION_WINDOWS))
-            # Downwards, so that the radio ends up where a policy starts.
-            for band in reversed(self.bands):
-                band.calibrate(self._survey(band, windows))
-            bypass = self.stream.receiver.bypass_below_hz
-            compare_floors([band for band in self.bands if band.center_hz < bypass])
-            compare_floors([band for band in self.bands if band.center_hz >= bypass])
-        elif np.isnan(self._thresholds_db).any():
+        if receiver.noiseless and np.isnan(self._thresholds_db).any():
             raise InputError(
                 "a noiseless stream has nothing to calibrate on; give every channel a "
                 "source.threshold_db, or add noise and remove source.noiseless"
             )
-        self._readings.clear()
-        if self.calibrations:
-            self.changes.recalibrated()
-        self.calibrations = asked
+        setup = Setup(
+            channels,
+            rate,
+            window_samples(channels, rate, settings.window, self._slot_seconds),
+            self._thresholds_db,
+            settings.false_alarm,
+            settings.notch_dc,
+            receiver.filter_hz,
+            settings.ignore,
+        )
+        self.bands = [Band(each, setup) for each in tunings]
+        if self._baseline:
+            for band in self.bands:
+                self._baseline.apply_to(band)
+        self._plan_timing()
 
-    def _survey(self, band: Band, windows: int) -> NDArray[np.float32]:
-        """The levels of so many windows in a row, whichever band is wanted."""
-        levels: list[NDArray[np.float32]] = []
+    def _plan_timing(self) -> None:
+        least_stride = self._cpu_seconds / max(1, self._windows_measured) / _CPU_SHARE
+        block, slot = self.stream.block_seconds, self._slot_seconds
+        timing = plan_timing(self.bands[0], block, slot, least_stride, one_window=self._one_window)
+        self.timing, self.history = timing, History(timing)
+
+    def _calibrate(self) -> None:
+        request, again = self.request, self.calibrations > 0
+        if not self.stream.receiver.noiseless:
+            seconds = max(_CALIBRATION_SECONDS / len(self.bands), request.calibration_seconds)
+            most = _MOST_CALIBRATION_BINS // self.bands[0].detector.fft_size
+            windows = max(_FEWEST_CALIBRATION_WINDOWS, min(most, int(seconds / self.timing.window)))
+            # Downwards, so that the radio ends up where a policy starts.
+            for band in reversed(self.bands):
+                band.calibrate(self._spectra(band, windows), trust_level=again)
+            bypass = self.stream.receiver.bypass_below_hz
+            compare_floors([band for band in self.bands if band.center_hz < bypass])
+            compare_floors([band for band in self.bands if band.center_hz >= bypass])
+            self.images.start(self.bands)
+        self.history.clear()
+        if again:
+            self.changes.recalibrated()
+        self.calibrations = request.calibrations
+
+    def _spectra(self, band: Band, windows: int) -> NDArray[np.float32]:
+        """Of so many windows in a row without the node's links, whichever band is wanted."""
+        spectra: list[NDArray[np.float32]] = []
         self.arrived = None
-        while len(levels) < windows:
-            most = windows - len(levels)
-            levels.extend(self._measure(band, band.window, most, lambda: True)[0])
+        for batch in self._batches(band, band.setup.window, lambda: len(spectra) < windows):
+            spectra.extend(batch.measurement.spectra[batch.without_links])
         self.arrived = None
-        return np.array(levels)
+        return np.array(spectra)
 
     def _keep_reading(self) -> None:
         backoff = Backoff()
-        stride = round(self.timing.stride * self._rate)
         while True:
             try:
                 if self.why_lost:
@@ -271,115 +291,150 @@ class Reader:
                 while True:
                     if self.calibrating:
                         self._calibrate()
-                    self._publish(self.wanted, stride)
-                    if self.why_lost and self._readings:
-                        log.info("the radio is back", radio=self.stream.receiver.name)
-                        self.reconnects += 1
-                        backoff.reset()
-                        self.why_lost = ""
+                    for _ in self._listen(self.wanted):
+                        if self.why_lost:
+                            log.info("the radio is back", radio=self.stream.receiver.name)
+                            self.reconnects += 1
+                            backoff.reset()
+                            self.why_lost = ""
+                        self._notify()
             except _StoppedError:
                 raise
             except Exception as error:
-                self.why_lost, delay = str(error) or repr(error), backoff.next_delay()
-                self.stream.healthy = False
-                self.arrived = None
-                self._readings.clear()
-                self.levels_db = np.full_like(self.levels_db, np.nan)
-                self._notify()
-                log.warning("the radio is lost", error=str(error), retry_seconds=delay)
-                log.debug("where the radio was lost", exc_info=True)
-                self.stream.close()
+                self._lose(error, delay := backoff.next_delay())
                 if self._stopping.wait(delay):
                     return
+
+    def _lose(self, error: Exception, delay: float) -> None:
+        self.why_lost = str(error) or repr(error)
+        self.arrived = None
+        self.history.clear()
+        self._notify()
+        log.warning("the radio is lost", error=str(error), retry_seconds=delay)
+        if not isinstance(error, CradioError):
+            log.debug("where the radio was lost", exc_info=True)
+        self.stream.close()
 
     def _reopen(self) -> None:
         self.stream.open()
         if self.stream.receiver.sample_rate != self._rate:
             raise RadioLostError("the radio came back with another sample rate; restart cradio")
+        self._await_rate()
 
-    def _publish(self, band: Band, stride: int) -> None:
-        levels, captured = self._measure(
-            band, stride, self.timing.depth, lambda: self.wanted is band
-        )
-        if not len(levels):
-            return
-        readings = band.judge(levels)
-        seen = band.channels
-        self.levels_db[seen] = readings[-1].levels_db[seen]
-        self._readings.extend(map(Dated, [band] * len(readings), captured, readings))
-        self._notify()
-        change = band.learn(levels, captured[-1])
-        if change and change.cause is Cause.DOUBT and (far := band.far_one(self.bands)):
-            change = band.settle_doubt(far, self._survey(far, _CALIBRATION_WINDOWS[0])) or change
-        if change:
+    def _listen(self, band: Band) -> Iterator[None]:
+        """Feed the history while the band is wanted, and yield after each addition."""
+        stride = round(self.timing.stride * self._rate)
+        for batch in self._batches(
+            band, stride, lambda: self.wanted is band and not self.calibrating
+        ):
+            powers, clean = band.powers(batch.measurement), batch.without_links
+            windows = list(map(Window, batch.began.tolist(), powers))
+            extra = windows.pop() if batch.has_extra else None
+            self.history.add(band, windows, extra)
+            yield
+            if not clean.any():
+                continue
+            now = float(batch.began[-1])
+            self.images.add(band, batch.measurement.spectra[clean], now)
+            if not (change := band.learn(powers[clean], now)):
+                continue
+            if change.cause is Cause.DOUBT and (far := band.distant_band(self.bands)):
+                spectra = self._spectra(far, _FEWEST_CALIBRATION_WINDOWS)
+                self.changes.add(band, band.settle_doubt(far, spectra) or change)
+                return  # the radio is tuned elsewhere now
             self.changes.add(band, change)
 
-    def _measure(
-        self, band: Band, stride: int, most: int, wanted: Callable[[], bool]
-    ) -> tuple[NDArray[np.float32], list[float]]:
-        """Tune to the band, and wait for its next windows: their levels and times of capture.
-
-        There are none if they cease to be wanted meanwhile.
-        """
+    def _batches(self, band: Band, stride: int, wanted: Callable[[], bool]) -> Iterator[_Batch]:
+        """Tune to the band, and measure its windows for as long as they are wanted."""
         stream, began = self.stream, time.monotonic()
         retune = stream.center_hz not in (None, band.center_hz)
-        if self.arrived is None or self.arrived[0] is not band:
-            self.arrived = None
-            self._cutter = WindowCutter(band.window, stride)
-            stream.tune(band.center_hz)
-            self.retunes += retune
+        self.arrived = None
+        stream.tune(band.center_hz)
+        self.retunes += retune
+        cutter = WindowCutter(band.setup.window, stride)
         patience = _USELESS_SECONDS + stream.settle_seconds + 3 * stream.block_seconds
         patience += stride / self._rate
-        problem = "it overflows or falls behind; lower source.sample_rate"
         waited = 0.0
         while wanted():
-            if self._stopping.is_set():
-                raise _StoppedError
-            chunk = stream.read()
+            chunk = self._read()
             before, self._alive_at = self._alive_at, time.monotonic()
-            waited += min(self._alive_at - before, 0.1)
+            # Opening the stream again would not mend its fault, and would only forget it.
+            waited = 0.0 if stream.fault else waited + min(self._alive_at - before, 0.1)
             if waited > patience:
+                slow = "it overflows or falls behind; lower source.sample_rate"
+                problem = _NOT_NOISE if self._not_noise else slow
                 raise RadioLostError(f"{stream.receiver.name} gives no usable samples: {problem}")
-            if chunk is None:
+            if chunk is None or not (batch := self._measure(band, cutter, chunk, stride)):
                 continue
-            windows, captured = self._cut(chunk, most)
-            heard = captured - self.timing.window >= self.deaf_until
-            if not heard.all():
-                windows, captured, waited = windows[heard], captured[heard], 0.0
-            if not len(windows):
-                continue
-            levels = band.levels_db(windows)
-            good = ~np.isnan(levels).any(axis=1)
-            if not stream.receiver.silence_is_signal:
-                good &= ~stuck(windows)
-            if not good.all():
-                self.changes.unreal(int((~good).sum()) * stride / self._rate)
-            self._unreal = not good.any()
-            if self._unreal:
-                self._readings.clear()
-                self._notify()
-                problem = _UNREAL
-                continue
-            self._note_clipping(clipping_ratios(windows).mean(), len(windows) * stride / self._rate)
             if self.arrived is None:
                 self.arrived = (band, self._alive_at)
                 if retune:
                     self._note_retune(self._alive_at - began)
-            return levels[good], captured[good].tolist()
-        return np.empty((0, 0), np.float32), []
+            waited = 0.0
+            yield batch
 
-    def _cut(self, chunk: Chunk, most: int) -> tuple[Samples, NDArray[np.float64]]:
-        """The last windows that end in the chunk, and when each does."""
+    def _read(self) -> Chunk | None:
+        if self._stopping.is_set():
+            raise _StoppedError
+        request, stream = self.request, self.stream
+        if request.calibrations != self._calibrations_seen:
+            self._calibrations_seen = request.calibrations
+            stream.accept_lag()
+        stream.set_slot(request.link_slot, self._slot_seconds or self.timing.own_slot)
+        chunk = stream.read()
+        if stream.fault:
+            # The node starts all the same and says what is wrong, since the stream may be mended.
+            self._become_ready()
+            self.history.clear()
+            self._notify()
+            return None
+        return chunk
+
+    def _measure(
+        self, band: Band, cutter: WindowCutter, chunk: Chunk, stride: int
+    ) -> _Batch | None:
+        request = self.request
+        windows, began, has_extra = self._cut(cutter, chunk, request.fresh_since)
+        if not len(windows):
+            return None
+        cpu_before = time.thread_time()
+        measurement = band.detector.measure(windows)
+        real = np.isfinite(measurement.spectra).all(axis=1)
+        if not self.stream.receiver.noiseless:
+            real &= ~stuck(windows)
+        clipping = clipping_ratios(windows)
+        self._cpu_seconds += time.thread_time() - cpu_before
+        self._windows_measured += len(windows)
+
+        if not real.all():
+            self.changes.not_noise(int((~real).sum()) * stride / self._rate)
+        self._not_noise = not real.any()
+        if self._not_noise:
+            self.history.clear()
+            self._notify()
+            return None
+        clean = began >= request.links_until
+        if clean.any():
+            self._note_clipping(clipping[clean].mean(), len(windows) * stride / self._rate)
+        # A link that overloads the radio spreads over the whole band.
+        if not (kept := real & (clean | (clipping == 0))).all():
+            measurement = Measurement(measurement.spectra[kept], measurement.peaks[kept])
+        return _Batch(measurement, began[kept], clean[kept], has_extra and bool(kept[-1]))
+
+    def _cut(
+        self, cutter: WindowCutter, chunk: Chunk, since: float
+    ) -> tuple[Samples, Floats, bool]:
+        """The windows that end in the chunk, when each began, and whether the last is an extra."""
         if chunk.after_gap:
-            self._cutter.restart()
-        windows, before_end = self._cutter.cut(chunk.samples)
-        since = self._fresh_since
-        end = chunk.captured - (chunk.doubt if math.isfinite(since) else 0)
-        due = self._fresh_cut < since <= end - self.timing.window
-        if due and (newest := self._cutter.newest()) is not None:
-            self._fresh_cut = since
-            return newest[None], np.array([end])
-        return windows[-most:], end - before_end[-most:] / self._rate
+            cutter.restart()
+        windows, before_end = cutter.cut(chunk.samples)
+        newest_began = chunk.captured - self.timing.window
+        began = newest_began - before_end / self._rate
+        if self._fresh_served < since <= newest_began and (newest := cutter.newest()) is not None:
+            self._fresh_served = since
+            if not len(began) or began[-1] < since:
+                return np.vstack([windows, newest]), np.append(began, newest_began), True
+        return windows, began, False
 
     def _note_retune(self, seconds: float) -> None:
         known = not math.isnan(self.retune_seconds)

@@ -21,7 +21,13 @@ class RadioLostError(CradioError):
 
 
 class SamplesLostError(Exception):
-    """An overflow. The stream goes on after a gap of unknown length."""
+    """An overflow. The stream goes on after a gap."""
+
+    def __init__(self, seconds: float | None = None) -> None:
+        super().__init__(seconds)
+        self.seconds = seconds
+        """The length of the gap, where timestamps or offsets give it. It includes any samples that
+        were read but not returned."""
 
 
 class Receiver(ABC):
@@ -39,13 +45,15 @@ class Receiver(ABC):
     """The width of its analog filter, where that is known."""
     bypass_below_hz = 0.0
     """Lower frequencies bypass the tuner, so their noise says nothing of the higher ones'."""
-    silence_mend = "check that the radio is plugged in and running"
-    """What to do when no samples come."""
+    if_no_samples = "check that the radio is plugged in and running"
+    """The advice for when no samples come."""
     fixed_center_hz: float | None = None
-    """Set by a stream that cannot be tuned."""
+    """Set by a stream that another program makes, which can be neither tuned nor restarted."""
+    contradiction: str | None = None
+    """While the stream says that it is not what the settings describe: how, and what to do."""
     gain: str | None = None
     """As `cradio check` shows it."""
-    silence_is_signal = False
+    noiseless = False
     """Whether constant samples can be meant. From an antenna, they mean that the radio is dead."""
 
     @abstractmethod

@@ -79,7 +79,7 @@ class RtlTcpSource(RadioSource):
 class RtlTcpReceiver(Receiver):
     block_samples = _BLOCK_BYTES // 2
     settle_seconds = 0.1
-    silence_mend = (
+    if_no_samples = (
         "check its dongle, and restart rtl_tcp if that was unplugged: it never opens one again"
     )
 
@@ -186,5 +186,5 @@ class RtlTcpReceiver(Receiver):
 
     def _dropped(self, why: str) -> RadioLostError:
         return RadioLostError(
-            f"the connection to {self._server} has ended: {why}; {self.silence_mend}"
+            f"the connection to {self._server} has ended: {why}; {self.if_no_samples}"
         )

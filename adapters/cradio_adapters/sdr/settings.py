@@ -7,8 +7,18 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field
 
 from cradio.errors import InputError, unknown
-from cradio.settings.section import Duration, Frequency, SampleRate, Section
+from cradio.settings.section import (
+    Duration,
+    FilePath,
+    Frequency,
+    SampleRate,
+    Section,
+    ShortDuration,
+)
+from cradio.settings.units import parse_frequency
 from cradio.slot.channels import Channel
+
+_MOST_IGNORED = 1000
 
 
 def _decibels(value: Any) -> float:
@@ -40,6 +50,21 @@ def _manual(value: Any) -> Any:
     return value
 
 
+def _ranges(value: Any) -> list[tuple[float, float]]:
+    items = value.split(",") if isinstance(value, str) else value
+    if not isinstance(items, list | tuple) or len(items) > _MOST_IGNORED:
+        raise InputError(f'give a list of at most {_MOST_IGNORED} ranges, like ["433.92M/5k"]')
+    return [_range(item) for item in items]
+
+
+def _range(item: object) -> tuple[float, float]:
+    parts = str(item).split("/")
+    if len(parts) != 2:
+        raise InputError(f'{item!r} is not a centre and a width; write it like "433.92M/5k"')
+    center, width = map(parse_frequency, parts)
+    return center - width / 2, center + width / 2
+
+
 Gain = Annotated[float, BeforeValidator(_decibels), BeforeValidator(_manual)]
 Gains = Annotated[
     float | dict[str, float], BeforeValidator(_decibels_or_table), BeforeValidator(_manual)
@@ -54,9 +79,14 @@ class RadioSettings(Section):
     threshold_db: Annotated[float | dict[str, float] | None, BeforeValidator(_threshold)] = None
     """In dBFS, for all channels or by name. A channel without one is calibrated."""
     false_alarm: Annotated[float, Field(ge=1e-9, lt=0.5)] = 0.001
-    window: Annotated[Duration, Field(gt=0, le=10)] | None = None
-    settle: Annotated[Duration, Field(le=10)] | None = None
+    window: Annotated[ShortDuration, Field(gt=0, le=10)] | None = None
+    settle: Annotated[ShortDuration, Field(le=10)] | None = None
     notch_dc: bool = True
+    baseline: FilePath | None = None
+    """A file that `cradio calibrate` wrote."""
+    ignore: Annotated[tuple[tuple[float, float], ...], BeforeValidator(_ranges)] = ()
+    """The radio's own spurs. Each is given as "centre/width", and kept as its two edges."""
+    accept_lag_after: Annotated[Duration, Field(gt=0)] | None = None
 
     def thresholds_db(self, channels: Sequence[Channel]) -> list[float]:
         """For each channel; NaN where none is given."""

@@ -1,11 +1,13 @@
 """Any radio with a SoapySDR driver: RTL-SDR, HackRF, USRP, LimeSDR, PlutoSDR and more."""
 
+import math
 import re
 
 import numpy as np
 from pydantic import field_validator
 
 from cradio.errors import InputError, unknown
+from cradio.sensing.timeline import Timestamps
 from cradio.settings.units import format_si
 from cradio_adapters.sdr import libsoapy, soapy_controls
 from cradio_adapters.sdr.libsoapy import Device, SoapyError
@@ -78,22 +80,32 @@ class SoapyReceiver(Receiver):
             self._set_front_end(device)
             self.gain = controls.set_gain(settings.gain)
             self.reach = device.ranges("getFrequencyRange")
-            most = device.set_up_stream(self._profile.stream_arguments)
+            block = self._set_up_stream(device)
         except SoapyError as error:
             raise RadioLostError(
                 f"cannot set up {self.name}: {error}; check the keys of [source] against the radio"
             ) from error
-        self.block_samples = max(most, round(_SHORTEST_READ_SECONDS * self.sample_rate))
+        self.block_samples = max(block, round(_SHORTEST_READ_SECONDS * self.sample_rate))
+        self._timestamps, self._counted = Timestamps(), 0
+
+    def _set_up_stream(self, device: Device) -> int:
+        """Returns how many samples the driver hands over at once."""
+        arguments, seconds = self._profile.stream_arguments, self._profile.bufflen_seconds
+        if seconds is None:
+            return device.set_up_stream(arguments)
+        samples: int = 2 ** math.ceil(math.log2(seconds * self.sample_rate))
+        device.set_up_stream({**arguments, "bufflen": str(samples)})
+        return samples
 
     def _check_driver(self) -> None:
         drivers = libsoapy.drivers()
         if self._driver not in drivers:
             installed = ", ".join(sorted(name for name in drivers if name)) or "none"
-            mend = "check its spelling, or install its SoapySDR module"
+            advice = "check its spelling, or install its SoapySDR module"
             if package := self._profile.package:
-                mend = f"on Debian or Ubuntu, run: sudo apt install soapysdr0.8-module-{package}"
+                advice = f"on Debian or Ubuntu, run: sudo apt install soapysdr0.8-module-{package}"
             raise InputError(
-                f"SoapySDR has no driver {self._driver!r} (installed: {installed}); {mend}"
+                f"SoapySDR has no driver {self._driver!r} (installed: {installed}); {advice}"
             )
         if why := drivers[self._driver]:
             raise InputError(
@@ -120,6 +132,7 @@ class SoapyReceiver(Receiver):
             if not abs(reached - center_hz) <= _TUNING_ERROR_SHARE * self.sample_rate:
                 raise SoapyError(f"it is at {format_si(reached, 'Hz')}")
             self._device.activate()
+            self._timestamps = Timestamps()  # some drivers stop their stream to tune
         except SoapyError as error:
             raise RadioLostError(
                 f"cannot tune {self.name} to {format_si(center_hz, 'Hz')}: {error}; "
@@ -131,14 +144,20 @@ class SoapyReceiver(Receiver):
         samples, count = np.empty(self.block_samples, np.complex64), 0
         try:
             while count < _SHORTEST_READ_SECONDS * self.sample_rate - 1:
-                result = self._device.read_into(samples[count:], timeout)
+                result, timestamp = self._device.read_into(samples[count:], timeout)
                 if result in (0, libsoapy.TIMEOUT):
                     break
                 if result in (libsoapy.OVERFLOW, libsoapy.CORRUPTION):
+                    self._timestamps = Timestamps()
                     raise SamplesLostError
                 if result < 0:
                     raise SoapyError(self._device.describe(result))
-                count += result
+                counted = self._counted / self.sample_rate
+                count, self._counted = count + result, self._counted + result
+                if timestamp is None or not self._profile.has_timestamps:
+                    continue
+                if lost := self._timestamps.lost_seconds(timestamp, counted):
+                    raise SamplesLostError(lost + count / self.sample_rate)
         except SoapyError as error:
             raise RadioLostError(
                 f"cannot read from {self.name}: {error}; check that it is plugged in"

@@ -12,19 +12,24 @@ class Profile(NamedTuple):
     """The end of its Debian package's name."""
     settle_seconds: float = 0.1
     stream_arguments: Mapping[str, str] = {}
+    bufflen_seconds: float | None = None
+    """For a driver whose `bufflen` counts samples: the least time that one buffer is to hold."""
     device_arguments: Sequence[str] = ()
     rates: Ranges = ()
-    """Where the driver's list is not the truth."""
+    """The sample rates that work, where the driver's own list is wrong."""
     rates_are_suggestions: bool = False
     """Whether those between the listed ones work too."""
     default_gain: float | None = None
-    """Where the middle of the range is unwise."""
+    """In dB, where the middle of the range could damage the radio or overload it."""
     split_gain: Callable[[float], dict[str, float]] | None = None
     """An overall gain by stage, where the driver's own split is unwise."""
     gain_steps: Mapping[str, float] = {}
     """The hardware rounds a stage down to a multiple of this, and the driver does not say so."""
     switched_stage: str | None = None
     """One that is on or off, and that only an overall gain switches: by name it is just noted."""
+    has_timestamps: bool = False
+    """Whether its timestamps come from the radio's own clock. Those of the RTL-SDR's driver count
+    bytes as they arrive, so they run at twice the speed and show no loss."""
     remembers_devices: bool = False
     """Whether it searches only once, and so keeps the address of a device that was replugged."""
     also_check: str = ""
@@ -54,13 +59,18 @@ PROFILES: Final = {
     # At 8 MS/s the default buffers hold 7 ms on a B2xx and 16 ms on a bladeRF.
     "uhd": Profile(
         "uhd",
+        has_timestamps=True,
         device_arguments=["num_recv_frames=1024"],
         also_check="; a USRP also needs the package uhd-host, and uhd_images_downloader run once",
     ),
-    "bladerf": Profile("bladerf", stream_arguments={"buffers": "512", "transfers": "16"}),
-    "lime": Profile("lms7"),
+    "bladerf": Profile(
+        "bladerf", stream_arguments={"buffers": "512", "transfers": "16"}, has_timestamps=True
+    ),
+    "lime": Profile("lms7", has_timestamps=True),
     "airspy": Profile("airspy"),
+    # Its default buffer holds 17 to 33 ms, and a grant would wait for all of it.
     "plutosdr": Profile(
+        bufflen_seconds=0.003,
         remembers_devices=True,
         also_check="; if it was replugged and stays away, restart cradio",
     ),

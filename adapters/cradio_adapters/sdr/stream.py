@@ -1,14 +1,18 @@
-"""A receiver's samples, less those that are old or may be from another frequency.
+"""A receiver's samples with their times of capture, less those that cannot be trusted.
 
 No driver marks the first sample of a new frequency, and queues on the way can hold seconds of the
-old one. So each sample is dated by its position, and a retune ends in two steps:
+old one. So each sample is timed by its position, and a retune ends in two steps:
 
 1. Read on until samples arrive that were captured after the command. The queues are then empty
    of all that came before, and the sender has shown that it runs, so it has the command.
 2. Discard the samples captured in the next `settle` seconds, while the tuner locks.
 
-After an overflow, or a tune so slow that one is likely, positions no longer give dates. The queue
-is then read empty, and dating starts afresh.
+From then on, a sample's time is its position plus the least lag seen. Samples that are lost without
+a report look like lag. A radio that keeps lagging is opened again, which empties its queues. A
+flowgraph's queues are out of reach, so its lag is a fault until it catches up or is accepted.
+
+After an overflow of unknown length, or a tune so slow that one is likely, positions no longer give
+times. The queue is then read empty, and timing starts afresh.
 """
 
 import math
@@ -17,23 +21,22 @@ from typing import NamedTuple
 
 import structlog
 
-from cradio.sensing.timeline import SampleClock, StrictClock
-from cradio.settings.units import format_si
+from cradio.engine.lag import HOW_TO_ACCEPT, LagMonitor
+from cradio.sensing.timeline import ArrivalMeter, SampleClock
+from cradio.settings.units import format_duration, format_si
 from cradio_adapters.sdr.receiver import RadioLostError, Receiver, Samples, SamplesLostError
 
 log = structlog.get_logger()
 
-SLACK_SECONDS = 0.2
-"""How much later than its driver's block explains a sample may arrive and still be used."""
-
+_DISCARD_LAG_SECONDS = 0.2  # samples that are later than this are not even measured
+_MOST_LAG_SECONDS = 0.1  # however long the slot is
+_JITTER_SECONDS = 0.02  # is allowed however short the slot is, unless links are served
 _POLL_SECONDS = 0.01  # also how long a retune or a stop can wait for a read
-_SILENCE_SECONDS = 1.0
+_PAUSE_SECONDS = 1.0
 _START_SECONDS = 3.0  # some radios calibrate before their first sample
-_CATCH_UP_SECONDS = 0.5
 _FIRST_SETTLE_SECONDS = 0.2  # a new gain and sample rate take longer than a new frequency
-_RATE_SPAN_SECONDS = 10.0
 _BLOCKING_TUNE_SECONDS = 0.005  # so long that the smallest buffers overflow
-_SLOW_TUNE_SECONDS = SLACK_SECONDS / 2
+_SLOW_TUNE_SECONDS = 0.1
 _NO_WAIT_SECONDS = 1e-6  # to some drivers, 0 is for ever
 _DRAIN_SECONDS = 0.05  # for a driver that always waits, and so never shows an empty queue
 
@@ -43,22 +46,26 @@ class Chunk(NamedTuple):
     captured: float
     """When its last sample was, by `time.monotonic`."""
     after_gap: bool
-    doubt: float = 0.0
-    """How much earlier it may have been captured, for where a date that is too late does harm."""
 
 
 class Stream:
-    def __init__(self, receiver: Receiver, settle: float | None) -> None:
+    def __init__(
+        self, receiver: Receiver, settle: float | None, accept_lag_after: float | None = None
+    ) -> None:
         self.receiver = receiver
         self._settle = settle
+        self._meter: ArrivalMeter | None = None
+        self._too_late = False
+        self.lag = LagMonitor(_MOST_LAG_SECONDS, accept_lag_after)
         self.center_hz: float | None = None
         self.overflows = 0
-        self._strict: StrictClock | None = None
-        self._span_began: float | None = None
         self.healthy = False
         """False from a loss of samples until good ones come again."""
-        self.wrong_rate: float | None = None
-        """The rate at which samples arrive, if it is clearly not the sample rate."""
+        self.fault: str | None = None
+        """While the stream is open but must not be used: why, and what to do."""
+        self.stale = False
+        """Whether lag is that fault."""
+        self.latest_fault: str | None = None
 
     @property
     def settle_seconds(self) -> float:
@@ -71,12 +78,16 @@ class Stream:
     @property
     def delay_seconds(self) -> float:
         """The longest that a sample usually takes to arrive, beyond what the quickest take."""
-        return (self._strict and self._strict.delay_seconds) or self.block_seconds
+        return (self._meter and self._meter.delay_seconds) or self.block_seconds
+
+    @property
+    def measured_rate(self) -> float | None:
+        return self._meter.rate if self._meter else None
 
     def open(self) -> None:
         self.receiver.open()
-        self._strict = StrictClock(self.receiver.sample_rate)
-        self._silence_allowed = _START_SECONDS
+        self._meter = ArrivalMeter(self.receiver.sample_rate, self.block_seconds)
+        self._pause_allowed = _START_SECONDS
         self._waited = 0.0
         self._tune_blocked = False
         self._drain_until: float | None = None
@@ -84,9 +95,17 @@ class Stream:
         self._unsettle(self.settle_seconds)
 
     def close(self) -> None:
-        self.healthy = False
-        self.center_hz = None
+        self.healthy = self.stale = False
+        self.center_hz = self.fault = None
         self.receiver.close()
+
+    def set_slot(self, link_slot: float | None, slot: float) -> None:
+        """Samples may lag by up to a slot."""
+        self.lag.tolerance = min(link_slot or max(slot, _JITTER_SECONDS), _MOST_LAG_SECONDS)
+
+    def accept_lag(self) -> None:
+        """Take the samples that come next to be on time."""
+        self._restart_clock()
 
     def tune(self, center_hz: float) -> None:
         if center_hz == self.center_hz:
@@ -100,41 +119,97 @@ class Stream:
             if took > _SLOW_TUNE_SECONDS:
                 self._drain(took)
             self._unsettle(self.settle_seconds + _FIRST_SETTLE_SECONDS * first)
-            self._restart_spans()  # some drivers stop their stream to tune
+            self._restart_lag()  # some drivers stop their stream to tune
 
     def read(self) -> Chunk | None:
         """The next good samples, or None after a short while without any."""
+        chunk = self._next_chunk()
+        before, self.fault = self.fault, self._find_fault()
+        if self.fault:
+            self._gap, self.latest_fault = True, self.fault
+            if not before:
+                log.warning("the radio's samples cannot be used", reason=self.fault)
+            return None
+        if before:
+            log.info("the radio's samples can be used again")
+        return chunk
+
+    def _next_chunk(self) -> Chunk | None:
         at_rest, began = self.receiver.at_rest, time.monotonic()
         try:
             samples = self.receiver.read(_NO_WAIT_SECONDS if self._drain_until else _POLL_SECONDS)
-        except SamplesLostError:
-            if not self._tune_blocked:
-                self._lost("the radio's buffer overflowed")
-            self._drain(_DRAIN_SECONDS)
+        except SamplesLostError as error:
+            self._overflowed(error.seconds)
             return None
         now = time.monotonic()
         if self._drain_until:
             if now > self._drain_until or (at_rest and not len(samples)):
                 self._drain_until = None
             return None
-        # A pause of this process is neither the radio's silence nor a sign of an empty queue.
+        # A pause of this process is neither a pause of the radio nor a sign of an empty queue.
         self._waited += min(now - began, 2 * _POLL_SECONDS)
         if not len(samples):
-            if self._waited > self._silence_allowed + 2 * self.block_seconds:
-                raise RadioLostError(
-                    f"no samples come from {self.receiver.name}; {self.receiver.silence_mend}"
-                )
             return None
         idle = min(self._waited, self.block_seconds + _POLL_SECONDS) * at_rest
-        self._waited, self._silence_allowed = 0.0, _SILENCE_SECONDS
-        captured = self._clock.arrived(len(samples), now, idle)
-        assert self._strict
-        doubt = max(captured - self._strict.arrived(len(samples), now), 0.0)
-        if self._is_late(captured, now):
+        self._waited, self._pause_allowed = 0.0, _PAUSE_SECONDS
+        self._position += len(samples) / self.receiver.sample_rate
+        lag = self.lag.observe(self._position, now)
+        assert self._meter
+        self._meter.arrived(len(samples), now, lag)
+        settling_time = self._clock.arrived(len(samples), now, idle)
+        # A retune forgets the least lag, so a radio's backlog may show only by the other clock.
+        age = lag if self.receiver.fixed_center_hz is not None else max(lag, now - settling_time)
+        was_late, self._too_late = self._too_late, age > self.block_seconds + _DISCARD_LAG_SECONDS
+        if self._too_late:
+            if not was_late:
+                self._lost("they came too late to be used")
             return None
-        self._check_rate(len(samples), captured)
-        chunk = self._settled_part(samples, captured, now)
-        return chunk._replace(doubt=doubt) if chunk else None
+        chunk = self._settled_part(samples, settling_time, now)
+        return chunk._replace(captured=now - lag) if chunk else None
+
+    def _find_fault(self) -> str | None:
+        """Raises a RadioLostError for the faults that opening the radio again can mend."""
+        receiver, self.stale = self.receiver, False
+        if receiver.contradiction:
+            return receiver.contradiction
+        if self._waited > self._pause_allowed + 2 * self.block_seconds:
+            fault = f"no samples come from {receiver.name}; {receiver.if_no_samples}"
+            if receiver.fixed_center_hz is None:
+                raise RadioLostError(fault)
+            return fault
+        if self._meter and self._meter.rate and self._meter.rate_is_wrong:
+            return (
+                f"samples arrive at about {format_si(self._meter.rate, 'S/s', 3)}, not at "
+                f"{format_si(receiver.sample_rate, 'S/s')}, so the channels would be looked for at "
+                "the wrong frequencies; correct source.sample_rate, or lower it if the connection "
+                "or this computer is too slow"
+            )
+        if not self.lag.lasting:
+            return None
+        behind = format_duration(float(f"{self.lag.lag:.2g}"))
+        if receiver.fixed_center_hz is None:
+            raise RadioLostError(
+                f"samples from {receiver.name} keep falling behind, by {behind}; check that it "
+                "sends at source.sample_rate, and lower that if the connection or this computer "
+                "is too slow"
+            )
+        self.stale = True
+        return (
+            f"samples from {receiver.name} are stale: by their count they lag by {behind}, or as "
+            f"many were lost without a report; {HOW_TO_ACCEPT}"
+        )
+
+    def _overflowed(self, seconds: float | None) -> None:
+        if not self._tune_blocked:
+            self._lost("the radio's buffer overflowed")
+        self._gap = True
+        if seconds is not None:
+            self._position += seconds
+            self._clock.arrived(round(seconds * self.receiver.sample_rate), time.monotonic())
+            assert self._meter
+            self._meter.restart()
+        elif not self.lag.lasting:  # a later overflow does not explain a lag that was there before
+            self._drain(_DRAIN_SECONDS)
 
     def _drain(self, longest: float) -> None:
         self._restart_clock()
@@ -143,14 +218,14 @@ class Stream:
 
     def _restart_clock(self) -> None:
         self._clock = SampleClock(self.receiver.sample_rate)
-        self._late_since: float | None = None
-        self._restart_spans()
+        self._too_late = False
+        self._restart_lag()
 
-    def _restart_spans(self) -> None:
-        self._span_began = None
-        self._span_samples = 0
-        if self._strict:
-            self._strict.restart()
+    def _restart_lag(self) -> None:
+        self._position = 0.0
+        self.lag.reset()
+        if self._meter:
+            self._meter.restart()
 
     def _unsettle(self, seconds: float) -> None:
         self._commanded, self._discard = time.monotonic(), seconds
@@ -163,34 +238,6 @@ class Stream:
         self.overflows += 1
         self.healthy = False
         self._gap = True
-
-    def _is_late(self, captured: float, now: float) -> bool:
-        if now - captured <= self.block_seconds + SLACK_SECONDS:
-            self._late_since = None
-            return False
-        if self._late_since is None:
-            self._late_since = now
-            self._lost("they came too late to be used")
-        elif now - self._late_since > _CATCH_UP_SECONDS + self.block_seconds:
-            # Only a new start tells a backlog from a gap, and it empties the sender's queue.
-            raise RadioLostError(
-                f"samples from {self.receiver.name} keep falling behind "
-                f"{format_si(self.receiver.sample_rate, 'S/s')}; check that it sends at that rate, "
-                "and lower source.sample_rate if the link or this computer is too slow"
-            )
-        return True
-
-    def _check_rate(self, samples: int, captured: float) -> None:
-        if self._span_began is None or captured - self._span_began > _RATE_SPAN_SECONDS:
-            self._span_began, self._span_samples = captured, 0
-            return
-        self._span_samples += samples
-        elapsed = captured - self._span_began
-        error = abs(self._span_samples / self.receiver.sample_rate - elapsed)
-        if elapsed > 0.1 and error > 0.1 * elapsed + 2 * self.block_seconds + 0.1:
-            self.wrong_rate = self._span_samples / elapsed
-        elif elapsed > _RATE_SPAN_SECONDS / 2:
-            self.wrong_rate = None
 
     def _settled_part(self, samples: Samples, captured: float, now: float) -> Chunk | None:
         if not self._settled:

@@ -2,6 +2,7 @@
 
 import contextlib
 import time
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ from pydantic import field_validator
 
 from cradio.errors import InputError, import_extra
 from cradio.sensing.iq import CF32
+from cradio.sensing.timeline import Timestamps
 from cradio.settings.section import Frequency
+from cradio.settings.units import format_si
 from cradio_adapters.sdr import gr_frames
 from cradio_adapters.sdr.receiver import (
     NO_SAMPLES,
@@ -26,6 +29,9 @@ _WATCH_SECONDS = 0.25
 _MAX_FRAME_BYTES = 1 << 26
 _QUEUED_FRAMES = 64
 _LONGEST_READ_SAMPLES = 1 << 20
+_KEEPALIVE_SECONDS = 2
+# How far a tag may differ from the settings, as a share of the sample rate.
+_TAG_ERROR = {"rx_freq": 0.002, "rx_rate": 0.004}
 
 
 class ZmqSource(RadioSource):
@@ -39,6 +45,8 @@ class ZmqSource(RadioSource):
         """Of a PUB sink, where several streams share the address."""
         noiseless: bool = False
         """The stream is made up and holds no noise, so zeros mean idle and not a dead radio."""
+        check_tags: bool = True
+        """Whether `rx_freq` and `rx_rate` tags must agree with `center` and `sample_rate`."""
 
         @field_validator("address")
         @classmethod
@@ -54,6 +62,8 @@ class ZmqSource(RadioSource):
 
 
 class ZmqReceiver(Receiver):
+    if_no_samples = "it is still connected, so check that the flowgraph and its radio are running"
+
     def __init__(self, settings: ZmqSource.Settings) -> None:
         self._zmq = import_extra("zmq", "zmq")
         self._settings = settings
@@ -62,7 +72,7 @@ class ZmqReceiver(Receiver):
         self.sample_rate = settings.sample_rate
         self.fixed_center_hz = settings.center
         self.filter_hz = settings.bandwidth
-        self.silence_is_signal = settings.noiseless
+        self.noiseless = settings.noiseless
 
     def open(self) -> None:
         zmq = self._zmq
@@ -71,6 +81,11 @@ class ZmqReceiver(Receiver):
         self._last: tuple[int, int] | None = None
         """The offset of the frame before, and how many samples it had."""
         self._item_samples = 1
+        self._unreturned = 0
+        """How many samples the present `read` has received."""
+        self._timestamps = Timestamps()
+        self._contradictions: dict[str, str] = {}
+        self.contradiction = None
         # The sink shakes hands only with its own kind of peer, so nobody need say which it is.
         sockets = [self._connect(zmq.SUB), self._connect(zmq.PULL)]
         sockets[0].subscribe(self._key or b"")
@@ -83,6 +98,7 @@ class ZmqReceiver(Receiver):
         self._socket = ready[0]
         sockets.remove(self._socket)
         sockets[0].close()
+        self._disconnections = self._socket.get_monitor_socket(zmq.EVENT_DISCONNECTED)
         self.block_samples = self._watch_bursts()
 
     def _connect(self, kind: int) -> Any:
@@ -90,6 +106,8 @@ class ZmqReceiver(Receiver):
         socket.linger = 0
         socket.rcvhwm = _QUEUED_FRAMES
         socket.maxmsgsize = _MAX_FRAME_BYTES
+        socket.tcp_keepalive = 1  # so that a host that was switched off counts as disconnected
+        socket.tcp_keepalive_idle = socket.tcp_keepalive_intvl = _KEEPALIVE_SECONDS
         socket.ipv6 = "[" in self._settings.address
         try:
             socket.connect(self._settings.address)
@@ -121,10 +139,13 @@ class ZmqReceiver(Receiver):
 
     def read(self, timeout: float) -> Samples:
         frames: list[Samples] = []
-        count = 0
+        count = self._unreturned = 0
         while count < _LONGEST_READ_SAMPLES and self._socket.poll(0 if frames else 1000 * timeout):
             frames.append(self._receive())
             count += max(len(frames[-1]), 256)  # a flood of empty frames must end the read too
+        if not frames and self._disconnections.poll(0):
+            # A flowgraph that is started again is a new stream, with its own lag and tags.
+            raise RadioLostError(f"{self.name} has closed the connection; start the flowgraph")
         return np.concatenate(frames) if frames else NO_SAMPLES
 
     def _receive(self) -> Samples:
@@ -137,22 +158,62 @@ class ZmqReceiver(Receiver):
                 return NO_SAMPLES  # a subscription matches every key that starts like it
             raise InputError(f"{self.name} sends several streams; choose one with source.key")
         try:
-            offset, raw = gr_frames.split(memoryview(frame))
+            offset, raw, tags = gr_frames.split(memoryview(frame))
         except ValueError as error:
             raise InputError(
                 f"{self.name} does not send complex samples: {error}; set its type to Complex"
             ) from error
         samples = CF32.decode(raw)
-        last, self._last = self._last, None if offset is None else (offset, len(samples))
-        if last and offset is not None:
-            # Offsets count items, which are vectors where the sink's `vlen` is over 1. A lost
-            # frame can only make an item seem shorter, so the longest is the true one.
-            items, count = offset - last[0], last[1]
-            if items > 0 and count % items == 0:
-                self._item_samples = max(self._item_samples, count // items)
-            if items * self._item_samples != count:
-                raise SamplesLostError
+        self._unreturned += len(samples)
+        if offset is not None:
+            self._check_tags(tags)
+            lost = self._lost_frames(offset, len(samples)) + self._lost_at_radio(tags)
+            if lost:
+                raise SamplesLostError(lost + self._unreturned / self.sample_rate)
         return samples
+
+    def _lost_frames(self, offset: int, samples: int) -> float:
+        """The seconds that were lost between the sink and here."""
+        last, self._last = self._last, (offset, samples)
+        if last is None:
+            return 0.0
+        # Offsets count items, which are vectors where the sink's `vlen` is over 1. A lost frame
+        # can only make an item seem shorter, so the longest is the true one.
+        items, count = offset - last[0], last[1]
+        if items > 0 and count % items == 0:
+            self._item_samples = max(self._item_samples, count // items)
+        if items * self._item_samples < count:
+            raise RadioLostError(f"the flowgraph behind {self.name} was started again")
+        return (items * self._item_samples - count) / self.sample_rate
+
+    def _lost_at_radio(self, tags: Sequence[gr_frames.Tag]) -> float:
+        """The seconds that were lost before the sink. UHD sets `rx_time` after each overflow."""
+        lost = 0.0
+        for tag in tags:
+            if tag.key == "rx_time":
+                known, counted = self._timestamps.known, tag.offset * self._item_samples
+                lost += self._timestamps.lost_seconds(tag.value, counted / self.sample_rate)
+                if not known:  # a subscriber that joined late has missed the stream's first tag
+                    raise SamplesLostError
+        return lost
+
+    def _check_tags(self, tags: Sequence[gr_frames.Tag]) -> None:
+        settings = self._settings
+        expected = {
+            "rx_freq": ("center", settings.center, "Hz"),
+            "rx_rate": ("sample_rate", settings.sample_rate, "S/s"),
+        }
+        for tag in tags:
+            if settings.check_tags and tag.key in expected:
+                key, value, unit = expected[tag.key]
+                self._contradictions.pop(tag.key, None)
+                if not abs(tag.value - value) <= _TAG_ERROR[tag.key] * self.sample_rate:
+                    self._contradictions[tag.key] = (
+                        f"the stream's {tag.key} tag says {format_si(tag.value, unit)}, but "
+                        f"source.{key} is {format_si(value, unit)}; make them agree, or set "
+                        "source.check_tags = false if the flowgraph shifts or resamples the samples"
+                    )
+                self.contradiction = next(iter(self._contradictions.values()), None)
 
     def close(self) -> None:
         context, self._context = self._context, None

@@ -15,8 +15,10 @@ from numpy.typing import NDArray
 
 from cradio.errors import InputError
 from cradio.sensing import iq
-from cradio.sensing.detector import EnergyDetector, places
+from cradio.sensing.detector import places
+from cradio.sensing.recorded import RecordingDetector
 from cradio.settings.units import format_duration, format_si, parse_frequency, parse_sample_rate
+from cradio.slot.arrays import Mask
 from cradio.slot.channels import Channel
 from cradio.traces import plans
 from cradio.traces.reading import Levels, Reading, Request, listed
@@ -28,8 +30,6 @@ _FEWEST_SAMPLES = 16
 _TIME_BANDWIDTH = 29.9  # in a default slot, so that noise varies by about 1 dB
 _BATCH_SAMPLES = 1 << 18
 _BATCH_CELLS = 1 << 20
-_FEWEST_SLOTS_FOR_SPIKE = 8
-_SPIKE_SHARE = 0.4  # of the quiet level of the channel that it lies in
 
 
 @dataclass(frozen=True, slots=True)
@@ -85,6 +85,9 @@ def _from_name(name: str) -> tuple[float | None, float | None]:
     """As rtl_433 reads a name, M and Hz mark the frequency, and k and sps the rate."""
     if gqrx := re.search(r"gqrx_\d{8}_\d{6}_(\d+)_(\d+)_fc", name):
         return float(gqrx[1]), float(gqrx[2])
+    if urh := re.search(r"-([\d_,.]+[KMG]?Hz)-([\d_,.]+[KMG]?Sps)", name):  # Universal Radio Hacker
+        center, rate = (re.sub("[_,]", ".", each) for each in urh.groups())
+        return parse_frequency(center), parse_sample_rate(rate)
     name = re.sub(r"(?i)(?<![a-z\d])(\d{1,4}),(\d+mhz)", r"\1.\2", name)
     words = re.findall(r"(?i)(?<![a-z\d.])(\d+(?:\.\d+)?[kmg]?(?:hz|sps)?)(?![a-z\d])", name)
     rates = {parse_sample_rate(word) for word in words if re.search(r"(?i)(k|sps)$", word)}
@@ -106,15 +109,17 @@ def read(form: str, stream: Stream, layout: Layout, request: Request) -> Reading
     channels = plans.choose_plan(request, bands, rate / _FEWEST_SAMPLES)
     widths = places(channels)[1]
     size = _slot_samples(request, layout, widths.min())
+    meter = _Meter(stream, layout, channels, size, request)
     return Reading(
         form,
         channels,
-        _Meter(stream, layout, channels, size, request).rows(),
+        meter.rows(),
         slot_seconds=lambda: size / rate,
         noise_offsets_db=(10 * np.log10(widths / widths.min())).tolist(),
         span_hz=(bands[0][0], bands[-1][1]),
         unit="dBFS",
-        options_used=("center", "sample_rate", "stream", "no_reading"),
+        options_used=("center", "sample_rate", "stream", "no_reading", "keep_dc"),
+        also_busy=meter.also_busy if request.options.threshold_db is None else None,
     )
 
 
@@ -166,11 +171,18 @@ class _Meter:
         self._sample_bytes = layout.datatype.sample_bytes * layout.streams
         self._detector = lru_cache(maxsize=64)(self._make_detector)
         self._slots = 0
-        self._spike_seen = False
-        self._keeps_silence = request.options.no_reading == ()
+        self._options = request.options
+        self._found = np.zeros((0, len(channels)), np.bool_)
+        """A row for each slot that `also_busy` has not been asked about."""
 
-    def _make_detector(self, center_hz: float) -> EnergyDetector:
-        return EnergyDetector(self._layout.sample_rate, center_hz, self._channels, self._size)
+    def _make_detector(self, center_hz: float) -> RecordingDetector:
+        rate, notch = self._layout.sample_rate, self._layout.datatype.is_complex
+        notch &= not self._options.keep_dc
+        return RecordingDetector(rate, center_hz, self._channels, self._size, notch_dc=notch)
+
+    def also_busy(self, slots: int) -> Mask:
+        found, self._found = self._found[:slots], self._found[slots:]
+        return found
 
     def rows(self) -> Iterator[Levels]:
         """Each capture starts a new slot, so that no slot mixes two frequencies."""
@@ -185,7 +197,10 @@ class _Meter:
                 left -= len(data)
                 slots, rest = divmod(len(data), slot_bytes)
                 if slots:
-                    yield self._measure(data, slots, capture.center_hz)
+                    levels, found = self._measure(data, slots, capture.center_hz)
+                    if self._options.threshold_db is None:
+                        self._found = np.concatenate([self._found, found])
+                    yield levels
                 self._notes.count(
                     "samples that do not fill a last slot, left out", rest // self._sample_bytes
                 )
@@ -196,22 +211,27 @@ class _Meter:
                         self._notes.add(f"the samples end early, in capture {number}")
                     return
 
-    def _measure(self, data: bytes, slots: int, center_hz: float | None) -> Levels:
+    def _measure(self, data: bytes, slots: int, center_hz: float | None) -> tuple[Levels, Mask]:
         first, self._slots = self._slots + 1, self._slots + slots
         if center_hz is None:
             what = "slots of captures with no frequency, which are unknown"
             self._notes.count(what, slots, f"slot {first}")
-            return np.full((slots, len(self._channels)), np.nan, np.float32)
+            shape = slots, len(self._channels)
+            return np.full(shape, np.nan, np.float32), np.zeros(shape, np.bool_)
         datatype, streams = self._layout.datatype, self._layout.streams
         samples = datatype.decode(data)[self._picked :: streams][: slots * self._size]
         samples = samples.reshape(slots, self._size)
         detector = self._detector(center_hz)
-        levels = detector.levels_db(samples)
+        levels, found = detector(samples)
         if not datatype.is_complex:
             levels += 10 * math.log10(2)  # the mirror image holds the other half
             levels[:, [plans.edges(each)[0] < center_hz - 1e-3 for each in self._channels]] = np.nan
-        elif not self._spike_seen:
-            self._look_for_spike(samples, levels, detector.at_dc)
+        if detector.spike_db is not None:
+            names = listed([self._channels[each].name for each in detector.notched])
+            self._notes.add(
+                f"a DC spike of {detector.spike_db:.0f} dBFS is left out of {names}; "
+                "if it is a steady carrier at the centre, give --keep-dc"
+            )
         if datatype.has_rails:
             clipped = np.flatnonzero(iq.clipping_ratios(samples) > iq.CLIPPING_LIMIT)
             what = "slots with clipping, which can make every channel busy (lower the gain)"
@@ -220,30 +240,11 @@ class _Meter:
             broken = np.flatnonzero(np.isnan(levels).all(axis=1))
             what = "slots with samples that are not numbers, which are unknown (check the format)"
             self._notes.count(what, len(broken), f"slot {first + broken[:1].sum()}")
-        if not self._keeps_silence and len(stuck := _stuck(samples)):
+        if self._options.no_reading != () and len(stuck := _stuck(samples)):
             levels[stuck] = np.nan
             what = (
                 "slots whose samples are all zero or stuck, as no radio's are, and so unknown "
                 "(for a signal made without noise, give --no-reading none)"
             )
             self._notes.count(what, len(stuck), f"slot {first + stuck[0]}")
-        return levels
-
-    def _look_for_spike(
-        self, samples: NDArray[np.complex64], levels: Levels, at_dc: NDArray[np.bool_]
-    ) -> None:
-        if len(levels) < _FEWEST_SLOTS_FOR_SPIKE and self._size < 1 << 14:
-            return
-        # In the quietest slots, no transmitter's own carrier is mistaken for it.
-        quiet = np.argsort(levels[:, at_dc].sum(axis=1))[: len(levels) // 4 + 1]
-        with np.errstate(all="ignore"):
-            spike = iq.dc_level_db(samples[quiet])
-        usual = levels[quiet[len(quiet) // 2], at_dc]
-        raised = np.flatnonzero(at_dc)[usual + 10 * math.log10(_SPIKE_SHARE) < spike]
-        if len(raised) and spike > -150:
-            self._spike_seen = True
-            names = listed([self._channels[each].name for each in raised])
-            self._notes.add(
-                f"a DC spike of {spike:.0f} dBFS at the centre raises {names} and may fake a busy "
-                "channel; record tuned beside the channels, or leave that one out"
-            )
+        return levels, found

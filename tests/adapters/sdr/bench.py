@@ -6,8 +6,6 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-import pytest
-
 from cradio.daemon import config
 from cradio_adapters.sdr import libsoapy
 from tests.adapters.sdr.air import stand_in
@@ -21,15 +19,15 @@ def module():
     if not any(Path(each, "include/SoapySDR").exists() for each in ("/usr", "/usr/local")):
         missing("libsoapysdr-dev")
     stand_in()  # which must be loaded before SoapySDR's RTL-SDR module is
-    if real := DRIVERS & libsoapy.drivers().keys():
-        stop = pytest.fail if os.environ.get("CI") else pytest.skip
-        stop(f"real drivers would answer in place of the stand-in: {sorted(real)}")
+    library = libsoapy.library()
+    for path in {path for path, name, _ in libsoapy.registered() if name in DRIVERS}:
+        library.SoapySDR_free(library.SoapySDR_unloadModule(path))  # or it would answer instead
     folder = tempfile.TemporaryDirectory()
     build = [program("g++"), "-O1", "-fcx-limited-range", "-fno-gnu-unique", "-shared", "-fPIC"]
     source = Path(__file__).with_name("standin.cpp")
     subprocess.run([*build, source, "-lSoapySDR", "-o", f"{folder.name}/standin.so"], check=True)
     os.environ["SOAPY_SDR_PLUGIN_PATH"] = folder.name
-    libsoapy.library().SoapySDR_loadModules()
+    library.SoapySDR_free(library.SoapySDR_loadModule(f"{folder.name}/standin.so".encode()))
     libsoapy.drivers.cache_clear()
     return folder
 

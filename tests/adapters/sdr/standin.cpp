@@ -5,6 +5,7 @@
 //   carriers   the frequency of each, which is always on and as strong as the noise in 3 MHz
 //   address    the device's place on its bus, which replugging changes; without it, there is none
 //   overflow   the next read overflows, and removes the file
+//   dropout    the next read skips 50 ms that only its timestamp shows, and removes the file
 //   louder     while it exists, the noise is 6 dB higher at every frequency
 //   refuse     the name of a call that then only logs an error
 // and notes there, in `calls`, what it was opened with and set to.
@@ -52,6 +53,7 @@ const Model models[] = {
     // A far tune takes 300 ms. Its rate divides 32 MHz, and its gain stops short of its range.
     {"uhd", {}, {}, {{"PGA", 76}}, 56000},
     {"bladerf", {}, {}, {{"full", 60}}, 32 * 4096},
+    // It gives timestamps.
     {"lime", {}, {}, {{"LNA", 61}}, 1 << 21},
     // It searches its bus only until it has found a device.
     {"plutosdr", {}, {}, {{"PGA", 73}}, 1 << 21},
@@ -210,6 +212,7 @@ public:
     SoapySDR::Stream *setupStream(const int, const string &, const vector<size_t> &, const Kwargs &args) override {
         if (args.count("buffers")) buffer = 4096 * atol(args.at("buffers").c_str());
         note("buffer_seconds", buffer / true_rate());
+        if (args.count("bufflen")) note("bufflen", atol(args.at("bufflen").c_str()));
         note("filter", filter());
         return reinterpret_cast<SoapySDR::Stream *>(this);
     }
@@ -221,7 +224,7 @@ public:
     }
 
     // A full buffer keeps its old samples and drops the new: the overflow is told after the backlog.
-    int readStream(SoapySDR::Stream *, void *const *buffers, const size_t room, int &, long long &,
+    int readStream(SoapySDR::Stream *, void *const *buffers, const size_t room, int &flags, long long &time_ns,
                    const long timeout_us) override {
         if (word("address") != address) return usleep(timeout_us), SOAPY_SDR_TIMEOUT;
         if (unlink(path("overflow").c_str()) == 0) return SOAPY_SDR_OVERFLOW;
@@ -230,6 +233,8 @@ public:
             position = gap_end, gap_at = -1;
             return SOAPY_SDR_OVERFLOW;
         }
+        if (unlink(path("dropout").c_str()) == 0) position += 0.05 * true_rate();
+        if (is("lime")) flags |= SOAPY_SDR_HAS_TIME, time_ns = 1e9 * position / true_rate();
         long count = std::min<long>(room, PACKET), early = position + count - captured();
         if (early > timeout_us * 1e-6 * true_rate()) return usleep(timeout_us), SOAPY_SDR_TIMEOUT;
         if (early > 0) usleep(1e6 * early / true_rate() + 1);

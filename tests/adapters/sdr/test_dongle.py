@@ -11,11 +11,14 @@ import numpy as np
 import pytest
 
 from cradio.daemon import run as daemon
+from cradio.engine.lag import LagMonitor
 from cradio.errors import CradioError, InputError
 from cradio.plugin import Decision, Observation
+from cradio.sensing.criteria import Criteria
 from cradio.sensing.timeline import SampleClock
 from cradio.slot.channels import UNKNOWN
-from cradio_adapters.sdr import reader, stream
+from cradio_adapters.sdr import stream
+from cradio_adapters.sdr.history import History
 from tests.adapters.sdr.air import APART, NOISE, RATE, WIDEBAND, WIDTH
 from tests.daemon.parts import Recorder
 from tests.support import CRADIO, cradio, free_port, running, scrape, wait_for, write_toml
@@ -29,22 +32,35 @@ def observed(recorder):
 
 
 async def test_it_finds_the_best_channel_and_senses_the_truth_at_10_db(air, monkeypatch):
-    # A window's true time follows from its place in the stream, whatever the reader made of it.
-    ends, dated, arrived = {}, reader.Dated, SampleClock.arrived
+    # A window's true time follows from its position in the stream, whatever the reader made of it.
+    ends, observe, judge, add = {}, LagMonitor.observe, Criteria.judge, History.add
+    streamed, true_ends = [0.0], {}
 
-    def counting(clock, samples, *times):
-        clock.samples = getattr(clock, "samples", 0) + samples
-        clock.dated = arrived(clock, samples, *times)
-        counting.clock = clock
-        return clock.dated
+    def observing(monitor, position, now):
+        lag = observe(monitor, position, now)
+        streamed[1:] = [air.began + streamed[0] - (now - lag)]  # the error of the reader's times
+        return lag
 
-    def placing(band, moment, reading):
-        clock = counting.clock
-        ends[id(reading.states)] = air.began + clock.samples / RATE - (clock.dated - moment)
-        return dated(band, moment, reading)
+    def counting(clock, samples, *times, arrived=SampleClock.arrived):
+        clock.seconds = getattr(clock, "seconds", 0) + samples / RATE
+        streamed[1] += clock.seconds - streamed[0]
+        streamed[0] = clock.seconds
+        return arrived(clock, samples, *times)
 
+    def adding(history, band, windows, extra=None):
+        true_ends.update({each.powers[0]: each.began + 0.001 + streamed[1] for each in windows})
+        add(history, band, windows, extra)
+
+    def judging(criteria, windows):
+        reading = judge(criteria, windows)
+        times = [true_ends.get(power, np.nan) for power in windows[:, 0]]
+        ends[id(reading.states)] = min(times), max(times)
+        return reading
+
+    monkeypatch.setattr(LagMonitor, "observe", observing)
     monkeypatch.setattr(SampleClock, "arrived", counting)
-    monkeypatch.setattr(reader, "Dated", placing)
+    monkeypatch.setattr(History, "add", adding)
+    monkeypatch.setattr(Criteria, "judge", judging)
     air.play(WIDEBAND, p01=[0.2, 0.2, 0.7, 0.2], p10=[0.5, 0.6, 0.05, 0.7])
     recorder = Recorder()
     summary = await daemon.run(air.config("5ms"), slots=1200, sinks=[recorder])
@@ -53,8 +69,8 @@ async def test_it_finds_the_best_channel_and_senses_the_truth_at_10_db(air, monk
     matches, ages, offset = [], [], time.time() - time.monotonic()
     for decision, seen in recorder.played:
         if isinstance(seen, Observation):
-            end = ends[id(seen.states)]
-            before, after = air.truth_at(end - 0.0011), air.truth_at(end)  # the window is 1 ms
+            first, end = ends[id(seen.states)]
+            before, after = air.truth_at(first - 0.0011), air.truth_at(end)  # a window is 1 ms
             matches += (seen.states == after)[before == after].tolist()
             ages.append(decision.time - offset - end)
     print(f"{np.mean(matches):.2%} of {len(matches)}; {summary.missed} missed; {np.median(ages)} s")

@@ -9,7 +9,7 @@ import pytest
 from cradio.daemon import run as daemon
 from cradio.errors import CradioError, InputError
 from cradio.plugin import RETUNING, Decision, Observation
-from cradio_adapters.sdr import stream
+from cradio_adapters.sdr import libsoapy, stream
 from cradio_adapters.sdr.soapy import SoapyReceiver
 from tests.support import wait_for
 
@@ -82,7 +82,7 @@ def test_a_value_that_the_device_does_not_take_is_refused(bench, driver, keys, m
 
 
 @pytest.mark.parametrize("call", ["setSampleRate", "setGain", "setFrequency"])
-def test_so_is_one_whose_failure_is_only_logged(bench, call):
+def test_a_value_whose_failure_is_only_logged_is_refused(bench, call):
     bench.write("refuse", call)
     with pytest.raises(CradioError, match=f"{call} returned"), opened(bench, "hackrf") as receiver:
         receiver.tune(433e6)
@@ -102,6 +102,24 @@ def test_a_hackrf_takes_any_rate_and_its_amplifier_stays_off_unless_it_is_needed
 def test_small_buffers_are_widened(bench, driver):
     with opened(bench, driver, sample_rate="8M"):
         assert bench.settings["buffer_seconds"] > 0.2
+
+
+def test_a_plutos_buffer_is_shortened_to_a_few_milliseconds(bench):
+    libsoapy.reload_driver("plutosdr")
+    with opened(bench, "plutosdr", sample_rate="4M") as receiver:
+        assert receiver.block_samples == bench.settings["bufflen"] == 16384
+
+
+def test_samples_that_only_a_timestamp_shows_as_lost_are_a_gap_and_no_lag(bench):
+    radio = stream.Stream(SoapyReceiver(bench.config("lime", sample_rate="1M").source.settings), 0)
+    with contextlib.closing(radio):
+        radio.open()
+        radio.tune(433e6)
+        wait_for(lambda: any(radio.read() for _ in range(50)))
+        bench.write("dropout")
+        assert wait_for(radio.read).after_gap
+        assert radio.overflows >= 1
+        wait_for(lambda: any(radio.read() and radio.lag.lag < 0.02 for _ in range(50)))
 
 
 def test_an_overflow_is_counted_and_costs_no_settling(bench):

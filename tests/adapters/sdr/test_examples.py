@@ -62,7 +62,9 @@ def test_the_others_keep_their_channels_off_the_spike_and_the_edges(bench, name)
     with contextlib.closing(SoapyReceiver(loaded.source.settings)) as radio:
         libsoapy.reload_driver("plutosdr")
         radio.open()
-    for each in tuning.plan(loaded.channels, radio.sample_rate, radio.reach, radio.filter_hz):
+    plan = tuning.plan(loaded.channels, radio.sample_rate, radio.reach, radio.filter_hz)
+    assert sum(len(each.channels) for each in plan) >= len(loaded.channels)
+    for each in plan:
         for channel in (loaded.channels[index] for index in each.channels):
             apart, half = abs(channel.center_hz - each.center_hz), channel.width_hz / 2
             assert half < apart <= tuning.flat_hz(radio.sample_rate, radio.filter_hz) / 2 - half

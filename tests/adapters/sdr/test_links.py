@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import zmq
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from cradio.control.context import Context
@@ -18,15 +18,16 @@ from cradio.control.sink import Sink
 from cradio.daemon import check, config
 from cradio.daemon import run as daemon
 from cradio.settings.units import parse_duration
+from cradio.slot.links import Grant
 from cradio.slot.messages import Decision, Observation
 from cradio_adapters.sdr.link_timing import LinkTiming
 from tests.adapters.mqtt import parts as mqtt
 from tests.adapters.sdr.air import on_air
 from tests.support import free_port
 
-RATE, CENTER, OFFSETS = 256_000, 433e6, (-60e3, 60e3)
+RATE, CENTER, OFFSETS = 256_000, 433e6, (-60e3, 60e3, 20e3)
 CHANNELS = [
-    {"name": f"c{n}", "center": CENTER + hz, "width": "40k"} for n, hz in enumerate(OFFSETS)
+    {"name": f"c{n}", "center": CENTER + hz, "width": "40k"} for n, hz in enumerate(OFFSETS[:2])
 ]
 LINKS = [{"name": "ab", "channels": ["c0"]}, {"name": "cd", "channels": ["c1"]}]
 
@@ -85,8 +86,8 @@ def flowgraph(bursts, block=0.002, latency=0.0, wide=False):
         thread.join()
 
 
-def settings(source, **slot):
-    tables = {"channels": CHANNELS, "links": LINKS, "source": source, "slot": slot}
+def settings(source, channels=CHANNELS, **slot):
+    tables = {"channels": channels, "links": LINKS, "source": source, "slot": slot}
     return config.build(tables | {"metrics": {"listen": "off"}})
 
 
@@ -96,10 +97,21 @@ async def play_until(loaded, links, condition):
     async def watch(monitor):
         with contextlib.suppress(AssertionError):
             await mqtt.until(lambda: condition(monitor), 60)
+            met.append(True)
         task.cancel()
 
+    met = []
     task = asyncio.create_task(daemon.run(loaded, sinks=[links], watcher=watch))
-    return await task
+    summary = await task
+    assert met, f"the condition never held: {summary.notices}"
+    return summary
+
+
+async def states_in(source, slot, channel=0):
+    """What one link is told of every channel; None if its slot is missed."""
+    outcomes = []
+    await source.sense_links([Decision(slot, channel, slot)], lambda _, o: outcomes.append(o))
+    return outcomes[0].states.tolist() if isinstance(outcomes[0], Observation) else None
 
 
 def advice(notice):
@@ -129,21 +141,41 @@ async def test_links_that_fill_the_band_are_neither_heard_nor_learned():
 async def test_a_grant_rests_on_its_own_slot_even_when_it_is_asked_about_twice():
     bursts = []
 
-    async def ask(slot, channel, when):
-        outcomes = []
-        await source.sense_links([Decision(slot, channel, when)], lambda _, o: outcomes.append(o))
-        return outcomes[0].states.tolist() if isinstance(outcomes[0], Observation) else None
-
     with flowgraph(bursts, block=0.02) as table:
         async with daemon.open_source(settings(table, duration="1s", quiet="5ms")) as (source, _):
-            heard = {}
-            for slot in range(1, 13):
-                bursts[:] = [(time.monotonic() - 0.005, np.inf, slot % 2)]
-                heard[slot] = await ask(slot, 0, slot)
-            bursts.append((time.monotonic(), np.inf, 1))
-            assert await ask(12, 1, 12) == heard[12] or heard[12] is None
-    assert sum(map(bool, heard.values())) > 6
-    assert all(states in (None, [slot % 2, 1 - slot % 2]) for slot, states in heard.items())
+            slot = heard = 0
+            async with asyncio.timeout(30):
+                while heard < 12:
+                    busy, slot = slot % 2, slot + 1
+                    for channel in (0, 1):  # so that the time before the slot is not judged
+                        source.granted(Grant(slot - 1, channel, channel, True, 1, 0))
+                    bursts[:] = [(time.monotonic() - 0.005, np.inf, busy)]
+                    if (states := await states_in(source, slot)) is not None:
+                        assert states == [busy, 1 - busy]
+                        heard += 1
+            bursts.append((time.monotonic(), np.inf, 1 - busy))
+            await asyncio.sleep(0.05)
+            assert await states_in(source, slot, 1) == states
+
+
+async def test_channels_away_from_a_link_are_heard_while_it_transmits():
+    """The link is on `c0`, whose mirror is `c1`. A pulse comes in every second grant."""
+    bursts, far = [], {"name": "far", "center": CENTER + OFFSETS[2], "width": "16k"}
+    with flowgraph(bursts) as table:
+        loaded = settings(table, [*CHANNELS, far], duration="100ms", quiet="5ms")
+        async with daemon.open_source(loaded) as (source, _), asyncio.timeout(30):
+            slot = checked = 0
+            while checked < 10:
+                before = await states_in(source, slot := slot + 1)
+                source.granted(Grant(slot, 0, 0, True, 0.04, 0))
+                now, pulsed = time.monotonic(), checked % 2
+                bursts.append((now + 0.005, now + 0.03, 0))
+                bursts.extend([(now + 0.015, now + 0.016, 2)] * pulsed)
+                await asyncio.sleep(0.04)
+                states = await states_in(source, slot := slot + 1)
+                if before and states and time.monotonic() - now < 0.15:
+                    assert states == [1, 1, 1 - pulsed]
+                    checked += 1
 
 
 async def test_a_slot_that_is_too_short_is_named_with_one_that_works():
@@ -158,15 +190,15 @@ async def test_a_slot_that_is_too_short_is_named_with_one_that_works():
     assert "busy" not in links.whys(0) + links.whys(1)
 
 
-async def test_a_latency_that_cannot_be_measured_is_found_by_its_echo():
-    def echoes(summary):
+async def test_a_latency_that_cannot_be_measured_is_found_by_the_links_own_signal():
+    def warnings(summary):
         return [each for each in summary.notices if "hear the links themselves" in each]
 
     links = Links()
     with flowgraph(links.bursts, latency=0.02) as source:
         loaded = settings(source, duration="40ms", quiet="2ms")
-        summary = await play_until(loaded, links, lambda monitor: echoes(monitor.summary()))
-    assert advice(echoes(summary)[0])["quiet"] > 0.02
+        summary = await play_until(loaded, links, lambda monitor: warnings(monitor.summary()))
+    assert advice(warnings(summary)[0])["quiet"] > 0.02
 
 
 async def test_behind_a_sensor_the_links_are_not_heard_either(tmp_path):
@@ -215,11 +247,12 @@ seconds = st.floats(1e-4, 1)
 @given(seconds, st.none() | st.just(0.0) | seconds, seconds, seconds, seconds, st.integers(1, 4))
 def test_the_advised_settings_end_the_complaint(slot, quiet, window, delay, retune, tunings):
     timing = LinkTiming(slot, quiet, window, delay, retune, tunings, 0)
-    for cause, notice in timing.notices().items():
-        if cause != "quiet":
-            mend = advice(notice)
-            own_quiet = None if quiet is None else mend["quiet"]
-            assert cause not in replace(timing, slot=mend["duration"], quiet=own_quiet).notices()
+    notices = {cause: text for cause, text in timing.notices().items() if cause != "quiet"}
+    assume(notices)
+    for cause, notice in notices.items():
+        advised = advice(notice)
+        own_quiet = None if quiet is None else advised["quiet"]
+        assert cause not in replace(timing, slot=advised["duration"], quiet=own_quiet).notices()
 
 
 def test_links_without_quiet_are_told_of_it():

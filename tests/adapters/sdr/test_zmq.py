@@ -190,5 +190,23 @@ async def test_a_wrong_stream_is_named(monkeypatch):
 
 
 def test_a_header_gives_the_offset_and_is_not_taken_for_samples():
-    offset, samples = gr_frames.split(memoryview(tagged(77, bytes(range(16)))))
+    offset, samples, tags = gr_frames.split(memoryview(tagged(77, bytes(range(16)))))
     assert (offset, bytes(samples)) == (77, bytes(range(16)))
+    assert tags == [(0, "rx_freq", CENTER)]
+
+
+@pytest.mark.parametrize(("item", "floats"), [(8, 1), (10, 2)], ids=["f32", "c32"])
+@pytest.mark.parametrize("length", [1, 2, 5])
+@pytest.mark.parametrize(
+    ("pair", "float_code"), [(b"\7", "d"), (b"\x09", "f")], ids=["3.8", "3.10"]
+)
+def test_tags_are_read_in_the_old_layout_and_the_new(item, floats, length, pair, float_code):
+    count = floats * length
+    vector = struct.pack(f">BBIBx{count}{float_code}", 10, item, length, 1, *[0.0] * count)
+    mapping = pair + b"\7\2\0\4taps" + vector + b"\6"
+    other = struct.pack("<Q", 0) + b"\2\0\4info" + mapping + b"\1"
+    last = struct.pack("<Q", 0) + b"\2\0\4taps" + vector + b"\1"
+    frame = struct.pack("<HBQQ", 0x5FF0, 1, 77, 3) + other + TAG + last + SAMPLES[:4].tobytes()
+    offset, samples, tags = gr_frames.split(memoryview(frame))
+    assert (offset, tags) == (77, [(0, "rx_freq", CENTER)])
+    assert bytes(samples) == SAMPLES[:4].tobytes()

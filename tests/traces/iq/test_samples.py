@@ -159,3 +159,33 @@ def test_samples_that_no_radio_gives_are_missed_slots(load, value):
     assert "give --no-reading none): 20 (first: slot 11)" in trace.notices
     kept = load(samples.tobytes(), "x_433M_256k.cf32", no_reading="none", **SAMPLED)
     assert -1 not in np.ravel(kept.states)
+
+
+def centred(load, samples, **options):
+    """One channel of 100 kHz around the centre, in slots of 2 ms."""
+    name = "x_433M_256k.cf32"
+    return load(samples.astype("c8").tobytes(), name, channels="433M/100k", slot="2ms", **options)
+
+
+def test_a_dc_spike_is_left_out_but_a_keyed_carrier_at_the_centre_is_not(load):
+    states = occupancy(7, 60)[:, :1]
+    keyed, quiet = iq(states), iq(np.ones_like(states))
+    assert centred(load, keyed, threshold_db=-35).states == states.tolist()
+    assert centred(load, keyed + 0.03, threshold_db=-35).states == states.tolist()
+    assert set(np.ravel(centred(load, quiet + 0.03, threshold_db=-35, keep_dc=True).states)) == {0}
+
+
+def test_a_narrow_or_a_short_signal_is_busy_unless_a_threshold_is_given(load):
+    samples = iq(np.ones((60, 1), int)).reshape(60, -1)
+    samples[10:20] += 0.007 * np.exp(2j * np.pi * 0.1 * np.arange(SLOT_SAMPLES))
+    assert np.flatnonzero(np.ravel(centred(load, samples).states) == 0).tolist() == [*range(10, 20)]
+    assert set(np.ravel(centred(load, samples, threshold_db=-37).states)) == {1}
+    samples = iq(np.ones((400, 1), int)).reshape(40, -1)
+    samples[5, 2000:2020] += 0.07 * np.exp(2j * np.pi * 0.1 * np.arange(20))
+    trace = load(samples.tobytes(), "x_433M_256k.cf32", channels="433M/100k", slot="20ms")
+    assert np.flatnonzero(np.ravel(trace.states) == 0).tolist() == [5]
+
+
+def test_a_name_from_universal_radio_hacker_gives_the_centre_and_the_rate(load):
+    name = "RTL-SDR-20260314_090000-433_000MHz-0_256MSps-1MHz.cf32"
+    assert load(SAMPLES.tobytes(), name, **SAMPLED).states == STATES.tolist()

@@ -1,9 +1,11 @@
-"""How a radio senses for links. Invariants:
+"""How a radio senses for links. It runs on the event loop, and keeps these invariants:
 
-- A grant rests on a window that was captured wholly after its slot's question was put. The grants
+- A grant rests on a window that was captured wholly after its slot's sensing began. The grants
   before it ended `slot.quiet` earlier, which covers the lags that cannot be measured from here.
-- No link is answered until all listening is over, so none sends into a window of its own slot.
-- From then until the next question the reader is deaf: the floor never learns a link's signal.
+- No link is answered until all listening is over, so none transmits into a window of its own slot.
+- The radio goes on listening while the links transmit. What it hears then can make a channel busy
+  in the next slot, unless a link was on or beside that channel. It never makes a channel idle, and
+  the noise floor never learns from it.
 """
 
 import math
@@ -16,11 +18,22 @@ import numpy as np
 import structlog
 
 from cradio.control.context import Context
-from cradio.control.listening import Rota
-from cradio.sensing.band import Band, Reading
-from cradio.sensing.echo import Echo
-from cradio.slot.channels import IDLE, UNKNOWN
-from cradio.slot.messages import RETUNING, SOURCE_DOWN, UNHEARD, Decision, Missed, Observation
+from cradio.control.schedule import SensingSchedule
+from cradio.sensing.band import Band
+from cradio.sensing.criteria import Reading
+from cradio.sensing.detector import places
+from cradio.sensing.self_interference import SelfInterference
+from cradio.slot.arrays import Floats, Mask
+from cradio.slot.channels import BUSY, IDLE, UNKNOWN
+from cradio.slot.messages import (
+    RETUNING,
+    SOURCE_DOWN,
+    STALE,
+    UNHEARD,
+    Decision,
+    Missed,
+    Observation,
+)
 from cradio_adapters.sdr.link_timing import HOPPING_SHARE, LinkTiming, guard_seconds
 from cradio_adapters.sdr.reader import Reader
 
@@ -29,9 +42,10 @@ log = structlog.get_logger()
 _RETUNE_SHARE = 0.8  # of a slot: RETUNING must be said before the controller gives up
 _SLOT_AT_FULL_SPEED = 0.5
 _PACES_KEPT = 9
+_FRESH_SHARE = 0.75  # of the false-alarm rate; the rest is for the windows before the slot
 
 
-class LinkEar:
+class LinkSensor:
     def __init__(
         self,
         reader: Reader,
@@ -47,7 +61,10 @@ class LinkEar:
         for index, band in enumerate(reader.bands):
             for channel in band.channels.tolist():
                 self._homes.setdefault(channel, []).append(index)
-        self._rota, self._echo = Rota(), Echo()
+        self._schedule, self._self_interference = SensingSchedule(), SelfInterference()
+        self._centers, self._widths = places(context.channels)
+        self._granted: set[int] = set()
+        """The channels on which links may have transmitted since they were last answered."""
         self._links = len(context.links)
         self._asked = Decision(0, 0, 0.0)
         self.heard: Reading | None = None
@@ -66,7 +83,7 @@ class LinkEar:
             reader.stream.delay_seconds,
             reader.retune_seconds,
             min(self._links, len(reader.bands)),
-            self._echo.slots,
+            self._self_interference.slots,
         )
 
     def warn(self) -> None:
@@ -76,6 +93,9 @@ class LinkEar:
             log.warning("the links' timing does not suit the radio", what=notices[cause])
         self._warned |= notices.keys()
 
+    def granted(self, channel: int) -> None:
+        self._granted.add(channel)
+
     async def sense(self, decisions: Sequence[Decision]) -> list[Observation | Missed]:
         reader, began, first = self._reader, time.monotonic(), decisions[0]
         misses: dict[int, Missed] = {}
@@ -84,10 +104,10 @@ class LinkEar:
         if not (again and self.heard):
             self._note_pace(first, len(decisions))
             self.heard = None
-            reader.deaf_until = min(reader.deaf_until, began + self._guard)
+            self._expect_links_until(min(reader.request.links_until, began + self._guard))
             self.heard, misses = await self._listen(decisions, began)
             if self.heard is not None:
-                self._fall_deaf(first.slot, self.heard, decisions)
+                self._before_grants(first.slot, self.heard, decisions)
         spent, heard = time.monotonic() - began, self.heard
         return [
             misses.get(channel, UNHEARD)
@@ -97,7 +117,7 @@ class LinkEar:
         ]
 
     def _note_pace(self, decision: Decision, links: int) -> None:
-        """A sensor learns the controller's slot from its questions."""
+        """Behind `cradio sensor`, the controller's slot is learned from its requests."""
         before, self._asked = self._asked, decision
         if self._context.links or not 0 < before.time < decision.time:
             return
@@ -105,47 +125,69 @@ class LinkEar:
             self._paces.append((decision.time - before.time) / (decision.slot - before.slot))
             self._slot, self._links = statistics.median(self._paces), max(self._links, links)
 
-    def _fall_deaf(self, slot: int, heard: Reading, decisions: Sequence[Decision]) -> None:
-        """No grant outlives its slot, so it need not stay deaf for ever if the questions stop."""
+    def _expect_links_until(self, moment: float) -> None:
+        known = self._slot if self._context.links or self._paces else None
+        self._reader.request = self._reader.request._replace(links_until=moment, link_slot=known)
+
+    def _before_grants(self, slot: int, heard: Reading, decisions: Sequence[Decision]) -> None:
+        # No grant outlives its slot, so the floor may learn again if the requests stop.
         known = self._context.links or self._paces
-        self._reader.deaf_until = time.monotonic() + 2 * self._slot + 1 if known else math.inf
-        granted = (each.channel for each in decisions if heard.states[each.channel] == IDLE)
-        self._echo.add(slot, heard.states, granted)
+        self._expect_links_until(time.monotonic() + 2 * self._slot + 1 if known else math.inf)
+        idle = {each.channel for each in decisions if heard.states[each.channel] == IDLE}
+        self._self_interference.add(slot, heard.states, idle)
+        if self._context.links:
+            self._granted = set()
+        elif len(idle) == len(decisions):
+            self._granted = idle  # a sensor is not told of the grants
+        else:  # and a link whose channel is busy may move to any idle one
+            self._granted = set(np.flatnonzero(heard.states == IDLE).tolist())
+
+    def _reached_by_links(self, band: Band) -> Mask:
+        """The channels that lie on or beside a granted one, or on its IQ image.
+
+        A transmitter's distortion spreads its signal by about its own width to each side.
+        """
+        granted = list(self._granted)
+        centers, widths = self._centers[granted, None], self._widths[granted, None]
+        touching = (self._widths + widths) / 2
+        beside = np.abs(self._centers - centers) < touching + widths
+        mirrored = np.abs(self._centers - (2 * band.center_hz - centers)) < touching
+        return np.asarray((beside | mirrored).any(axis=0))
 
     async def _listen(
         self, decisions: Sequence[Decision], began: float
     ) -> tuple[Reading | None, dict[int, Missed]]:
-        """All that was heard in time, and why not, for the channels whose turn it was."""
+        """All that was heard in time, and the reason for each channel that was tried in vain."""
         reader, slot = self._reader, self._slot or _SLOT_AT_FULL_SPEED
         if not reader.up or reader.calibrating:
-            return None, {each.channel: SOURCE_DOWN for each in decisions}
+            return None, {each.channel: why_missed(reader) for each in decisions}
         here = reader.bands.index(reader.wanted)
         turns = [each._replace(channel=self._home(each.channel, here)) for each in decisions]
         hop = reader.retune_seconds + reader.stream.delay_seconds
         if hop + reader.stream.delay_seconds < HOPPING_SHARE * slot:
-            last = self._rota.heard_in
+            last = self._schedule.heard_in
             order = sorted(
                 {each.channel for each in turns}, key=lambda n: (n != here, last.get(n, 0))
             )
         else:
-            order = [turns[self._rota.lead(turns)].channel]
+            order = [turns[self._schedule.lead(turns)].channel]
 
         heard: Reading | None = None
         misses: dict[int, Missed] = {}
         for index in order:
-            # The second is always tried, or the first could keep the radio for ever.
+            # The second tuning is always tried, or the first could keep the radio for ever.
             if index in order[2:] and time.monotonic() + hop > began + HOPPING_SHARE * slot:
                 break
             give_up = began + _RETUNE_SHARE * slot * (hop < _RETUNE_SHARE * slot)
             band = reader.bands[index]
-            outcome = await self._fresh(band, began + self._guard, give_up, heard is not None)
+            outcome = await self._fresh(band, began, give_up, heard is not None)
             # A band that has fallen below its floor has no states, which is no channel's fault.
             why = outcome if isinstance(outcome, Missed) else SOURCE_DOWN
-            self._rota.note(why)  # which minds only whether it is retuning
+            self._schedule.note(why)  # it only notes whether the radio is retuning
             misses |= dict.fromkeys(band.channels.tolist(), why)
             if isinstance(outcome, Missed):
                 break
-            self._rota.heard_in[index] = decisions[0].slot
+            self._schedule.heard_in[index] = decisions[0].slot
             heard = _joined(heard, outcome) if heard else outcome
         return heard, misses
 
@@ -154,23 +196,45 @@ class LinkEar:
         return here if here in homes else homes[-1]
 
     async def _fresh(
-        self, band: Band, since: float, give_up: float, others_wait: bool
+        self, band: Band, began: float, give_up: float, others_wait: bool
     ) -> Reading | Missed:
-        reader = self._reader
-        reader.want_fresh(band, since)
-        while (reading := reader.take_fresh(band, since)) is None:
-            if not reader.up or reader.calibrating:
-                return SOURCE_DOWN
-            arrived, left = reader.arrived, 0.1
+        """The band's states, from a window that begins after the guard time."""
+        reader, since = self._reader, began + self._guard
+        stale_at = began + _RETUNE_SHARE * (self._slot or _SLOT_AT_FULL_SPEED)
+        reader.request = reader.request._replace(band=band, fresh_since=since)
+        while reader.up and not reader.calibrating:
+            if taken := reader.history.take_since(band, since):
+                return self._judge(band, *taken)
+            arrived, now, left = reader.arrived, time.monotonic(), 0.1
             retuning = len(reader.bands) > 1 and (arrived is None or arrived[0] is not band)
-            if (retuning or others_wait) and (left := give_up - time.monotonic()) <= 0:
-                return RETUNING
+            if retuning or others_wait:
+                if (left := give_up - now) <= 0:
+                    return RETUNING
+            elif reader.stream.lag.late and (left := stale_at - now) <= 0:
+                return STALE
             await self._wait(left)
+        return why_missed(reader)
+
+    def _judge(self, band: Band, fresh: Floats, earlier: Floats) -> Reading:
+        criteria = band.criteria
+        reading = criteria.judge(fresh, _FRESH_SHARE)
+        if len(earlier) and not (masked := self._reached_by_links(band))[band.channels].all():
+            granted = np.zeros(len(masked), np.bool_)
+            granted[list(self._granted)] = True
+            criteria.add_earlier(reading, earlier, 1 - _FRESH_SHARE, granted, masked)
         return reading
 
 
+def why_missed(reader: Reader) -> Missed:
+    """For a slot in which the reader is down or calibrates."""
+    stream = reader.stream
+    lagging = stream.stale or (stream.lag.late and not stream.fault and not reader.why_lost)
+    return STALE if lagging else SOURCE_DOWN
+
+
 def _joined(one: Reading, other: Reading) -> Reading:
-    known = other.states != UNKNOWN
+    """Where two tunings share a channel and disagree, busy wins."""
+    known = (other.states != UNKNOWN) & (one.states != BUSY)
     return Reading(
         np.where(known, other.levels_db, one.levels_db), np.where(known, other.states, one.states)
     )

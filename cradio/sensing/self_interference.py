@@ -1,7 +1,7 @@
-"""Tells when a node hears its own links: a channel then reads busy a set time after a grant.
+"""Detects that a node hears its own links: a channel then reads busy a fixed time after a grant.
 
-A constant delay on the way from a link to the sensor leaves no other trace. It cannot be told from
-the samples' arrival, since that is late by as much every time.
+A constant delay between a link and the sensor leaves no other trace. The arrival times of the
+samples cannot show it, since they are all late by the same amount.
 """
 
 from collections import deque
@@ -13,12 +13,12 @@ import numpy as np
 from cradio.slot.channels import BUSY, UNKNOWN, States
 
 LONGEST_SLOTS: Final = 16
-_BATCH = 64  # slots that were heard
+_BATCH = 64  # sensed slots from one verdict to the next
 _FEWEST = 16
 _MARGIN = 0.5  # by which the share of busy slots is higher after a grant than otherwise
 
 
-class Echo:
+class SelfInterference:
     def __init__(self) -> None:
         self.slots = 0
         """After how many slots a grant is heard; 0 while it is not."""
@@ -28,7 +28,7 @@ class Echo:
         self._delays = np.arange(LONGEST_SLOTS)
 
     def add(self, slot: int, states: States, granted: Iterable[int]) -> None:
-        """What was heard in a slot, and the channels that were then granted."""
+        """Count the states that were sensed in a slot, and the channels that it then granted."""
         if slot <= self._slot:
             self._granted.clear()
         self._slot = slot
