@@ -12,7 +12,18 @@ from cradio import __version__
 from cradio.cli import streams
 from cradio.errors import CradioError
 
-COMMANDS = ("init", "run", "replay", "inspect", "compare", "check", "ctl", "record", "sensor")
+COMMANDS = (
+    "init",
+    "run",
+    "replay",
+    "inspect",
+    "compare",
+    "check",
+    "calibrate",
+    "ctl",
+    "record",
+    "sensor",
+)
 
 
 def _show_version(wanted: bool) -> None:
