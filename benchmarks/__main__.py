@@ -14,6 +14,7 @@ SECTIONS = (
     "slots",
     "growth",
     "assignment",
+    "environment",
     "page",
 )
 

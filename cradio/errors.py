@@ -10,13 +10,13 @@ from types import ModuleType
 
 
 class CradioError(Exception):
-    """A failure while running. The message gives the cause and the mend."""
+    """A failure while running. The message gives the cause and how to fix it."""
 
     exit_status = 1
 
 
 class InputError(CradioError, ValueError):
-    """Bad usage, settings or input: something that the user can mend."""
+    """Bad usage, settings or input: something that the user can fix."""
 
     exit_status = 2
 
@@ -34,13 +34,13 @@ def unknown(what: str, name: str, known: Iterable[str]) -> InputError:
 
 def file_error(verb: str, path: str | PathLike[str], error: OSError) -> InputError:
     """The error for a file that could not be read or written; `verb` says which."""
-    mends: dict[type[OSError], str] = {
+    remedies: dict[type[OSError], str] = {
         FileNotFoundError: "check the path, and that its folder exists",
         PermissionError: "check its permissions and those of its folder",
         IsADirectoryError: "name a file, not a folder",
     }
-    mend = mends.get(type(error), "check the path and the disk")
-    return InputError(f"cannot {verb} {path}: {error.strerror or error}; {mend}")
+    remedy = remedies.get(type(error), "check the path and the disk")
+    return InputError(f"cannot {verb} {path}: {error.strerror or error}; {remedy}")
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -1,7 +1,7 @@
 """Blocking work, kept off the event loop in threads that cannot delay the exit.
 
-The interpreter waits for `asyncio.to_thread` when it ends, so a read from a silent pipe would
-make the process deaf to SIGINT. Daemon threads do not.
+The interpreter waits for `asyncio.to_thread` when it ends, so a read from an idle pipe would
+make the process ignore SIGINT. It does not wait for daemon threads.
 """
 
 import asyncio

@@ -19,9 +19,9 @@ def run_until_stopped(
     Later signals are ignored, so that an impatient Ctrl-C cannot cost the last checkpoint. Every
     step of closing down has a time limit.
     """
-    # A thread that reads ahead or draws would else keep the slot loop waiting for 5 ms.
+    # A thread that reads ahead or draws would otherwise keep the slot loop waiting for 5 ms.
     sys.setswitchinterval(0.0002)
-    gc.freeze()  # or each full collection would spend several slots on what was imported
+    gc.freeze()  # a full collection of all that was imported would take several slots
     return asyncio.run(_until_stopped(work, reload))
 
 
@@ -38,12 +38,12 @@ async def _until_stopped(work: Coroutine[Any, Any, _T], reload: Callable[[], Non
     loop = asyncio.get_running_loop()
     loop.add_signal_handler(signal.SIGINT, stop)
     loop.add_signal_handler(signal.SIGTERM, stop)
-    # On a terminal SIGHUP means that it has gone, unless under nohup. Elsewhere it asks for a
-    # reload, or comes from logrotate: settings that have not changed cost nothing.
+    # On a terminal SIGHUP means that the terminal has closed, unless under nohup. Elsewhere it asks
+    # for a reload. One from logrotate is harmless, since unchanged settings change nothing.
     attached = os.isatty(2) and signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN
     loop.add_signal_handler(signal.SIGHUP, stop if attached else reload)
     await asyncio.wait([task])
-    if not attached:  # or closing the loop would make it deadly again
+    if not attached:  # closing the loop would restore the default action, which ends the process
         loop.remove_signal_handler(signal.SIGHUP)
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
     if stopped:  # the summary is still to be printed

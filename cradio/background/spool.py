@@ -27,7 +27,7 @@ class Spool(Generic[_T]):
         return len(self._items)
 
     def put(self, item: _T) -> bool:
-        """Whether there was room."""
+        """Returns whether there was room."""
         if len(self._items) >= self._capacity:
             return False
         self._items.append(item)

@@ -62,6 +62,7 @@ class Controller:
         self._slot_over: asyncio.Event | None = None  # only while short slots are paced
         self._holders = [sink for sink in sinks if overrides(sink, Sink.hold)]
         self._recorders = [sink for sink in sinks if overrides(sink, Sink.heard)]
+        source.wants_every_busy = engine.holds_off
         source.wants_all = engine.wants_all or bool(self._recorders)
 
     def connect(self) -> None:

@@ -42,7 +42,7 @@ class Playback(Source):
 
     @abstractmethod
     def blocks(self, bookmark: Any) -> Iterator[Block]:
-        """Consecutive blocks, from the one that bore `bookmark`, or from slot 1 for None.
+        """Consecutive blocks, from the one that had this `bookmark`, or from slot 1 for None.
 
         They may start earlier than the bookmark. The iterator runs in a thread of its own.
         """
@@ -55,7 +55,9 @@ class Playback(Source):
         block = self._block
         if block is None or not 0 <= slot - block.first_slot < len(block.states):
             block = await self._find(slot)
-        if slot <= self._slot:  # a remote controller has started again, and owes no retune
+        if (
+            slot <= self._slot
+        ):  # a remote controller has restarted; its first channel costs no retune
             self._channel, self._tuned_from_slot = None, 0
         self._slot = slot
         if channel != self._channel:

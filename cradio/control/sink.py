@@ -24,8 +24,8 @@ class Sink:
         """The keys of its table. A sink with keys overrides this."""
 
     acknowledge: Callable[[int, Ack], None]
-    """Set by a node with links, before `open` and at each reload. Call it on the event loop with
-    a link's index and what that link reports. It raises AckError at what it cannot believe."""
+    """A node with links sets this before `open` and at each reload. Call it on the event loop
+    with a link's index and what that link reports. It raises AckError for what it rejects."""
 
     def __init__(self, settings: Any, context: Context) -> None:
         self.settings = settings
@@ -42,7 +42,7 @@ class Sink:
 
     @optional_hook
     async def reopen(self, context: Context, spectrum: Spectrum) -> None:
-        """Carry on between two slots, after a reload has changed the channels, links or slot.
+        """Continue between two slots, after a reload has changed the channels, links or slot.
 
         A sink without this method is closed, and another is made and opened in its place.
         """
@@ -64,8 +64,8 @@ class Sink:
     def deafened(self, deaf: bool) -> None:
         """The node has gone deaf, or hears again."""
 
-    # With links these four are called instead, with an entry for each link. As they stand, they
-    # give the three above the first link, so a sink that knows of no links follows that one.
+    # With links these four are called instead, with an entry for each link. By default they pass
+    # the first link to the three methods above, so a sink that ignores links follows that one.
 
     def links_decided(self, decisions: Sequence[Decision]) -> None:
         if decisions[0].channel != NO_CHANNEL:
@@ -80,12 +80,12 @@ class Sink:
         self.links_decided(decisions)
 
     def granted(self, grant: Grant) -> None:
-        """Pass it on now or never: it is void after its `until`."""
+        """Send it at once or drop it, since it is void after its `until`."""
 
     def links_sensed(
         self, decisions: Sequence[Decision], outcomes: Sequence[Observation | Missed]
     ) -> None:
-        """Also for a slot of a node without links in which every channel is blocked."""
+        """A node without links also calls this, for a slot in which every channel is blocked."""
         if decisions[0].channel != NO_CHANNEL:
             self.sensed(decisions[0], outcomes[0])
 

@@ -21,7 +21,7 @@ from cradio.slot.stats import SensorHealth, Stat
 
 @dataclass(frozen=True, slots=True)
 class Sweep:
-    """One look at every channel."""
+    """One observation of every channel."""
 
     states: Sequence[int]
     """UNKNOWN where the channel could not be sensed."""
@@ -45,7 +45,10 @@ class Source(ABC):
     """Whether an answer must come within its slot. A recording's is as good however late."""
 
     wants_all = False
-    """Set after `open`: whether the policy learns from channels that were not asked for."""
+    """Set after `open`: whether the node has a use for channels that it did not ask for."""
+
+    wants_every_busy = False
+    """Set after `open`: whether a hold-off needs `on_busy` for every busy, however late it is."""
 
     on_busy: Callable[[int, Collection[int] | None], None] | None = None
     """Set by a node with links. Call it on the event loop when a channel is found busy after the
@@ -90,7 +93,7 @@ class Source(ABC):
         That holds for an observation's `states` too: a link whose channel is busy may be moved to
         any channel that is idle there, so leave UNKNOWN whatever could not earn this link a grant.
 
-        As it stands it calls `sense` once, and takes the other links' channels from the
+        By default it calls `sense` once, and takes the other links' channels from the
         observation's `states`. Those that are not in there are unheard, and take turns.
         """
         schedule = self._schedule = self._schedule or SensingSchedule()
@@ -164,12 +167,12 @@ class Source(ABC):
         return ()
 
     def snapshot(self) -> Any:
-        """Its place, as JSON data for the checkpoint; None for a live source."""
+        """Its position, as JSON data for the checkpoint. It is None for a live source."""
         return None
 
     def restore(self, snapshot: Any) -> None:
-        """Carry on from a `snapshot`, after `open`. An InputError says that it does not fit."""
+        """Continue from a `snapshot`, after `open`. An InputError says that it does not fit."""
 
     @optional_hook
     def adopt(self, snapshot: Any) -> None:
-        """As `restore`, from a source of this kind that had other channels or settings."""
+        """Like `restore`, but from a source of this kind that had other channels or settings."""

@@ -25,7 +25,7 @@ from cradio.settings.section import (
 )
 from cradio.settings.tomlfile import read_toml
 from cradio.settings.units import format_time
-from cradio.slot.channels import Channel, check_channels, speller
+from cradio.slot.channels import Channel, check_channels, name_matcher
 from cradio.slot.links import Link, Objective
 
 _STRAYED = re.compile(r"(?m)(: unknown key '(?:node|seed|objective|channels|links|rules)').*")
@@ -174,7 +174,7 @@ def build(
     for name, count in Counter(link.name for link in settings.links).most_common(1):
         if count > 1:
             raise InputError(f"two links are named {name!r}; rename one")
-    settings = _with_one_spelling(settings)
+    settings = _with_matched_names(settings)
     options = _lower_keys(settings.policy)
     if policy is None:
         name = str(options.pop("name", "asr"))
@@ -195,11 +195,11 @@ def build(
     return Config(settings, seed, channels, spec, source, sinks, notices)
 
 
-def _with_one_spelling(settings: Settings) -> Settings:
-    spelt = speller(channel.name for channel in settings.channels)
+def _with_matched_names(settings: Settings) -> Settings:
+    match = name_matcher(channel.name for channel in settings.channels)
     tables = {
         key: tuple(
-            each.model_copy(update={"channels": tuple(map(spelt, each.channels))})
+            each.model_copy(update={"channels": tuple(map(match, each.channels))})
             for each in getattr(settings, key)
         )
         for key in ("links", "rules")

@@ -31,9 +31,9 @@ MAX_QUEUED = 100_000
 _ROWS_A_WRITE = 4096
 
 _Entry = tuple[Sequence[Decision], Sequence[int | None], int, float]
-"""By link, the first slot and its state (None: missed); how many are alike, and their spacing."""
+"""Each link's decision and state (None if missed), the number of such slots, and their length."""
 _Names = tuple[Sequence[str], Sequence[tuple[str, ...]]]
-"""Of the channels and links, as they were in an entry's slot."""
+"""The names of the channels and links, as they were in an entry's slot."""
 
 
 class DecisionLog(Sink):
@@ -46,7 +46,7 @@ class DecisionLog(Sink):
         self._spool: Spool[tuple[_Entry, _Names]] | None = None
         self._most_queued = max(MAX_QUEUED // len(self._links), 4096)
         self._slots = 0
-        self._written = 0  # by the spool's thread alone, as is the next
+        self._written = 0  # only the spool's thread changes this and `_unwritten`
         self._unwritten = 0
         self._refused = 0
 
@@ -60,7 +60,7 @@ class DecisionLog(Sink):
         self._spool = Spool(self._write, self._most_queued)
 
     async def reopen(self, context: Context, spectrum: Spectrum) -> None:
-        """Its columns cannot change, so a node with links must keep some, and no other get any."""
+        """The columns cannot change, so a reload may not add the first link or remove the last."""
         self._links = [(as_text(link.name),) for link in context.links] or [()]
         self._name(spectrum)
 

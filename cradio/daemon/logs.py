@@ -1,4 +1,4 @@
-"""Logs on standard error: readable on a terminal, JSON elsewhere, and never in a slot's way."""
+"""Logs on standard error: readable on a terminal, JSON elsewhere, and never delaying a slot."""
 
 import contextlib
 import logging
@@ -39,7 +39,7 @@ class _RateLimit:
     def __call__(self, _: object, level: str, line: EventDict) -> EventDict:
         if level == "debug":
             return line
-        # Information has room for the first epochs of thousands of channels.
+        # The burst of information must hold the first epochs of thousands of channels.
         burst, per_second = (20_000, 1.0) if level == "info" else (10, 0.1)
         now = time.monotonic()
         if len(self._allowances) > _MAX_MESSAGES_TRACKED:
@@ -57,7 +57,7 @@ class _RateLimit:
 
 
 def _tidy(digits: int, line: EventDict) -> EventDict:
-    """Shortens fractions, and spells out the infinities that JSON lacks."""
+    """Shortens fractions, and writes infinities as text, since JSON has none."""
 
     def tidy(value: Any) -> Any:
         if isinstance(value, list | tuple):
@@ -83,7 +83,7 @@ class Latest:
 
     def __init__(self) -> None:
         self.reason: EventDict | None = None
-        """The policy's."""
+        """The policy's latest explanation."""
         self.other: EventDict | None = None
 
 

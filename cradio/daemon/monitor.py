@@ -1,4 +1,4 @@
-"""A consistent look at a running controller, for the threads that serve and draw it."""
+"""A consistent view of a running controller, for the threads that serve and draw it."""
 
 import asyncio
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from cradio.background.slices import in_slices
+from cradio.background.time_slicing import collect_in_time_slices
 from cradio.control.clock import now
 from cradio.control.controller import Controller
 from cradio.control.playback import Playback
@@ -36,7 +36,7 @@ class Reporter(Protocol):
 
 
 class Monitor:
-    """Made on the event loop before the source opens, and shown the controller once it runs."""
+    """It is made on the event loop before the source opens, and is given the controller later."""
 
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
@@ -44,7 +44,7 @@ class Monitor:
         self.controller: Controller | None = None
         self.metrics_url: str | None = None
         self.parts: list[Reporter] = []
-        """Beside the controller's own."""
+        """Those that report in addition to the source, the policy and the sinks."""
 
     @property
     def page_url(self) -> str | None:
@@ -55,7 +55,7 @@ class Monitor:
         self.controller = controller
 
     def summary(self) -> Summary:
-        """On the event loop only."""
+        """Call this on the event loop only."""
         assert self.controller is not None
         engine, source, moment = self.controller.engine, self.controller.source, now()
         board, health = engine.scoreboard, engine.health
@@ -138,10 +138,12 @@ class Monitor:
         return Scrape(self.summary(), self.config.source.name, lateness, stats, delivery)
 
     async def _exposition(self) -> list[bytes]:
-        async with self._scraping:  # or each of many clients would have a slice of every turn
+        async with self._scraping:  # concurrent scrapes would each delay every slot
             if self.controller:
                 await self.controller.between_slots()
-            return await in_slices(scrape.pieces()) if (scrape := self._scrape()) else []
+            return (
+                await collect_in_time_slices(scrape.chunks()) if (scrape := self._scrape()) else []
+            )
 
     def scrape(self) -> bytes:
         future = asyncio.run_coroutine_threadsafe(self._exposition(), self._loop)

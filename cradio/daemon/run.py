@@ -51,10 +51,10 @@ async def run(
     node = Node([*sinks, page.waterfall] if page else sinks, state.before_slots)
     steering = Steering(node, monitor, checkpoints, state)
     async with AsyncExitStack() as stack:
-        # What can be refused at once comes before a radio, which may take seconds to open.
+        # Whatever may be refused at once comes before the radio, which may take seconds to open.
         stack.enter_context(state).claim(config)
         if settings.control:
-            stack.enter_context(listening(settings.control.socket, steering.obey))
+            stack.enter_context(listening(settings.control.socket, steering.execute))
         if checkpoints.file:
             stack.enter_context(checkpoints.file)
         config = checkpoints.read()
@@ -122,7 +122,7 @@ async def _play(
     try:
         await asyncio.sleep(
             0
-        )  # the background tasks' first steps, which are slow, stay out of the slots
+        )  # the background tasks' first steps are slow, and must precede the slots
         await node.play(slots)
     except asyncio.CancelledError:
         log.info("stopping", slots=node.controller.scoreboard.slots)

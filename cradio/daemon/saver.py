@@ -8,7 +8,7 @@ from concurrent.futures import Future
 
 from cradio.background.log import log
 from cradio.background.readahead import in_thread
-from cradio.background.slices import in_slices
+from cradio.background.time_slicing import collect_in_time_slices
 from cradio.control.controller import Controller
 from cradio.storage.checkpoint import Checkpoint, CheckpointFile, Encoded
 
@@ -34,7 +34,7 @@ class Saver:
                     await asyncio.sleep(0.005)
                 await controller.between_slots()
                 encoded = Encoded(take())
-                await in_slices(encoded.steps)
+                await collect_in_time_slices(encoded.steps)
                 self._writing = in_thread(lambda: file.write(encoded))
                 await asyncio.wrap_future(self._writing)
         except Exception as error:  # a full disk, or a plug-in whose snapshot is not JSON

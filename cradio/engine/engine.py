@@ -75,9 +75,9 @@ class Engine:
             self.scoreboard.compare_with(self.chooser.planner.best_fixed)
 
         self._hears = hears(policy)
-        self._holds_off = bool(self.rules and self.rules.has_hold_off)
+        self.holds_off = bool(self.rules and self.rules.has_hold_off)
         can_move = any(link.retune_seconds is not None for link in setup.links)
-        self.wants_all = self._hears or self._holds_off or can_move
+        self.wants_all = self._hears or self.holds_off or can_move
         """Whether it has a use for the states of channels that no link is on."""
         self._makes_grants = bool(setup.links or setup.rules)
         self._is_idle = np.array([*spectrum.idle, False])  # UNKNOWN is -1, and picks the last
@@ -144,7 +144,7 @@ class Engine:
         if slot != self.slot or self.outcomes[link] is not _UNANSWERED:
             return None
         if isinstance(outcome, Observation):
-            if self._holds_off:
+            if self.holds_off:
                 self._note_busy_channels(link, outcome, now)
             if outcome.states is not None:
                 self.states = outcome.states
@@ -183,18 +183,33 @@ class Engine:
         if retune is None or heard.states is None or link in self.overrides.pins:
             return None
         slot, planner, states = self.slot, self.chooser.planner, heard.states
-        for channel in planner.alternatives(slot, link, self._is_idle[states], states):
+        ungranted = self._on_busy_channels(states) if planner.spans.overlap else ()
+        for channel in planner.alternatives(slot, link, self._is_idle[states], states, ungranted):
             grant = self.grants.issue(link, channel, heard.overhead_seconds, now, retune)
             if grant in (grants.HELD, LATE.reason):  # these hold for every channel
                 return None
             if not isinstance(grant, str):
-                planner.move_within_slot(slot, link, channel)
+                for other in planner.move_within_slot(slot, link, channel):
+                    # Its own sensors may yet answer idle, which must earn no grant now.
+                    self.grants.found_busy(self.decisions[other].channel, (other,), now)
                 self._left[link] = self.decisions[link].channel, heard
                 self.decisions = list(self.decisions)  # sinks may have kept the former list
                 self.decisions[link] = Decision(slot, channel, now.unix, MOVED)
                 self.outcomes[link] = heard.of_channel(channel)
                 return grant
         return None
+
+    def _on_busy_channels(self, states: States) -> list[int]:
+        """The links that have neither a grant nor a pin, and whose channel is busy in `states`."""
+        return [
+            link
+            for link, (_, channel, _, _) in enumerate(self.decisions)
+            if channel != NO_CHANNEL
+            and states[channel] != UNKNOWN
+            and not self._is_idle[states[channel]]
+            and self.grants.airtimes[link] is None
+            and link not in self.overrides.pins
+        ]
 
     def found_busy(self, channel: int, links: Collection[int] | None, now: Now) -> list[Grant]:
         """A sensor says busy after others have answered. Returns the withdrawals to publish."""

@@ -15,7 +15,7 @@ from cradio.policies.migration import migrate
 from cradio.policies.spec import PolicySpec
 from cradio.scoring.scoreboard import Scoreboard
 from cradio.slot.channels import Channel
-from cradio.slot.moves import Moves
+from cradio.slot.reindexing import Reindexing
 from cradio.storage.terminal import some
 
 
@@ -40,10 +40,10 @@ class Migration:
         self._old_basis = earlier["regret_basis"]
         self._old_links: list[str] = earlier.get("links", [])
         self._new_links = [link.name for link in engine.setup.links]
-        self.channels = Moves.between(
+        self.channels = Reindexing.between(
             map(_identity, self.old_channels), map(_identity, self._channels)
         )
-        self.links = Moves.between(self._old_links or [""], self._new_links or [""])
+        self.links = Reindexing.between(self._old_links or [""], self._new_links or [""])
         self.notices: list[str] = []
 
     def learning(self, snapshot: Mapping[str, Any], spec: PolicySpec) -> None:
@@ -56,8 +56,8 @@ class Migration:
             return
         old_names = [each.name for each in self.old_channels]
         self._note_changes("channels", self.channels, old_names, [c.name for c in self._channels])
-        moves = Moves.between(self._old_links, self._new_links)
-        self._note_changes("links", moves, self._old_links, self._new_links)
+        reindexing = Reindexing.between(self._old_links, self._new_links)
+        self._note_changes("links", reindexing, self._old_links, self._new_links)
 
         spectrum = replace(engine.spectrum, channels=self.old_channels, basis=self._old_basis)
         former = Scoreboard(spectrum, len(self._old_links))
@@ -80,12 +80,14 @@ class Migration:
             migrate_planner(engine.chooser.planner, snapshot["planner"], self.channels, self.links)
 
     def _note_changes(
-        self, what: str, moves: Moves, old: Sequence[str], new: Sequence[str]
+        self, what: str, reindexing: Reindexing, old: Sequence[str], new: Sequence[str]
     ) -> None:
-        if moves.origins == list(range(len(old))):
+        if reindexing.origins == list(range(len(old))):
             return
-        added = [name for name, origin in zip(new, moves.origins, strict=True) if origin is None]
-        gone = [name for index, name in enumerate(old) if index not in moves.to]
+        added = [
+            name for name, origin in zip(new, reindexing.origins, strict=True) if origin is None
+        ]
+        gone = [name for index, name in enumerate(old) if index not in reindexing.to]
         both = {*added} & {*gone}
         kinds = {
             "added": [name for name in added if name not in both],
@@ -95,7 +97,11 @@ class Migration:
         changes = [f"{words} {some(names)}" for words, names in kinds.items() if names]
         self.notices.append(
             f"the {what} have changed: {'; '.join(changes) or 'reordered'}"
-            + (f"; what was learned stays with the {len(moves.to)} kept" if moves.to else "")
+            + (
+                f"; what was learned stays with the {len(reindexing.to)} kept"
+                if reindexing.to
+                else ""
+            )
         )
 
     def overrides(self, snapshot: Mapping[str, Any], taken_at: float = -math.inf) -> None:

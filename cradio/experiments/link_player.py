@@ -36,6 +36,8 @@ class LinkChoices:
     """Another link was tuned to the same frequencies."""
     moved: NDArray[np.bool_]
     """It came to its channel within the slot."""
+    planned: NDArray[np.int16]
+    """The channel on which it began the slot."""
 
 
 class LinkPlayer:
@@ -67,7 +69,7 @@ class LinkPlayer:
     def play(self, block: Block) -> LinkChoices:
         """Play the block that follows the last one."""
         shape = (len(block.states), self._links)
-        chosen = np.empty(shape, np.int16)
+        chosen, planned = np.empty((2, *shape), np.int16)
         lost, collided, moved = np.zeros((3, *shape), np.bool_)
         truth = block.states if block.truth is None else block.truth
         for row, states in enumerate(block.states):
@@ -80,7 +82,7 @@ class LinkPlayer:
                         outcome = NO_DATA if state == UNKNOWN else Observation(state, states)
                     grant = engine.answer(slot, link, outcome, _NOW)
                     assert grant is not None
-                    chosen[row, place] = grant.channel
+                    chosen[row, place], planned[row, place] = grant.channel, channel
                     if grant.channel != channel:
                         moved[row, place] = True
                     elif grant.why == RETUNING.reason:
@@ -89,7 +91,7 @@ class LinkPlayer:
                 engine.end(1.0, _NOW, states)
             if len(self._engines) > 1:
                 collided[row, self._deliver(truth[row])] = True
-        return LinkChoices(chosen, lost, collided, moved)
+        return LinkChoices(chosen, lost, collided, moved, planned)
 
     def _deliver(self, truth: States) -> list[int]:
         """Acknowledge each node's packet. Returns the nodes that collided."""

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Final, Self
 
 from cradio.slot.links import Ack, AckError
-from cradio.slot.moves import Moves
+from cradio.slot.reindexing import Reindexing
 
 LATEST: Final = 1000
-"""The slots by which an acknowledgement may be late."""
+"""How many slots late an acknowledgement may be."""
 MOST_IN_A_SLOT: Final = 10**12
 LONGEST_AIRTIME: Final = 86400
 _KEPT = LATEST + 2
@@ -36,7 +36,10 @@ class Ledger:
         self._channels[link][slot % _KEPT] = channel
 
     def settle(self, now: int, link: int, ack: Ack) -> int | None:
-        """Count it, and return its slot's channel; None if it tells nothing. `now` is a slot."""
+        """Count the acknowledgement, and return its channel if it says how that delivers.
+
+        `now` is the latest slot that has begun.
+        """
         slot, sent, delivered, size, airtime = ack
         if not 0 <= delivered <= sent <= MOST_IN_A_SLOT:
             raise AckError("impossible", f"{delivered} of {sent} packets cannot be delivered")
@@ -63,8 +66,8 @@ class Ledger:
             totals.bytes = (totals.bytes or 0) + size
         return None if channel == _GONE else channel
 
-    def adopt(self, former: Self, channels: Moves, links: Moves) -> None:
-        """Take over its grants, which may still be acknowledged."""
+    def adopt(self, former: Self, channels: Reindexing, links: Reindexing) -> None:
+        """Take over the former ledger's grants, which may still be acknowledged."""
         moved = {_ANSWERED: _ANSWERED, **channels.to}
         for old, new in links.to.items():
             self._slots[new] = former._slots[old]

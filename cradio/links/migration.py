@@ -6,11 +6,11 @@ from typing import Any
 from cradio.links.planner import Planner
 from cradio.links.scores import TALLIES
 from cradio.slot.messages import NO_CHANNEL
-from cradio.slot.moves import Moves
+from cradio.slot.reindexing import Reindexing
 
 
 def migrate_planner(
-    planner: Planner, old: Mapping[str, Any], channels: Moves, links: Moves
+    planner: Planner, old: Mapping[str, Any], channels: Reindexing, links: Reindexing
 ) -> None:
     """`planner` is fresh, and `old` the snapshot of the one before it. Turns begin afresh."""
     state = planner.snapshot()

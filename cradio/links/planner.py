@@ -1,7 +1,7 @@
 """Gives each link its channel for a slot, and learns from what was sensed and delivered.
 
 A link's gain on a channel is the policy's value for it, times its bitrate and the share that the
-link delivers there. The links get the channels of the most gain in all, under these invariants:
+link delivers there. The links get the channels of the highest total gain, under these invariants:
 
 - No two links are on one channel, or on two that overlap.
 - A link is only ever on one of its own channels, and never on a blocked one.
@@ -32,8 +32,9 @@ from cradio.slot.messages import NO_CHANNEL
 
 MARGIN: Final = 0.03
 """The share by which another channel must be better than a link's own, where a move is free."""
-_COSTLY_MARGIN = 0.12  # more, where a move loses a slot
+_COSTLY_MARGIN = 0.12  # added to the margin if a move loses a slot
 _TIE = 1e-5
+_ROOM = 4.0  # more than any gain
 _RULED_OUT = 1e-3  # the scale of a gain where the link may not send; any other gain is at least 1
 
 
@@ -59,11 +60,11 @@ class Planner:
         """
         self.spans = Spans(channels)
         self.usable = _usable(links, channels)
-        """By link and channel."""
+        """By link and channel: whether the link may use the channel."""
         self.ledger = Ledger(len(links))
         self.delivery = Delivery(len(links), len(channels), coin or random.Random())
         self.channels = [NO_CHANNEL] * len(links)
-        """Of the slot that was planned last."""
+        """Each link's channel in the slot that was planned last."""
         self._slot = 0
         self._retune_slots = retune_slots
         self._tuned = [NO_CHANNEL] * len(links)  # the latest channel that each has had
@@ -138,32 +139,49 @@ class Planner:
                 self.hold(link, self._arrives[link] + 1)
             self._tuned[link] = channel
 
-    def alternatives(self, slot: int, link: int, idle: Mask, states: States) -> list[int]:
-        """The idle channels that the link may move to within this slot, the best first."""
+    def alternatives(
+        self, slot: int, link: int, idle: Mask, states: States, ungranted: Collection[int] = ()
+    ) -> list[int]:
+        """The idle channels that the link may move to within this slot, the best first.
+
+        `ungranted` are other links that cannot send where they are. If they are free to move, the
+        link may take a channel that overlaps theirs.
+        """
         if slot < self._free_from[link]:
             return []
+        yielding = {link, *(each for each in ungranted if slot >= self._free_from[each])}
         free = idle & self.usable[link]
-        others = [each for each in self.channels if each not in (NO_CHANNEL, self.channels[link])]
         if self.spans.overlap:
-            for channel in others:
-                free &= ~self.spans.touching(channel)
-        else:
-            free[others] = False
-        free[self.channels[link]] = False
+            for other, channel in enumerate(self.channels):
+                if other not in yielding and channel != NO_CHANNEL:
+                    free &= ~self.spans.touching(channel)
+        free[[each for each in self.channels if each != NO_CHANNEL]] = False
         found = np.flatnonzero(free)
         if len(found) > 1:
-            gains = self._weights[link, found] * (self.scores.for_moves(slot, states)[found] + _TIE)
+            gains = self._weights[link] * (self.scores.for_moves(slot, states) + _TIE)
             if self._by_goodput and self.delivery.informed:
-                gains *= self.delivery.expected(slot)[link, found]
-            found = found[np.argsort(-gains, kind="stable")]
+                gains *= self.delivery.expected(slot)[link]
+            if self.spans.overlap and len(yielding) > 1:  # leave room for the others that must move
+                room = self.spans.best_apart(free * (_ROOM * len(yielding) + gains), len(yielding))
+                gains += _ROOM * room
+            found = found[np.argsort(-gains[found], kind="stable")]
         channels: list[int] = found.tolist()
         return channels
 
-    def move_within_slot(self, slot: int, link: int, channel: int) -> None:
-        self.channels = [*self.channels[:link], channel, *self.channels[link + 1 :]]
-        self._tuned[link] = channel
+    def move_within_slot(self, slot: int, link: int, channel: int) -> list[int]:
+        """Returns the links that have lost their channel, because it overlaps this one."""
+        self.channels = list(self.channels)
+        displaced = []
+        if self.spans.overlap:
+            touching = self.spans.touching(channel)
+            for other, own in enumerate(self.channels):
+                if other != link and own != NO_CHANNEL and touching[own]:
+                    self.channels[other] = NO_CHANNEL
+                    displaced.append(other)
+        self.channels[link] = self._tuned[link] = channel
         if dwell := self.dwells[link]:  # part of this slot has passed, so it does not count
             self._free_from[link] = slot + 1 + dwell
+        return displaced
 
     def best_fixed(self, values: Floats) -> list[int] | None:
         """The channels of the highest total value that the links can have at the same time.
@@ -236,7 +254,7 @@ class Planner:
             self.delivery.add(ack.slot, link, channel, ack.delivered / ack.sent)
 
     def snapshot(self) -> dict[str, Any]:
-        """Of all but the policy. Grants are left out, so one from before a restart is not known."""
+        """All but the policy and the grants, which are thus unknown after a restart."""
         return {
             "slot": self._slot,
             "channels": list(self.channels),

@@ -1,4 +1,4 @@
-"""Regret on its three bases. Missed slots are in none of them.
+"""Regret on each of its three bases. None of them counts missed slots.
 
 Each keeps whole counts and multiplies by the rewards only when asked, because a running sum of
 floats would be off by more than the regret itself after some weeks of slots.
@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from cradio.slot.arrays import Floats
 from cradio.slot.channels import UNKNOWN, States
 from cradio.slot.messages import Observation
-from cradio.slot.moves import Moves
+from cradio.slot.reindexing import Reindexing
 from cradio.slot.spectrum import Basis
 
 Counts = Sequence[Sequence[int]] | NDArray[np.int64]
@@ -72,7 +72,7 @@ class Regret:
     def restore(self, snapshot: Any) -> None:
         pass
 
-    def reorder(self, channels: Moves) -> None:
+    def reorder(self, channels: Reindexing) -> None:
         """The same channels now stand in another order."""
 
 
@@ -154,7 +154,7 @@ class HindsightRegret(Regret):
         self._compared = np.array(snapshot["compared"], np.int64).reshape(self._compared.shape)
         self._lead = np.array(snapshot["lead"], np.int64).reshape(self._lead.shape)
 
-    def reorder(self, channels: Moves) -> None:
+    def reorder(self, channels: Reindexing) -> None:
         order = np.array(channels.origins)
         self._compared, self._lead = self._compared[order], self._lead[order]
 

@@ -32,7 +32,7 @@ from cradio.slot.messages import (
     Missed,
     Observation,
 )
-from cradio.slot.moves import Moves
+from cradio.slot.reindexing import Reindexing
 from cradio.slot.spectrum import Spectrum
 
 
@@ -81,11 +81,11 @@ class _Earlier:
 
     regret: float
     counts: NDArray[np.int64]
-    """What the present channels had then."""
+    """The observations that the present channels had by then."""
     gone: list[int]
     """By state: the observations of channels that were removed."""
     waited: int
-    """By links that were removed."""
+    """The slots that removed links spent waiting."""
 
     def __post_init__(self) -> None:
         self.counts = np.asarray(self.counts, np.int64)
@@ -334,7 +334,7 @@ class Scoreboard:
         self._regret.restore(snapshot["regret"])
         self._earlier = _Earlier(**snapshot["earlier"]) if "earlier" in snapshot else None
 
-    def adopt(self, former: "Scoreboard", channels: Moves, links: Moves) -> None:
+    def adopt(self, former: "Scoreboard", channels: Reindexing, links: Reindexing) -> None:
         """Continue from a scoreboard with other channels or links. No total changes."""
         old, fresh = former.snapshot(), self.snapshot()
         state = fresh | {
@@ -359,7 +359,7 @@ class Scoreboard:
                 earlier.counts = former._earlier.counts[np.array(channels.origins)]
         self._earlier = earlier
 
-    def _adopt_links(self, former: "Scoreboard", channels: Moves, links: Moves) -> None:
+    def _adopt_links(self, former: "Scoreboard", channels: Reindexing, links: Reindexing) -> None:
         fresh = [LinkTally(since_seconds=self.seconds) for _ in self.links]
         self.links = links.rows(former.links, fresh) if former._has_links else fresh
         for link in self.links:

@@ -28,12 +28,12 @@ class ChannelScore:
 
 
 class ChannelScores(Sequence[ChannelScore]):
-    """Kept as columns, since an object for each of thousands of channels would take a slot."""
+    """The scores are kept as columns, since making thousands of objects would take a slot."""
 
     def __init__(self, names: Sequence[str], columns: Mapping[str, NDArray[Any]]) -> None:
         self.names = names
         self.columns = columns
-        """By the other fields of a ChannelScore, in their order, with NaN for None."""
+        """The other fields of a ChannelScore, in their order, with NaN in place of None."""
 
     def rows(self) -> Iterator[tuple[Any, ...]]:
         known = (np.where(np.isnan(x), None, x).tolist() for x in self.columns.values())  # type: ignore[call-overload]
@@ -57,7 +57,7 @@ class ChannelScores(Sequence[ChannelScore]):
 class LinkScore:
     name: str
     channel: str | None
-    """In the latest slot."""
+    """Its channel in the latest slot."""
     granted: int
     """Slots in which it was allowed to send."""
     sent: int

@@ -1,4 +1,4 @@
-"""Which encoding a text file was saved in."""
+"""Detects the encoding that a text file was saved in."""
 
 import codecs
 

@@ -40,13 +40,15 @@ def read_toml(path: Path, notices: list[str]) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except ValueError as error:
-        raise InputError(f"{path} is not valid TOML: {error}; {_mend(str(error), text)}") from None
+        raise InputError(
+            f"{path} is not valid TOML: {error}; {_advice(str(error), text)}"
+        ) from None
     except RecursionError:
         raise too_deep from None
 
 
-def _mend(error: str, text: str) -> str:
-    """For the parser's error. It never quotes the line, which may hold a password."""
+def _advice(error: str, text: str) -> str:
+    """How to fix the parser's error. It never quotes the line, which may hold a password."""
     char = ""
     if place := re.search(r"line (\d+), column (\d+)\)$", error):
         char = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]

@@ -1,1 +1,1 @@
-"""The words that every package shares: channels, their states, and the messages of a slot."""
+"""The types that every package shares: channels, their states, and the messages of a slot."""

@@ -11,12 +11,12 @@ from cradio.slot.channels import States
 
 @dataclass(frozen=True, slots=True)
 class Block:
-    """Slots down, channels across."""
+    """Its arrays have a row for each slot and a column for each channel."""
 
     first_slot: int
     """The slot of the first row. Slots count from 1."""
     states: States
-    """As sensed; UNKNOWN where there is no data."""
+    """The states as sensed; UNKNOWN where there is no data."""
     levels_db: NDArray[np.float32] | None = None
     """The levels behind the states, where there are any; NaN where there is no data."""
     truth: States | None = None

@@ -48,7 +48,7 @@ def check_name(name: str) -> str:
 
 
 def check_channels(channels: Sequence[Channel]) -> None:
-    """Refuse a set that is empty, too large, or whose names are unfit or come twice."""
+    """Refuse a set that is empty, too large, or whose names are invalid or come twice."""
     if not 1 <= len(channels) <= MAX_CHANNELS:
         raise InputError(f"{len(channels)} channels are given; give from 1 to {MAX_CHANNELS}")
     seen: set[str] = set()
@@ -58,8 +58,14 @@ def check_channels(channels: Sequence[Channel]) -> None:
         seen.add(channel.name)
 
 
-def speller(names: Iterable[str]) -> Callable[[str], str]:
-    """Gives a name as `names` has it, though its accents be encoded another way, as macOS does."""
+def name_matcher(names: Iterable[str]) -> Callable[[str], str]:
+    """Returns a function that finds a name in `names`, even if its accents are encoded otherwise.
+
+    macOS, for one, writes accents as separate characters.
+    """
     exact, composed = dict.fromkeys(names), partial(unicodedata.normalize, "NFC")
     alike = {composed(name): name for name in exact}
     return lambda name: name if name in exact else alike.get(composed(name), name)
+
+
+speller = name_matcher

@@ -16,7 +16,7 @@ class Link:
     channels: tuple[str, ...] = ()
     """The names of those that it may use; empty for all."""
     dwell_seconds: float = 0.0
-    """Its least stay on a channel."""
+    """The shortest time that it stays on a channel."""
     retune_seconds: float | None = None
     """How long both of its ends take to retune. None means that it never moves within a slot."""
 
@@ -31,7 +31,7 @@ class Grant(NamedTuple):
     """NO_CHANNEL for a link that has none."""
     send: bool
     seconds: float
-    """From its issue to its end; 0 unless `send` is true."""
+    """The time from its issue to its end. It is 0 unless `send` is true."""
     until: float
     """Its end, in seconds since the Unix epoch."""
     why: str = ""
@@ -78,7 +78,7 @@ class Ack(NamedTuple):
     sent: int
     delivered: int
     bytes: int | None = None
-    """Of what was delivered."""
+    """The size of the delivered packets together."""
     airtime: float | None = None
     """The seconds for which the link transmitted. A duty cycle counts them, if they are given."""
 

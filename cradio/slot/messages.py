@@ -19,9 +19,9 @@ class Decision(NamedTuple):
 
 class Observation(NamedTuple):
     state: int
-    """Of the chosen channel; never UNKNOWN."""
+    """The state of the chosen channel. It is never UNKNOWN."""
     states: States | None = None
-    """Of every channel, from a source that sees them all. It must not change afterwards."""
+    """Every channel's state, from a source that sees several. It must not change afterwards."""
     overhead_seconds: float = 0.0
     """The part of the slot spent on retuning and sensing, which carries no traffic."""
     best_mean: float | None = None
@@ -58,7 +58,7 @@ ERROR: Final = Missed("error")
 SOURCE_DOWN: Final = Missed("source_down")
 """The radio or the broker is away."""
 RETUNING: Final = Missed("retuning")
-"""The source is on its way to the channel. The controller keeps that channel until it arrives."""
+"""The source is on its way to the channel. The engine keeps that channel until it arrives."""
 NO_DATA: Final = Missed("no_data")
 """The source works, but has nothing on this channel for this slot."""
 STALE: Final = Missed("stale")

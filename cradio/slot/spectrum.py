@@ -14,7 +14,7 @@ class Spectrum:
 
     channels: tuple[Channel, ...]
     basis: Basis = "estimated"
-    """Of regret. `exact` promises `Observation.best_mean`, and `hindsight` its `states`."""
+    """The basis of regret. `exact` needs `Observation.best_mean`, and `hindsight` its `states`."""
     rewards: tuple[float, ...] = (0.0, 1.0)
     idle: tuple[bool, ...] = (False, True)
     """Which states count as idle."""

@@ -13,7 +13,7 @@ _LONGEST_LINE = 4096
 
 
 def write_whole(fd: int, data: bytes) -> None:
-    """At the file's end. If it raises, a regular file is as it was before."""
+    """Append the data. If this raises, a regular file is as it was before."""
     written = 0
     try:
         while written < len(data):
@@ -71,7 +71,7 @@ class AppendFile:
             self._notices.append(f"the last line of {self._path} was cut short and was removed")
 
     def _end_last_line(self, fd: int) -> bool:
-        """Let the file end in a whole line. Returns whether a cut one had to go."""
+        """Let the file end in a whole line. Returns whether a truncated line was removed."""
         size = os.fstat(fd).st_size
         last = os.pread(fd, _LONGEST_LINE, max(0, size - _LONGEST_LINE)).rpartition(b"\n")[2]
         if not last:
@@ -83,7 +83,7 @@ class AppendFile:
         return True
 
     def write(self, lines: str) -> None:
-        """Blocks. If it raises, a regular file is as it was before."""
+        """This blocks. If it raises, a regular file is as it was before."""
         if self._regular and self._rotated():
             fd = self._open(append=True)
             os.close(self._fd)

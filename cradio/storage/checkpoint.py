@@ -21,8 +21,8 @@ from pathlib import Path
 from typing import Any, Self
 
 from cradio.errors import InputError, file_error
+from cradio.storage.json_chunks import JsonText
 from cradio.storage.lock import FileLock
-from cradio.storage.pieces import JsonText
 
 FORMAT = "cradio-checkpoint"
 VERSION = 2
@@ -40,7 +40,7 @@ class Checkpoint:
 
 
 class Encoded:
-    """A checkpoint as text. `write` takes those of its `steps` that are left."""
+    """A checkpoint as text. It is encoded in `steps`, and `write` finishes those that are left."""
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         self._run, self._state = JsonText(), JsonText()
@@ -49,7 +49,7 @@ class Encoded:
         )
 
     def whole(self) -> bytes:
-        """Joining and hashing let go of the interpreter, so this may run beside the slots."""
+        """Joining and hashing release the interpreter's lock, so this may run beside the slots."""
         run, state = self._run, self._state
         canonical = b"".join([b"[", *run.canonical, b",", *state.canonical, b"]"])
         start = f'{{"format": "{FORMAT}", "version": {VERSION}, "saved_at": {time.time():.3f}, '
@@ -104,7 +104,7 @@ class CheckpointFile:
             with contextlib.suppress(FileNotFoundError, PermissionError, IsADirectoryError):
                 self._saved.take()
         except BlockingIOError:
-            self._owner.release()  # or the rightful owner could not take it back
+            self._owner.release()  # so that the checkpoint's owner can retake it
             raise InUseError(
                 f"the {self.noun} {self.path} is in use by another cradio; "
                 "stop that one, or give this one its own checkpoint.path"
@@ -120,7 +120,7 @@ class CheckpointFile:
         return self.refusal(f"is damaged ({how})", "restore a copy")
 
     def read(self) -> Checkpoint | None:
-        """None if there is no file yet."""
+        """Returns None if there is no file yet."""
         try:
             with self.path.open("rb") as file:
                 raw = file.read(MAX_BYTES + 1)
@@ -148,7 +148,7 @@ class CheckpointFile:
         return checkpoint
 
     def write(self, checkpoint: Checkpoint | Encoded) -> None:
-        """Blocks. After a crash or an OSError, the file is the old checkpoint or the new one."""
+        """This blocks. After a crash or an OSError, the file is the old one or the new one."""
         encoded = checkpoint if isinstance(checkpoint, Encoded) else Encoded(checkpoint)
         deque(encoded.steps, 0)
         text = encoded.whole()

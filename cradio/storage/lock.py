@@ -1,4 +1,4 @@
-"""An exclusive lock on whichever file has a name. A lock alone stays with a deleted file."""
+"""An exclusive lock on a path. A plain flock would stay with the file if that were replaced."""
 
 import fcntl
 import os
@@ -11,12 +11,12 @@ class FileLock:
         self._fd: int | None = None
 
     def take(self, *, create: bool = False) -> None:
-        """Again if need be. Raises BlockingIOError if another holds it."""
+        """Take it, again if the file was replaced. Raises BlockingIOError if it is held."""
         while not self._is_held():
             self._hold(_locked(self._path, os.O_CREAT if create else 0))
 
     def replace_with(self, draft: Path) -> None:
-        """Rename `draft` to the name, which is not without its lock for a moment."""
+        """Rename `draft` to the path, without leaving the path unlocked at any moment."""
         fd = _locked(draft, 0)
         try:
             draft.replace(self._path)

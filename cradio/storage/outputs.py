@@ -30,7 +30,8 @@ def check_outputs(paths: Sequence[Path], source: Path | None) -> None:
 def check_replaceable(path: Path, start: str, kind: str) -> None:
     """A file is replaced only by one of its own kind, which begins with `start`.
 
-    Names cannot tell: a recording may come in on standard input, or as half of a pair of files.
+    Comparing names is not enough: a recording may come in on standard input, or be one of a pair
+    of files.
     """
     try:
         if not path.is_file():

@@ -1,4 +1,4 @@
-"""Users' text as a terminal may be shown it."""
+"""Makes users' text safe and short enough for a terminal."""
 
 import re
 from collections.abc import Sequence
@@ -8,10 +8,10 @@ _COMMANDS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]"
 
 
 def printable(text: str) -> str:
-    """Whatever a terminal would obey is spelled out, as Python spells it."""
+    """Escapes the characters that a terminal would take as commands."""
     return _COMMANDS.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
 def some(names: Sequence[str]) -> str:
-    """As many as suit one line."""
+    """Lists as many of the names as fit one line."""
     return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cradio.engine.setup import Rule
-from cradio.plugin import Ack, Channel, InputError, Link
+from cradio.plugin import Ack, Channel, InputError, Link, Observation
 from tests.engine.parts import EPOCH, Bench
 
 MOVER = Link("x", retune_seconds=0.001)
@@ -91,3 +91,12 @@ def test_regret_is_against_the_channels_that_a_link_may_use():
     for slot in range(100):
         bench.slot(1, slot % 2, 0)
     assert bench.engine.scoreboard.regret() == 50
+
+
+def test_a_link_may_move_beside_one_that_cannot_send_and_that_one_then_gets_no_grant():
+    channels = [Channel(name, 1e8 + n * 1e5, 15e4) for n, name in enumerate("abc")]
+    bench = Bench(channels, [MOVER, Link("y", ("c",))], "fixed")
+    engine, now = bench.engine, bench.now
+    assert [each.channel for each in engine.begin(now, now.steady + 0.01)] == [0, 2]
+    assert engine.answer(1, 0, Observation(0, np.int8([0, 1, 0])), now)[2:4] == (1, True)
+    assert engine.answer(1, 1, Observation(1), now)[2:4] == (2, False)

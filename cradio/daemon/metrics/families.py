@@ -50,8 +50,8 @@ class Scrape:
     delivery: Floats | None = None
     """The share that each link delivers on each channel; NaN where that is not known."""
 
-    def pieces(self) -> Iterator[bytes]:
-        """The text that is served, in pieces that are each quick to make."""
+    def chunks(self) -> Iterator[bytes]:
+        """The text that is served, in chunks that are each quick to make."""
         summary = self.summary
         labels = {
             "node": summary.node,

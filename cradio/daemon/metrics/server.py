@@ -39,7 +39,7 @@ class Answer(NamedTuple):
 
 
 class Page(Protocol):
-    """Called from the server's threads."""
+    """Its methods are called from the server's threads."""
 
     def has(self, path: str) -> bool: ...
 
@@ -47,7 +47,7 @@ class Page(Protocol):
 
 
 class Watched(Protocol):
-    """Called from the server's threads. A TimeoutError means that the event loop is stuck."""
+    """The server's threads call its methods. A TimeoutError means that the event loop is stuck."""
 
     def scrape(self) -> bytes:
         """The node's own metrics; none before the first slot."""
@@ -67,17 +67,17 @@ class _Server(ThreadingTCPServer):
         self.watched = watched
         self.page = page
         self.viewers = threading.Semaphore(MAX_VIEWERS)
-        self._room = threading.Semaphore(MAX_CONNECTIONS)
+        self._free_connections = threading.Semaphore(MAX_CONNECTIONS)
         super().__init__((host, port), _Handler)
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
-        return self._room.acquire(blocking=False)
+        return self._free_connections.acquire(blocking=False)
 
     def finish_request(self, request: Any, client_address: Any) -> None:
         try:
             super().finish_request(request, client_address)
         finally:
-            self._room.release()
+            self._free_connections.release()
 
     def handle_error(self, request: Any, client_address: Any) -> None:
         error = sys.exception()
@@ -137,7 +137,7 @@ def _verdict(problem: str | None) -> Answer:
 
 @contextmanager
 def serving(host: str, port: int, watched: Watched, page: Page) -> Iterator[str]:
-    """Serve while the block runs. Gives the address of the metrics."""
+    """Serve while the block runs. Yields the address of the metrics."""
     shown = f"[{host}]" if ":" in host else host
     try:
         server = _Server(host, port, watched, page)

@@ -1,4 +1,4 @@
-"""Prometheus's text format, in small pieces.
+"""Prometheus's text format, in small chunks.
 
 prometheus_client spells each family's heading, name and labels. The samples are written here, as
 it takes 5 microseconds for each, and a node may have 60,000.
@@ -15,7 +15,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.utils import floatToGoString
 
 _SAMPLES = 256
-"""The number of samples in one piece."""
+"""The number of samples in one chunk."""
 _HOLE = "\0"
 
 

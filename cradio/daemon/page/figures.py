@@ -24,11 +24,11 @@ _POLICY_STATS = (
 _SHARE_OF_A_SLOT = 0.5
 _ALWAYS_AFFORDABLE_SECONDS = 0.002
 _AFFORDABLE_AT_FULL_SPEED_SECONDS = 0.05
-_STRIKES = 3  # one slow answer may be the garbage collector's
+_MOST_SLOW_ANSWERS = 3  # one slow answer may be the garbage collector's
 
 
 def totals(controller: Controller) -> dict[str, Any]:
-    """JSON data, but for NaN. A link names its channel; elsewhere channels are indices."""
+    """JSON data, which may hold NaN. A link has its channel's name; other channels are indices."""
     board, engine = controller.scoreboard, controller.engine
     overrides, health = engine.overrides, engine.health
     hold, source = notable_hold(controller), controller.source
@@ -84,13 +84,13 @@ class BarFigures:
 
     def __init__(self) -> None:
         self._asked: object = None
-        self._strikes = 0
+        self._slow_answers = 0
 
     def bars(self, controller: Controller) -> Bars:
         if controller.engine.policy is not self._asked:
-            self._asked, self._strikes = controller.engine.policy, 0
+            self._asked, self._slow_answers = controller.engine.policy, 0
         spectrum = controller.scoreboard.spectrum
-        stats = self._stats(controller) if self._strikes < _STRIKES else {}
+        stats = self._stats(controller) if self._slow_answers < _MOST_SLOW_ANSWERS else {}
         for name, kind in _POLICY_STATS:
             values = stats.get(name)
             if isinstance(values, Sequence | np.ndarray) and len(values) == len(spectrum.channels):
@@ -107,12 +107,12 @@ class BarFigures:
             stats = {stat.name: stat.value for stat in controller.engine.policy.stats()}
         except Exception as error:
             log.error("the policy's stats failed", error=repr(error))
-            self._strikes = _STRIKES
+            self._slow_answers = _MOST_SLOW_ANSWERS
             return {}
         took = time.thread_time() - began
         affordable = max(_SHARE_OF_A_SLOT * period, _ALWAYS_AFFORDABLE_SECONDS)
         slow = took > (affordable if period else _AFFORDABLE_AT_FULL_SPEED_SECONDS)
-        self._strikes = self._strikes + 1 if slow else 0
-        if self._strikes == _STRIKES:
+        self._slow_answers = self._slow_answers + 1 if slow else 0
+        if self._slow_answers == _MOST_SLOW_ANSWERS:
             log.info("the page shows idle shares, as the policy's stats are slow", seconds=took)
         return stats

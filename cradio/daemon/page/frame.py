@@ -9,7 +9,7 @@ The layout is JSON, and holds what seldom changes. A frame is, in the host's byt
     uint8   [rows, channels] the cells
     uint8   [rows, channels] the levels, if the heading has their scale: 0 is none, 1 the lowest
 
-Whatever grows with the channels is left to NumPy, which lets go of the interpreter as it works.
+Whatever grows with the channels is left to NumPy, which releases the interpreter's lock.
 """
 
 import json
@@ -45,7 +45,7 @@ def pack_frame(heading: Mapping[str, Any], bars: Bars, rows: Sequence[Row]) -> b
     levels, scale = _levels(rows, cells)
     whole = {
         # JSON has no NaN, and a page that could not read one figure would show none.
-        **{key: None if _unfit(value) else value for key, value in heading.items()},
+        **{key: None if _not_finite(value) else value for key, value in heading.items()},
         "bars": {"kind": bars.kind, "range": bars.range},
         "row_slots": [row.slot for row in rows],
         "row_reasons": [row.why_missed for row in rows],
@@ -59,7 +59,7 @@ def pack_frame(heading: Mapping[str, Any], bars: Bars, rows: Sequence[Row]) -> b
     )
 
 
-def _unfit(value: object) -> bool:
+def _not_finite(value: object) -> bool:
     return isinstance(value, float) and not math.isfinite(value)
 
 

@@ -1,7 +1,7 @@
-"""The page's routes. All viewers share one frame, and take turns at it.
+"""The page's routes. All viewers share one frame, and are served in turn.
 
-So there is a ceiling on what viewers cost together: a few frames are made a second, only while
-somebody asks, and twenty are handed out. More viewers only get theirs less often.
+This bounds what viewers cost together: at most five frames are made a second, only while somebody
+asks, and at most twenty are sent. With more viewers, each gets its frames less often.
 """
 
 import asyncio
@@ -47,7 +47,7 @@ class _Snapshot:
 
 
 class Site:
-    """It must be made on the event loop. Its `waterfall` must be among the controller's sinks."""
+    """Make it on the event loop, and put its `waterfall` among the controller's sinks."""
 
     def __init__(self, monitor: Monitor) -> None:
         self._monitor = monitor
@@ -66,7 +66,7 @@ class Site:
         return path in _FILES or path in ("/page/frame", "/page/layout")
 
     def answer(self, path: str) -> Answer:
-        """From a thread of the server."""
+        """This is called from a thread of the server."""
         if path in _FILES:
             return _file(*_FILES[path])
         with self._booking:
@@ -94,7 +94,7 @@ class Site:
             self._frame = _STARTING
             return
         if snapshot.history is not self._laid_out:
-            # At random, so that a page also notices when another run has taken over the port.
+            # The name is random, so that a page also notices when another run has taken over the port.
             self._laid_out, self._layout_name = snapshot.history, secrets.token_hex(8)
             layout = frame.pack_layout(self._layout_name, snapshot.history)
             self._layout = Answer(200, layout, "application/json")
@@ -104,7 +104,7 @@ class Site:
         self._frame = Answer(200, packed, "application/octet-stream")
 
     async def _snapshot(self) -> _Snapshot | None:
-        """In two steps, each after a slot of its own, so that neither runs into the next slot."""
+        """It takes two steps, each just after a slot, so that neither delays the next."""
         monitor = self._monitor
         while True:
             await self.waterfall.between_slots()

@@ -1,7 +1,7 @@
 """The latest slots, kept as the rows of the page's waterfall.
 
 A row is one real slot, never a blend of several. Where slots come faster than anyone could see,
-most are passed over, so the work a second is bounded whatever the pace and the size of the node.
+most get no row, so the work per second is bounded whatever the pace and the size of the node.
 """
 
 import asyncio
@@ -23,14 +23,14 @@ from cradio.slot.messages import LATE, NO_CHANNEL, Decision, Missed, Observation
 
 MOST_ROWS: Final = 300
 MOST_CELLS: Final = 2**18
-"""In all rows together. A link's place in a row counts as two."""
+"""The limit for all rows together. A link's place in a row counts as two."""
 _ROWS_A_SECOND = 100
 _SECONDS_KEPT = 2.5  # at the least, so that a viewer who waits for its turn loses no row
 _PATIENCE_SECONDS = 0.1
 
 
 class Cell(IntEnum):
-    """As static/feed.js has them."""
+    """The values must equal those in static/feed.js."""
 
     UNHEARD = 0
     MISSED = 1
@@ -63,7 +63,7 @@ class History:
         self.row_seconds = max(1 / _ROWS_A_SECOND, _SECONDS_KEPT / kept)
         self.stride = math.ceil(self.row_seconds / self.period - 1e-6) if self.period else 0
         """Slots from one row to the next. At full speed it is 0, and rows go by the clock."""
-        # Indexed by a state as a byte, so UNKNOWN and any other stranger come out as unheard.
+        # Indexed by a state as a byte, so UNKNOWN and any invalid state come out as unheard.
         self._cell_of = bytes(Cell.IDLE if idle else Cell.BUSY for idle in spectrum.idle).ljust(
             256, bytes([Cell.UNHEARD])
         )
@@ -117,7 +117,7 @@ class Waterfall(Sink):
         self._controller = controller
         self._followed: Controller | None = None
         self._history: History | None = None
-        self._last = self._due = 0.0  # at full speed; both, since the wall clock may be set back
+        self._last = self._due = 0.0  # both are needed, since the wall clock may be set back
         self._row_added = asyncio.Event()
 
     def history(self, controller: Controller) -> History:

@@ -10,14 +10,15 @@ from pydantic import BaseModel
 from cradio.daemon.config import Config
 
 _RESTART = ("node", "metrics", "control", "decisions", "checkpoint.path")
-_AFRESH = ("seed", "policy", "source.kind", "source.path")
-"""A checkpoint does not outlast these."""
-_PARTLESS = ("log", "checkpoint")
+_NEW_CHECKPOINT = ("seed", "policy", "source.kind", "source.path")
+"""A change of these needs a restart with a new checkpoint."""
+_WITHOUT_NEW_PARTS = ("log", "checkpoint")
+"""A change of these leaves the source, the sinks and the engine as they are."""
 
 
 @dataclass(frozen=True, slots=True)
 class Changes:
-    """Keys are named, and never their values, which may be secret."""
+    """It names keys but never their values, which may be secret."""
 
     config: Config
     """The new settings, with the old value of each key that must wait."""
@@ -26,12 +27,12 @@ class Changes:
 
     @property
     def need_parts(self) -> bool:
-        return any(not _under(key, _PARTLESS) for key in self.applied)
+        return any(not _under(key, _WITHOUT_NEW_PARTS) for key in self.applied)
 
     @property
     def end_checkpoint(self) -> list[str]:
         kept = self.config.settings.checkpoint
-        return [key for key in self.waiting if kept and _under(key, _AFRESH)]
+        return [key for key in self.waiting if kept and _under(key, _NEW_CHECKPOINT)]
 
 
 def _under(key: str, tables: tuple[str, ...]) -> bool:
@@ -39,7 +40,7 @@ def _under(key: str, tables: tuple[str, ...]) -> bool:
 
 
 def _keys(config: Config) -> dict[str, Any]:
-    """Values are as checked, so that another spelling is no change."""
+    """The values are the parsed ones, so that writing one in another way is no change."""
     source = {"kind": config.source.name, **dict(config.source.settings)}
     sinks = {name: part.settings for name, part in config.sinks.items()}
     own = {"policy": str(config.policy), "source": source, "objective": config.objective}
@@ -59,22 +60,24 @@ def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> Iterator[str
 
 def sort(old: Config, new: Config, *, logs_decisions: bool) -> Changes:
     changed = list(_differences(_keys(old), _keys(new)))
-    waiting = [key for key in changed if _under(key, _RESTART + _AFRESH) or key == "checkpoint"]
+    waiting = [
+        key for key in changed if _under(key, _RESTART + _NEW_CHECKPOINT) or key == "checkpoint"
+    ]
     if logs_decisions and bool(old.links) != bool(new.links):  # that log's columns would differ
         waiting += [key for key in changed if key in ("links", "objective")]
     recording = getattr(old.source.settings, "path", None)
     piped = isinstance(recording, Path) and (str(recording) == "-" or recording.is_fifo())
     if piped or {"source.kind", "source.path"}.intersection(changed):
         # The rest was written for another source, or needs this one opened again.
-        waiting += [key for key in changed if not _under(key, _PARTLESS)]
-        held = {"log": new.settings.log, "checkpoint": new.settings.checkpoint}
-        new = replace(old, settings=old.settings.model_copy(update=held))
+        waiting += [key for key in changed if not _under(key, _WITHOUT_NEW_PARTS)]
+        old_tables = {"log": new.settings.log, "checkpoint": new.settings.checkpoint}
+        new = replace(old, settings=old.settings.model_copy(update=old_tables))
 
     tables = {key.partition(".")[0] for key in waiting}.intersection(dict(old.settings))
-    held = {name: getattr(old.settings, name) for name in tables}
+    old_tables = {name: getattr(old.settings, name) for name in tables}
     if old.settings.checkpoint and (kept := new.settings.checkpoint):
-        held["checkpoint"] = kept.model_copy(update={"path": old.settings.checkpoint.path})
-    settings = new.settings.model_copy(update=held)
+        old_tables["checkpoint"] = kept.model_copy(update={"path": old.settings.checkpoint.path})
+    settings = new.settings.model_copy(update=old_tables)
     return Changes(
         replace(new, settings=settings, seed=old.seed, policy=old.policy, run=old.run),
         [key for key in changed if key not in waiting],

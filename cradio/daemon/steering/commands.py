@@ -26,12 +26,12 @@ from cradio.errors import CradioError, InputError
 from cradio.settings.hooks import hook
 from cradio.settings.section import Section, validate
 from cradio.settings.units import format_duration, format_time
-from cradio.slot.channels import speller
+from cradio.slot.channels import name_matcher
 from cradio.slot.stats import Stat
 from cradio.storage.terminal import some
 
 LONGEST_WAIT_SECONDS: Final = 10.0
-"""For the slot in progress to end."""
+"""How long a command waits for the slot in progress to end."""
 _READ_SECONDS = 20
 _ARGUMENTS = {
     "block": {"channel", "seconds"},
@@ -55,7 +55,7 @@ class Request(Section):
 
 
 class Steering:
-    """Made on the event loop before the node opens. Requests wait until it is `serve`d."""
+    """It is made on the event loop before the node opens. Requests wait until `serve` runs."""
 
     def __init__(
         self, node: Node, monitor: Monitor, checkpoints: Checkpoints, state: StateFile
@@ -70,11 +70,11 @@ class Steering:
         self._refusal: list[str] = []
         self._waiting: list[str] = []
 
-    def obey(self, sent: object) -> Mapping[str, Any]:
-        """From a thread of the server."""
+    def execute(self, sent: object) -> Mapping[str, Any]:
+        """This is called from a thread of the server."""
         request = validate(Request, sent, table="request")
         try:
-            reply = asyncio.run_coroutine_threadsafe(self._obey(request), self._loop).result()
+            reply = asyncio.run_coroutine_threadsafe(self._execute(request), self._loop).result()
         except concurrent.futures.CancelledError:
             raise CradioError("the daemon is stopping") from None
         if "summary" in reply:
@@ -82,7 +82,7 @@ class Steering:
         return reply
 
     async def serve(self, hangups: asyncio.Event) -> None:
-        """Until it is cancelled, and the commands in progress with it."""
+        """Serve until cancelled. The commands in progress are then cancelled too."""
         self._ready.set()
         self._log_overrides()
         try:
@@ -90,14 +90,14 @@ class Steering:
                 hangups.clear()
                 if self._node.config.reread:
                     await asyncio.gather(
-                        self._obey(Request(command="reload")), return_exceptions=True
+                        self._execute(Request(command="reload")), return_exceptions=True
                     )
         finally:
             self._stopped = True
             if tasks := [task for task in self._tasks if task.cancel()]:
                 await asyncio.wait(tasks)
 
-    async def _obey(self, request: Request) -> dict[str, Any]:
+    async def _execute(self, request: Request) -> dict[str, Any]:
         task = asyncio.current_task()
         if self._stopped or task is None:
             raise asyncio.CancelledError
@@ -123,12 +123,14 @@ class Steering:
     def _override(self, request: Request) -> list[str]:
         self._overrides.expire(now())
         channels = self._node.controller.scoreboard.spectrum.channels
-        spelt = {"channel": speller(each.name for each in channels)(request.channel)}
+        names = {"channel": name_matcher(each.name for each in channels)(request.channel)}
         if request.link:
-            spelt["link"] = speller(each.name for each in self._node.config.links)(request.link)
-        request = request.model_copy(update=spelt)
+            names["link"] = name_matcher(each.name for each in self._node.config.links)(
+                request.link
+            )
+        request = request.model_copy(update=names)
         actions = {"block": self._block, "unblock": self._unblock, "pin": self._pin}
-        return actions.get(request.command, self._unpin)(request) + self._silence()
+        return actions.get(request.command, self._unpin)(request) + self._why_silent()
 
     def _block(self, request: Request) -> list[str]:
         overrides, name = self._overrides, request.channel
@@ -183,7 +185,7 @@ class Steering:
         links = self._node.config.links
         return links[link].name if links else ""
 
-    def _silence(self) -> list[str]:
+    def _why_silent(self) -> list[str]:
         why = self._overrides.why_silent()
         if why:
             log.warning("blocks keep the node off the air", slot=self._slot, reason=why)
@@ -194,7 +196,7 @@ class Steering:
         overrides.expire(now())
         if overrides.blocked or overrides.pins:
             log.info("blocks and pins from before still hold", **overrides.snapshot())
-            self._silence()
+            self._why_silent()
 
     async def _until_in_force(self) -> list[str]:
         """A link's next decision comes only after its grant has ended."""
@@ -207,7 +209,7 @@ class Steering:
         return []
 
     async def _cut_slot(self, links: list[int]) -> list[str]:
-        """For a slot that is too long to wait for."""
+        """End a slot that is too long to wait for."""
         node = self._node
         node.controller.withdraw(links, "blocked")
         async with node.lock:
@@ -217,7 +219,7 @@ class Steering:
             return []
         return [
             f"grants that were given run for {format_duration(left)} more, and so does the slot. "
-            "Those that no longer hold were withdrawn, which a transmitter may not heed"
+            "Those that no longer hold were withdrawn, which a transmitter may miss"
         ]
 
     def _recalibrate(self) -> list[str]:
@@ -274,7 +276,7 @@ class Steering:
         lines += [*notices, *news, *self._restart_notice()]
         if afresh := found.end_checkpoint:
             lines.append(f"with another {' or '.join(afresh)}, move the checkpoint away first")
-        return lines + (self._silence() if found.need_parts else [])
+        return lines + (self._why_silent() if found.need_parts else [])
 
     def _restart_notice(self) -> list[str]:
         return [f"needs a restart: {', '.join(self._waiting)}"] if self._waiting else []

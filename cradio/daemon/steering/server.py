@@ -23,29 +23,29 @@ log = structlog.get_logger()
 MAX_CONNECTIONS = 128
 REQUEST_SECONDS = 2.0
 
-Obey = Callable[[object], Mapping[str, Any]]
-"""Takes a request as it was sent, in one of the server's threads, and gives the reply."""
+Execute = Callable[[object], Mapping[str, Any]]
+"""It takes a request as it was sent and returns the reply. It runs in a thread of the server."""
 
 
 class _Server(ThreadingUnixStreamServer):
     daemon_threads = True
     request_queue_size = 4 * MAX_CONNECTIONS
 
-    def __init__(self, obey: Obey) -> None:
+    def __init__(self, execute: Execute) -> None:
         super().__init__("", _Handler, bind_and_activate=False)
-        self.obey = obey
-        self._room = threading.Semaphore(MAX_CONNECTIONS)
+        self.execute = execute
+        self._free_connections = threading.Semaphore(MAX_CONNECTIONS)
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
         """It waits for slow clients to be cut off, so that they cannot lock the operator out."""
-        return self._room.acquire(timeout=2 * REQUEST_SECONDS)
+        return self._free_connections.acquire(timeout=2 * REQUEST_SECONDS)
 
     def finish_request(self, request: Any, client_address: Any) -> None:
         try:
             with contextlib.suppress(OSError):  # the client has gone
                 super().finish_request(request, client_address)
         finally:
-            self._room.release()
+            self._free_connections.release()
 
 
 class _Handler(BaseRequestHandler):
@@ -54,7 +54,7 @@ class _Handler(BaseRequestHandler):
 
     def handle(self) -> None:
         try:
-            reply = {"status": 0, **self.server.obey(self._read())}
+            reply = {"status": 0, **self.server.execute(self._read())}
         except CradioError as error:
             reply = {"status": error.exit_status, "lines": [str(error)]}
         except Exception as error:
@@ -94,7 +94,7 @@ def _clear(path: Path) -> None:
     except ConnectionRefusedError:
         path.unlink()
         return
-    except BlockingIOError:  # it lives, with a full queue
+    except BlockingIOError:  # somebody listens, but the queue is full
         pass
     raise InputError(
         f"the control socket {path} is in use, perhaps by another cradio; "
@@ -118,9 +118,9 @@ def _folder_locked(path: Path) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def listening(path: Path, obey: Obey) -> Iterator[None]:
+def listening(path: Path, execute: Execute) -> Iterator[None]:
     """Serve while the block runs, and then remove the socket."""
-    with _Server(obey) as server:
+    with _Server(execute) as server:
         try:
             with _folder_locked(path), address(path) as name:
                 _clear(path)

@@ -1,4 +1,4 @@
-"""What passes on the control socket: one line of JSON each way, on a connection of its own.
+"""The control socket's protocol: one line of JSON each way, with a connection for each request.
 
     {"command": "block", "channel": "a", "seconds": 1800}
     {"status": 0, "lines": ["a is blocked until 2026-12-22 14:30:00 CET"]}
@@ -18,8 +18,8 @@ from cradio.errors import CradioError, InputError
 
 MAX_REQUEST_BYTES: Final = 8192
 LONGEST_BLOCK_SECONDS: Final = 3653 * 86400
-PATIENCE_SECONDS: Final = {"status": 10, "reload": 180}
-USUAL_PATIENCE_SECONDS: Final = 45
+TIMEOUT_SECONDS: Final = {"status": 10, "reload": 180}
+USUAL_TIMEOUT_SECONDS: Final = 45
 _LONGEST_ADDRESS = 100
 
 
@@ -37,13 +37,13 @@ def address(path: Path) -> Iterator[str]:
 
 
 def ask(path: Path, request: Mapping[str, Any]) -> dict[str, Any]:
-    """The daemon's reply. A refusal is raised, with its exit status."""
-    patience = PATIENCE_SECONDS.get(request["command"], USUAL_PATIENCE_SECONDS)
+    """Returns the daemon's reply. A refusal is raised as an error with its exit status."""
+    timeout = TIMEOUT_SECONDS.get(request["command"], USUAL_TIMEOUT_SECONDS)
     line = json.dumps(request).encode() + b"\n"
     if len(line) > MAX_REQUEST_BYTES:
         raise InputError("no channel or link has so long a name")
     with socket.socket(socket.AF_UNIX) as connection:
-        connection.settimeout(patience)
+        connection.settimeout(timeout)
         try:
             with address(path) as name:
                 connection.connect(name)
@@ -60,9 +60,10 @@ def ask(path: Path, request: Mapping[str, Any]) -> dict[str, Any]:
                 reply: dict[str, Any] = json.loads(replies.readline())
             status, lines = reply["status"], reply["lines"]
         except (OSError, ValueError, LookupError, TypeError) as error:
-            how = f"in {patience} s" if isinstance(error, TimeoutError) else "before it hung up"
+            how = f"in {timeout} s" if isinstance(error, TimeoutError) else "before it hung up"
             raise CradioError(
-                f"the daemon on {path} did not answer {how}; its status tells whether it obeyed"
+                f"the daemon on {path} did not answer {how}; "
+                "cradio ctl status shows whether the command took effect"
             ) from None
     if status:
         raise (InputError if status == InputError.exit_status else CradioError)("\n".join(lines))

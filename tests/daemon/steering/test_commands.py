@@ -56,7 +56,7 @@ async def test_orders_show_in_status_metrics_and_logs_and_a_timed_block_ends(tmp
             await node.ask("block", channel="a", seconds=3600)
             await node.ask("pin", channel="c", link="y")
             status = await node.ask("status")
-            metrics = b"".join(node.monitor._scrape().pieces()).decode()
+            metrics = b"".join(node.monitor._scrape().chunks()).decode()
             assert await node.plays(5) == {"b", "c"}
             assert "y is silent while pinned" in await node.ask("block", channel="c")
             assert "every channel is blocked" in await node.ask("block", channel="b")

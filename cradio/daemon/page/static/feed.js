@@ -5,12 +5,12 @@ export const NO_CHANNEL = -1;
 
 const PAUSE_MS = 200, RETRY_MS = 1000, PATIENCE_MS = 4000;
 
-/** The node answered, in words of its own, that it has nothing to show. */
+/** The node answered with a message that it has nothing to show. */
 export class Refusal extends Error {}
 
 const sleep = (ms) => new Promise((wake) => setTimeout(wake, ms));
 
-/** It gives up on silence, not on slowness, so a large frame also gets over a thin line. */
+/** It times out only when no data arrives, so that a large frame also gets through a slow connection. */
 async function get(path) {
   const stop = new AbortController();
   let timer;

@@ -1,11 +1,11 @@
-"""JSON text in small pieces, since `json.dumps` holds the interpreter until it has done."""
+"""Encodes JSON in small chunks, because one call of `json.dumps` would hold up the slots."""
 
 import json
 from collections.abc import Iterator
 from typing import Any
 
 _VALUES = 256
-"""In a piece."""
+"""The number of values in one chunk."""
 _CHARACTERS_A_VALUE = 128
 _COMMA = (b",", b" ")
 _encode = json.JSONEncoder(allow_nan=False).encode
@@ -13,32 +13,32 @@ _encode_sorted = json.JSONEncoder(separators=(",", ":"), sort_keys=True).encode
 
 
 class JsonText:
-    """Two spellings of one value. They share the pieces of long strings."""
+    """Two encodings of one value. They share the chunks of long strings."""
 
     def __init__(self) -> None:
         self.plain: list[bytes] = []
-        """As `json.dumps` has it."""
+        """The text that `json.dumps` would give."""
         self.canonical: list[bytes] = []
-        """Without spaces, and with the keys sorted as a reader gets them, which is as text."""
+        """The text without spaces, and with the keys sorted as strings."""
 
     def add(self, value: Any) -> Iterator[None]:
-        """Yields between pieces. Raises as `json.dumps` does, also at NaN."""
+        """Yields between chunks. Raises as `json.dumps` does, also at NaN."""
         if _weight(value) <= _VALUES:
             self._add_whole(value)
         elif isinstance(value, dict):
             yield from self._add_object(value)
         elif isinstance(value, str):
             step = _VALUES * _CHARACTERS_A_VALUE
-            self._mark(b'"')
+            self._append(b'"')
             for start in range(0, len(value), step):
-                self._mark(_encode(value[start : start + step])[1:-1].encode())
+                self._append(_encode(value[start : start + step])[1:-1].encode())
                 yield
-            self._mark(b'"')
+            self._append(b'"')
         else:
             yield from self._add_array(value)
         yield
 
-    def _mark(self, text: bytes, space: bytes = b"") -> None:
+    def _append(self, text: bytes, space: bytes = b"") -> None:
         self.plain.append(text + space)
         self.canonical.append(text)
 
@@ -51,27 +51,27 @@ class JsonText:
     def _add_array(self, items: list[Any] | tuple[Any, ...]) -> Iterator[None]:
         step = _VALUES // _weight(items[0])
         for start in range(0, len(items), step or 1):
-            self._mark(*_COMMA if start else [b"["])
+            self._append(*_COMMA if start else [b"["])
             if step:
                 self._add_whole(items[start : start + step], slice(1, -1))
                 yield
             else:
                 yield from self.add(items[start])
-        self._mark(b"]")
+        self._append(b"]")
 
     def _add_object(self, members: dict[Any, Any]) -> Iterator[None]:
         texts: dict[str, JsonText] = {}
         for key, value in members.items():
             (name,) = json.loads(_encode({key: 0}))
             texts[name] = text = JsonText()
-            text._mark(f"{_encode(name)}:".encode(), b" ")
+            text._append(f"{_encode(name)}:".encode(), b" ")
             yield from text.add(value)
         for place, (own, by_name) in enumerate(zip(texts, sorted(texts), strict=True)):
-            self._mark(*_COMMA if place else [b"{"])
+            self._append(*_COMMA if place else [b"{"])
             self.plain += texts[own].plain
             self.canonical += texts[by_name].canonical
             yield
-        self._mark(b"}")
+        self._append(b"}")
 
 
 def _weight(value: Any) -> int:

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from cradio.storage.pieces import JsonText
+from cradio.storage.json_chunks import JsonText
 
 TIGHT = {"separators": (",", ":")}
 SCALARS = [None, True, 0, -7, 2**70, 0.1, -0.0, 1e300, "", "{", 'é"\\\n😀', "\ud800"]
