@@ -109,6 +109,7 @@ class Replay:
             "log": log_table or {},
         }
         self.config = replace(config.build(tables, seed=how.seed), policy=spec)
+        self.config.notices.extend(spec.notices)
         if isinstance(known, Band):
             in_memory = config.Part("replay", _BandSource, (known, how.loop))
             self.config = replace(self.config, source=in_memory)

@@ -176,6 +176,15 @@ def test_bad_input_is_named(function, subject, keywords, message):
         function(subject, "asr", **keywords)
 
 
+@pytest.mark.parametrize("function", [cradio.replay, cradio.compare])
+def test_a_hook_with_other_parameter_names_gets_one_warning(function):
+    class Deaf(Mine):
+        def hear(self, t, row):
+            pass
+
+    assert sum("Deaf.hear" in each for each in function(IDLE, Deaf)["notices"]) == 1
+
+
 def test_an_instance_is_no_policy():
     with pytest.raises(cradio.InputError, match="not a Mine object"):
         cradio.compare(IDLE, [Mine()])
