@@ -8,8 +8,8 @@ DOCS = Path(__file__).parent.parent / "docs"
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    rule = ["---", *["--:"] * (len(headings) - 1)]
-    return "\n".join(f"| {' | '.join(row)} |" for row in (headings, rule, *rows))
+    head, *body = (f"| {' | '.join(row)} |" for row in (headings, *rows))
+    return "\n".join([head, "|---|" + "--:|" * (len(headings) - 1), *body])
 
 
 def rewrite(page: Path, blocks: Mapping[str, str]) -> None:
