@@ -27,6 +27,7 @@ SILENCE_DB: Final = -200.0
 
 _SILENCE = 10 ** (SILENCE_DB / 10)
 _DC_BINS = 3  # the Hann weighting spreads a constant over this many
+_LARGEST_MATRIX = 4096  # channels times bins, up to which a matrix product sums them sooner
 _NARROWEST_SUBBAND, _SUBBAND_GROWTH = 4, 4
 # No receiver's noise is steadier than about 1%, so averaging more samples than this gains nothing.
 _MOST_NOISE_SAMPLES = 10_000
@@ -104,9 +105,11 @@ class EnergyDetector:
         self._scale = np.where(seen, self.bins / self.bins_used.clip(1), np.nan)
 
         self._divided, self._first_subband = np.unique(self.parents, return_index=True)
-        changed = np.flatnonzero(self.weights != 1)
-        self._weighted = slice(2 * changed.min(initial=size), 2 * changed.max(initial=-1) + 2)
-        self._part_weights = self.weights.astype(np.float32).repeat(2)[self._weighted]
+        self._part_weights = self.weights.astype(np.float32).repeat(2)
+        self._matrix: NDArray[np.float32] | None = None
+        if len(channels) * size <= _LARGEST_MATRIX:
+            index = np.arange(size).repeat(2)[:, None]
+            self._matrix = self._part_weights[:, None] * (index >= first[own]) * (index < stop[own])
         # `reduceat` sums from each index to the next. In order of frequency, the gaps that it also
         # sums add up to one band at most. It cannot reach past the last value, so a channel at the
         # very top of the band lacks half a bin in the pulse test.
@@ -134,16 +137,21 @@ class EnergyDetector:
         if windows.ndim != 2 or windows.shape[1] != self.slot_samples:
             raise ValueError(f"expected rows of {self.slot_samples} samples, not {windows.shape}")
         parts = np.zeros((len(windows), 2 * self.fft_size), np.float32)
-        peaks = np.zeros((len(windows), len(self._edges)), np.float32)
+        peaks = np.zeros((len(windows), self.channels.stop), np.float32)
         with np.errstate(invalid="ignore", over="ignore"):
             for rows, squares in self.periodogram.squares(windows):
                 parts[rows] += np.ones(squares.shape[1], np.float32) @ squares  # a quick sum
-                squares[:, :, self._weighted] *= self._part_weights
-                sums = np.add.reduceat(squares, self._edges, axis=2)
-                np.maximum(peaks[rows], sums.max(axis=1), out=peaks[rows])
+                np.maximum(peaks[rows], self._channel_sums(squares).max(axis=1), out=peaks[rows])
             scale = self._scale[self.channels] * self.periodogram.segments
-            peaks = peaks[:, self._sum_of_channel] * scale.astype(np.float32)
-            return Measurement(parts[:, ::2] + parts[:, 1::2], peaks)
+            return Measurement(parts[:, ::2] + parts[:, 1::2], peaks * scale.astype(np.float32))
+
+    def _channel_sums(self, squares: NDArray[np.float32]) -> NDArray[np.float32]:
+        """From (windows, segments, 2 x bins) to weighted sums as (windows, segments, channels)."""
+        if self._matrix is not None:
+            sums = squares.reshape(-1, squares.shape[2]) @ self._matrix
+            return sums.reshape(*squares.shape[:2], -1)
+        squares *= self._part_weights
+        return np.add.reduceat(squares, self._edges, axis=2)[:, :, self._sum_of_channel]
 
     def powers(self, spectra: NDArray[np.floating], columns: slice = slice(None)) -> Floats:
         """Of the columns, in each spectrum. A window with a sample that is not finite gives NaN."""

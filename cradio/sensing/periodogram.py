@@ -21,7 +21,7 @@ MAIN_LOBE_BINS: Final = 2
 """How far the Hann weighting spreads a tone to each side."""
 
 _MIN_FFT_SIZE = 256
-_BATCH_SAMPLES = 1 << 16  # few calls into NumPy, and still within the cache
+_BATCH_SAMPLES = 1 << 17  # few calls into NumPy, and still within the cache
 _CORRELATED_BINS = 4  # the noise in bins that lie further apart is independent
 
 
@@ -56,6 +56,7 @@ class Periodogram:
         # This turn of phase puts the bins in order of frequency.
         turn = np.exp(2j * np.pi * (size // 2) * np.arange(size) / size)
         self._taper = (taper * turn * math.sqrt(size / self.segments)).astype(np.complex64)
+        self._scratch = np.empty((2, 0, size), np.complex64)
 
     @property
     def frequencies_hz(self) -> Floats:
@@ -99,10 +100,16 @@ class Periodogram:
         segments = as_strided(windows, shape, (down, self._hop * across, across))
         most = max(1, _BATCH_SAMPLES // size)
         step = max(1, most // self.segments)
+        # NumPy's FFT is quickest on the rows of one matrix, and copies its input to work in place.
+        if self._scratch.shape[1] < (room := min(most, len(windows) * self.segments)):
+            self._scratch = np.empty((2, room, size), np.complex64)
+        tapered, bins = self._scratch
         for start in range(0, len(windows), step):
             rows = slice(start, start + step)
             for first in range(0, self.segments, most):
-                bins = np.multiply(segments[rows, first : first + most], self._taper, order="C")
-                np.fft.fft(bins, norm="forward", out=bins)
-                parts = bins.view(bins.real.dtype)
+                batch = segments[rows, first : first + most]
+                count = batch.shape[0] * batch.shape[1]
+                np.multiply(batch, self._taper, out=tapered[:count].reshape(batch.shape))
+                np.fft.fft(tapered[:count], norm="forward", out=bins[:count])
+                parts = bins[:count].view(np.float32).reshape(len(batch), -1, 2 * size)
                 yield rows, np.square(parts, out=parts)
