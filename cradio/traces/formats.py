@@ -4,7 +4,6 @@ Names count only where the content cannot: for raw samples, and to find a file's
 """
 
 import re
-from dataclasses import replace
 from pathlib import Path
 
 from cradio.errors import InputError
@@ -44,8 +43,7 @@ def read(path: Path, files: Files, request: Request) -> Reading:
     if Archive.holds(_head(stream)) and request.options.format not in RAW_IQ:
         folder = archive = Archive(files, path, stream)
         if "xl/workbook.xml" in archive.names:
-            reading = _read_text(workbook.read_text(archive, files, request), request, "xlsx")
-            return replace(reading, options_used=(*reading.options_used, "array"))
+            return _read_text(workbook.read_text(archive, files, request), request, "xlsx")
         if archive.names and all(name.endswith(".npy") for name in archive.names):
             return npy.read_archive(archive, request)
         stream = archive.main()

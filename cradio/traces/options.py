@@ -20,19 +20,9 @@ RAW_IQ: Final = {
 SWEEP_WRITERS: Final = ("rtl_power", "hackrf_sweep", "soapy_power")
 SELF_DESCRIBING: Final = ("npz", "mat", "hdf5", "parquet", "xlsx", "wav", "gnuradio_meta")
 """These formats are recognised by their content, whatever --format says."""
-FORMATS: Final = (
-    "table",
-    "json",
-    "key_value",
-    "npy",
-    *SWEEP_WRITERS,
-    "hackrf_sweep_bin",
-    "soapy_power_bin",
-    "rtl_power_fftw",
-    "sigmf",
-    *RAW_IQ,
-    *SELF_DESCRIBING,
-)
+_TABLES = ("table", "json", "key_value", "npy")
+_OTHER_SWEEPS = ("hackrf_sweep_bin", "soapy_power_bin", "rtl_power_fftw")
+FORMATS: Final = (*_TABLES, *SWEEP_WRITERS, *_OTHER_SWEEPS, "sigmf", *RAW_IQ, *SELF_DESCRIBING)
 LevelUnit = Literal["db", "negated-db", "linear", "energy", "percent"]
 _ALIASES = {"rx_power": "rtl_power", "cfile": "cf32", "ci8": "cs8", "ci16": "cs16"}
 # Universal Radio Hacker's endings count the bits of I and Q together.
@@ -73,15 +63,14 @@ def _as_text(value: object) -> object:
     return str(value) if type(value) is int else value
 
 
+_Level = Annotated[float, BeforeValidator(without_db), Field(ge=-1e30, le=1e30)]
 _Name = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
 
 
 class TraceOptions(Section):
     channels: Annotated[tuple[str, ...], BeforeValidator(_as_items)] = ()
     """Ranges, centre/width pairs, presets or column names; an item may list several."""
-    threshold_db: Annotated[float, BeforeValidator(without_db)] | None = Field(
-        default=None, ge=-1e30, le=1e30
-    )
+    threshold_db: _Level | None = None
     level_unit: Annotated[LevelUnit, BeforeValidator(_usual_unit)] | None = None
     one_means: Annotated[Literal["idle", "busy"], AnyCase] | None = None
     transpose: bool = False

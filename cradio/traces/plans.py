@@ -1,4 +1,4 @@
-"""Channel plans: ranges, centre/width pairs and presets, and the split that stands in for one."""
+"""Channel plans: ranges, centre/width pairs and presets, and the even split used without one."""
 
 import math
 import re
@@ -112,7 +112,7 @@ def parse_plan(items: Sequence[str]) -> tuple[Channel, ...]:
 
 
 def merged(bands: Iterable[Band], *, gaps: bool = True) -> list[Band]:
-    """In order, and joined where they meet, or across `gaps` that are small beside the pieces."""
+    """Sorts bands and joins those that meet or, with `gaps`, that lie close for their width."""
     joined: list[Band] = []
     for low, high in sorted(bands):
         if joined and low - joined[-1][1] <= gaps * (high - low) / 2:
@@ -129,7 +129,7 @@ def describe(band: Band) -> str:
 def edges(channel: Channel) -> Band:
     if channel.center_hz is None or not channel.width_hz:
         raise InputError(
-            f"the channel {channel.name!r} cannot be found in this recording without its place; "
+            f"the channel {channel.name!r} cannot be found in this recording by its name alone; "
             "give it a center and a width"
         )
     return channel.center_hz - channel.width_hz / 2, channel.center_hz + channel.width_hz / 2
@@ -142,7 +142,7 @@ def choose_plan(request: Request, bands: Sequence[Band], bin_hz: float) -> tuple
         return tuple(request.plan) or _split(request, bands, bin_hz)
     channels = parse_plan(items)
     if all(_preset(item) for item in items):
-        inside = [each for each in channels if _overlap(each, bands) > 0.5]
+        inside = [each for each in channels if overlap(each, bands) > 0.5]
         if not inside:
             span = describe((bands[0][0], bands[-1][1]))
             raise InputError(f"no channel of {listed(items)} lies in the recording's {span}")
@@ -173,11 +173,8 @@ def filled(channel: Channel, other: Channel) -> Channel:
     )
 
 
-def partly_covered(channels: Sequence[Channel], bands: Sequence[Band]) -> list[str]:
-    return [each.name for each in channels if 0 < _overlap(each, bands) < 0.9]
-
-
-def _overlap(channel: Channel, bands: Sequence[Band]) -> float:
+def overlap(channel: Channel, bands: Sequence[Band]) -> float:
+    """The share of the channel that the bands cover."""
     start, stop = edges(channel)
     inside = sum(max(0, min(stop, high) - max(start, low)) for low, high in bands)
     return inside / (channel.width_hz or 1)

@@ -54,17 +54,15 @@ def _is_waveform(levels: Levels, sample: Floats) -> bool:
     mean, span = sample.mean(), high - low
     if len(sample) < 128 or not abs(low + high - 2 * mean) < span / 6:
         return False
-    columns = levels[:2048, :8].T.astype(np.float64)
-    known = np.isfinite(columns)
-    means = np.where(known, columns, 0).mean(axis=1) if len(levels) >= _FEWEST_SLOTS else mean
+    known = np.isfinite(first := levels[:2048, :8].T)
+    columns = np.where(known, first, 0).astype(np.float64)
+    means = columns.mean(axis=1) if len(levels) >= _FEWEST_SLOTS else mean
     if np.abs(means).max() < span / 10:
         return True
     # Periodic traffic oscillates too, but jumps between its classes, and leaves the middle empty.
     if np.mean(np.abs(sample - mean) < span / 6) < 0.15 or len(levels) < _FEWEST_SLOTS:
         return False
-    sums = periods.lagged_sums(
-        periods.centred(np.where(known, columns, 0), known), len(known.T) // 8
-    )
+    sums = periods.lagged_sums(periods.centred(columns, known), columns.shape[1] // 8)
     return bool((sums.min(axis=1) < -0.6 * sums[:, 0]).all())
 
 

@@ -50,6 +50,8 @@ class Request:
     plan: Sequence[Channel]
     """The `[[channels]]` of the settings, if any."""
     notes: Notes
+    heeded: set[str]
+    """The options that were used to reach the reader, such as the one that chooses an array."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,16 +69,17 @@ class Reading:
     time_unit: float | None = 1.0
     """In seconds, where it is known."""
     slot_seconds: Callable[[], float | None] = lambda: None
-    """For a format whose slots have a fixed length, and no times."""
+    """Where the format states it. Otherwise it is measured on the times."""
     noise_offsets_db: Sequence[float] | None = None
     """How much more noise each channel holds than the narrowest, where levels are total power."""
     span_hz: Band | None = None
     unit: str = "dB"
     unit_is_assumed: bool = False
     options_used: tuple[str, ...] = ()
-    """The options that this format heeds, beyond the common ones. Any other gets a notice."""
+    """The options that the reader heeds. One that nothing has heeded gets a notice."""
     least_slots: int | None = None
     """The number of slots, where the file states it beforehand."""
+    rewards: tuple[float, float] | None = None
     also_busy: Callable[[int], NDArray[np.bool_]] | None = None
     """For IQ: which cells of the next so many rows hold a narrow or short signal, and so are busy.
 

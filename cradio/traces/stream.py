@@ -13,9 +13,10 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path, PurePosixPath
-from typing import IO, Any, Final
+from typing import Any, Final
 
 from cradio.errors import CradioError, InputError, file_error
 from cradio.traces.reading import Notes, listed
@@ -110,8 +111,14 @@ class Files:
         if file.isatty():
             raise InputError("it is a terminal; pipe a recording in, or name a file")
         self.live = live = not stat.S_ISREG(status.st_mode)
-        chunks = self._arriving(file) if live else self._stored(file, status.st_size)
-        stream = Stream(_naming_errors(chunks, path), path.name, live=live)
+
+        def chunks() -> Iterator[bytes]:
+            try:
+                yield from self._arriving(file) if live else self.stored(file, status.st_size)
+            except OSError as error:
+                raise file_error("read", path, error) from None
+
+        stream = Stream(chunks(), path.name, live=live)
         stream.path = None if live or str(path) == "-" else path
         return self.decompressed(stream)
 
@@ -137,7 +144,7 @@ class Files:
             stream = self._expanded(stream, kinds[0], source)
         raise InputError("it is compressed over and over; decompress it first")
 
-    def _stored(self, file: Any, size: int) -> Iterator[bytes]:
+    def stored(self, file: Any, size: int) -> Iterator[bytes]:
         while chunk := file.read(CHUNK_BYTES):
             self.fraction = min(1.0, file.tell() / max(1, size))
             yield chunk
@@ -205,13 +212,6 @@ def check_expansion(size: int, packed_size: int) -> None:
             f"it expands to over {MAX_EXPANSION} times its size; "
             "if it really is a recording, decompress it first"
         )
-
-
-def _naming_errors(chunks: Iterator[bytes], path: Path) -> Iterator[bytes]:
-    try:
-        yield from chunks
-    except OSError as error:
-        raise file_error("read", path, error) from None
 
 
 @contextmanager
@@ -297,27 +297,20 @@ class Archive(Folder):
         if self._zipped:
             with zipfile.ZipFile(self.path) as zipped:
                 _check_count(len(zipped.infolist()))
-                for info in zipped.infolist():
-                    if not info.is_dir():
-                        yield info.filename, self._unzipped(zipped, info)
+                for info in filter(lambda info: not info.is_dir(), zipped.infolist()):
+                    yield info.filename, self._unzipped(zipped, info)
             return
         stream: Any = self._files.open(self.path)
         with tarfile.open(fileobj=stream, mode="r|", bufsize=CHUNK_BYTES) as tar:
             for count, entry in enumerate(tar, 1):
                 _check_count(count)
                 if entry.isreg() and not entry.issparse() and (file := tar.extractfile(entry)):
-                    yield entry.name, _chunks(file)
+                    yield entry.name, iter(partial(file.read, CHUNK_BYTES), b"")
 
     def _unzipped(self, zipped: zipfile.ZipFile, info: zipfile.ZipInfo) -> Iterator[bytes]:
         check_expansion(info.file_size, self.path.stat().st_size)
         with zipped.open(info) as file:
-            for chunk in _chunks(file):
-                self._files.fraction = file.tell() / info.file_size
-                yield chunk
-
-
-def _chunks(file: IO[bytes]) -> Iterator[bytes]:
-    return iter(lambda: file.read(CHUNK_BYTES), b"")
+            yield from self._files.stored(file, info.file_size)
 
 
 def _check_count(members: int) -> None:

@@ -147,7 +147,7 @@ class Timeline:
         """The usual step, or the mean one where coarse times make it vary. Pauses are left out."""
         steps = np.diff(self._first[:TIMES_USED]) * (self._unit or 0)
         if not (steps := steps[(steps >= 0) & (steps < 1e9)]).any():
-            return self._reading.slot_seconds()
+            return None
         usual = float(np.quantile(steps[steps > 0], 0.5, method="lower"))
         steps = steps[steps <= 5 * usual]
         regular = np.abs(steps - usual) <= usual / 100

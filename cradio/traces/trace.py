@@ -47,7 +47,8 @@ class Trace:
         """The path "-" is standard input. `plan` is the `[[channels]]` of the settings, if any."""
         self.name = "standard input" if str(path) == "-" else str(path)
         self._options, self._notes = options, Notes()
-        self._files, request = Files(self._notes), Request(options, plan, self._notes)
+        self._files = Files(self._notes)
+        request = Request(options, plan, self._notes, {"channels", "slot", "format"})
         self._ahead: deque[NDArray[Any] | int] = deque()
         self._waited, self._slots, self._calibrated = 0.0, 0, False
         self._drift: Drift | None = None
@@ -59,16 +60,15 @@ class Trace:
             if not self._ahead:
                 raise InputError("it holds no whole slot; record for longer, or shorten --slot")
         self.format, self.channels = reading.format, reading.channels
-        self.span_hz, self.unit = reading.span_hz, reading.unit
-        self.slot_seconds = options.slot or self._timeline.slot_seconds()
+        self.span_hz, self.unit, self.rewards = reading.span_hz, reading.unit, reading.rewards
+        self.slot_seconds = options.slot or reading.slot_seconds() or self._timeline.slot_seconds()
         self.has_levels = not reading.holds_states
         self.thresholds_db: Floats | None = None
         """One for each channel. An automatic threshold is set by `calibrate`."""
         if self.has_levels and (given := options.threshold_db) is not None:
             negated = options.level_unit == "negated-db" and "level_unit" in reading.options_used
             self.thresholds_db = np.full(len(self.channels), -abs(given) if negated else given)
-        heeded = {"channels", "slot", "format", *reading.options_used}
-        heeded.update(["threshold_db"] if self.has_levels else [])
+        heeded = {*request.heeded, *reading.options_used, *["threshold_db"] * self.has_levels}
         for name, field in TraceOptions.model_fields.items():
             if name not in heeded and getattr(options, name) != field.default:
                 flag = name.removesuffix("_db").replace("_", "-")
@@ -99,7 +99,7 @@ class Trace:
         """Each slot's time in seconds: the file's own with `keep_times`, or else from 0."""
         if (times := self._timeline.times(self._slots)) is not None or not self.slot_seconds:
             return times
-        return np.arange(self._slots) * self.slot_seconds
+        return np.arange(self._slots, dtype=np.float64) * self.slot_seconds
 
     @property
     def fraction(self) -> float | None:

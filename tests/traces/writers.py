@@ -30,6 +30,7 @@ def read(path, **options):
         threshold=trace.threshold_db,
         slot=trace.slot_seconds,
         times=trace.times,
+        rewards=trace.rewards,
         doubts=trace.doubts,
         notices="\n".join(trace.notices),
     )

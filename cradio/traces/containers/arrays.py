@@ -17,12 +17,11 @@ from cradio.traces.tables.grid import (
     MAX_HELD_BYTES,
     Batch,
     Grid,
-    Sample,
     heads_columns,
 )
+from cradio.traces.tables.headings import Heading, read_heading
 from cradio.traces.tables.slots import Table
-from cradio.traces.text.times import is_time
-from cradio.traces.text.values import EMPTY, NAN, NUMBER, Parsed, parse_cell
+from cradio.traces.text.values import NAN, Parsed, parse_cell
 
 BATCH_CELLS: Final = 1 << 17
 _SAMPLE_ROWS = 256
@@ -51,6 +50,10 @@ class Array:
     def own_name(self) -> str:
         """Its name without those of the groups that hold it."""
         return re.split(r"[/.@]", self.name)[-1]
+
+    @property
+    def heading(self) -> Heading:
+        return read_heading(self.own_name)
 
     @property
     def size(self) -> int:
@@ -145,13 +148,10 @@ def read_parts(
             done += len(parts[0])
 
     # A column of dates or durations is given in seconds, whatever its heading.
-    units = ["time s" if each.dtype.kind in "Mm" else "" for each in _columns(first)]
+    kinds = [each.dtype.kind for each in first for _ in range(math.prod(each.shape[1:]))]
+    units = ["time s" if kind in "Mm" else "" for kind in kinds]
     grid = Grid(form, headings or [""] * len(units), sample, converted, units, rows=rows, **more)
     return Table(grid, request).read()
-
-
-def _columns(parts: Parts) -> list[NDArray[Any]]:
-    return [each for part in parts for each in (part.T if part.ndim > 1 else [part])]
 
 
 def texts(column: NDArray[Any]) -> NDArray[np.bytes_]:
@@ -175,36 +175,24 @@ def _parsed(part: NDArray[Any]) -> Parsed:
     return np.isnan(values).view(np.uint8) * np.uint8(NAN), values
 
 
-def _side_by_side(parts: Parts) -> Parsed:
-    kinds, values = zip(*map(_parsed, parts), strict=True)
-    return np.column_stack(kinds), np.column_stack(values)
+def _sample(parts: Parts) -> Batch:
+    return _batch([each[:_SAMPLE_ROWS] for each in parts], None, 0)
 
 
-def _sample(parts: Parts) -> Sample:
-    parts = [each[:_SAMPLE_ROWS] for each in parts]
-    columns, (kinds, values) = _columns(parts), _side_by_side(parts)
-    clocks = [
-        each.dtype.kind in "OSU"
-        and not np.isin(kinds[:3, at], (NUMBER, EMPTY)).any()
-        and all(map(is_time, texts(each[:3]).tolist()))
-        for at, each in enumerate(columns)
-    ]
-    return Sample(kinds, values, np.array(clocks), lambda at: texts(columns[at]).tolist())
-
-
-def _batch(parts: Parts, wanted: Index, done: int) -> Batch:
+def _batch(parts: Parts, wanted: Index | None, done: int) -> Batch:
+    """`done` rows came before. Without `wanted`, all the columns are parsed."""
     edges = np.cumsum([0, *(math.prod(each.shape[1:]) for each in parts)])
 
     def column(at: int) -> NDArray[Any]:
         part = int(np.searchsorted(edges, at, "right")) - 1
         return parts[part][:, at - edges[part]] if parts[part].ndim > 1 else parts[part]
 
-    last, own = parts[-1], wanted - edges[-2]
-    if last.ndim > 1 and own.min() >= 0:
+    if wanted is not None and parts[-1].ndim > 1 and (own := wanted - edges[-2]).min() >= 0:
         in_a_row = (np.diff(own) == 1).all()
-        kinds, values = _parsed(last[:, own[0] : own[-1] + 1] if in_a_row else last[:, own])
+        kinds, values = _parsed(parts[-1][:, slice(own[0], own[-1] + 1) if in_a_row else own])
     else:
-        kinds, values = _side_by_side([column(at) for at in wanted.tolist()])
+        chosen = parts if wanted is None else map(column, wanted.tolist())
+        kinds, values = map(np.column_stack, zip(*map(_parsed, chosen), strict=True))
     return Batch(
         kinds,
         values,

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,16 +15,12 @@ from cradio.traces.reading import Reading, Request
 from cradio.traces.stream import Stream
 from cradio.traces.tables.channels import in_known_band
 from cradio.traces.tables.grid import MAX_COLUMNS
-from cradio.traces.tables.headings import Heading, Role, read_heading
+from cradio.traces.tables.headings import Role, read_heading
 from cradio.traces.text.lines import decode
 
 _RATE = re.compile(r"(?i)fs|sr|rate|samp(le|ling)?_?(rate|freq\w*)")
 _CENTER = re.compile(r"(?i)f[c0]|(cent(er|re)_?)?freq(uency)?|(input)?cent(er|re)")
 _UNIT = re.compile(r"(?i)_[kmg]?hz$")
-
-
-def _heading(array: Array) -> Heading:
-    return read_heading(array.own_name)
 
 
 def _group(array: Array) -> str:
@@ -36,15 +31,14 @@ def read(form: str, arrays: Sequence[Array], request: Request) -> Reading:
     arrays = list({each.name: each.squeezed() for each in arrays if each.size}.values())
     chosen = _choose(arrays, request)
     main = chosen[0]
+    request.heeded.add("array")
     if main.dtype.kind == "c":
-        reading = _read_samples(form, main, arrays, request)
-    elif main.dtype.names or len(main.shape) == 1:
+        return _read_samples(form, main, arrays, request)
+    if main.dtype.names or len(main.shape) == 1:
         headings = [name for each in chosen for name in each.dtype.names or [each.own_name]]
-        reading = read_columns(form, chosen, headings, request)
-    else:
-        near = sorted(arrays, key=lambda each: _group(each) != _group(main))
-        reading = _read_matrix(form, main, near, request)
-    return replace(reading, options_used=(*reading.options_used, "array"))
+        return read_columns(form, chosen, headings, request)
+    nearest_first = sorted(arrays, key=lambda each: _group(each) != _group(main))
+    return _read_matrix(form, main, nearest_first, request)
 
 
 def is_readable(array: Array) -> bool:
@@ -53,6 +47,10 @@ def is_readable(array: Array) -> bool:
         plain = all(each.base.kind in "biufMmSUO" and each.ndim <= 1 for each in fields)
         return plain and len(array.shape) == 1
     return array.dtype.kind in "biufc" and 1 <= len(array.shape) <= 2 - (array.dtype.kind == "c")
+
+
+def _vectors(arrays: Sequence[Array], length: int) -> list[Array]:
+    return [each for each in arrays if each.shape == (length,) and not _is_table(each)]
 
 
 def _is_table(array: Array) -> bool:
@@ -77,12 +75,12 @@ def _choose(arrays: Sequence[Array], request: Request) -> list[Array]:
         found = list(filter(is_readable, named))
     else:
         asides = (Role.TIME, Role.CHANNEL, Role.COUNTER, Role.OTHER)
-        likely = [each for each in found if _is_table(each) or _heading(each).role not in asides]
-        found = [each for each in likely if _heading(each).role not in asides]
+        likely = [each for each in found if _is_table(each) or each.heading.role not in asides]
+        found = [each for each in likely if each.heading.role not in asides]
         # A vector as long as a side of a matrix belongs to it, whatever their names.
         sides = {(side,) for each in likely if each.shape[1:] for side in each.shape}
         axes = [each for each in found if each.shape in sides and not _is_table(each)]
-        if axes == found and not any(_heading(each).role is Role.LEVEL for each in axes):
+        if axes == found and not any(each.heading.role is Role.LEVEL for each in axes):
             found = likely
     if not found:
         raise InputError(
@@ -96,12 +94,9 @@ def _choose(arrays: Sequence[Array], request: Request) -> list[Array]:
     found = [each for each in found if each in tables] or found
     main = found[0]
     if main not in tables and len({(each.shape, _group(each)) for each in found}) == 1:
-        alike = [
-            each for each in arrays if each.shape == main.shape and each.dtype.kind not in "cV"
-        ]
-        alike = [each for each in alike if _group(each) == _group(main)]
+        alike = [each for each in _vectors(arrays, main.size) if _group(each) == _group(main)]
         roles = (Role.TIME, Role.CHANNEL)
-        return [each for each in alike if each in found or not name or _heading(each).role in roles]
+        return [each for each in alike if each in found or not name or each.heading.role in roles]
     if len(found) > 1:
         raise InputError(
             f"it has several arrays that could be the recording: {shown}; choose one, as in "
@@ -114,11 +109,9 @@ def _choose(arrays: Sequence[Array], request: Request) -> list[Array]:
 
 def _read_matrix(form: str, main: Array, others: Sequence[Array], request: Request) -> Reading:
     def axis(length: int, role: Role) -> Array | None:
-        fitting = [
-            each for each in others if each.shape == (length,) and each.dtype.kind not in "cV"
-        ]
-        named = [each for each in fitting if _heading(each).role is role]
-        unnamed = (each for each in fitting if _heading(each).role is Role.UNKNOWN)
+        fitting = _vectors(others, length)
+        named = [each for each in fitting if each.heading.role is role]
+        unnamed = (each for each in fitting if each.heading.role is Role.UNKNOWN)
         return next(iter(named), None) or next((each for each in unnamed if _is(each, role)), None)
 
     rows, width = main.shape
@@ -130,15 +123,12 @@ def _read_matrix(form: str, main: Array, others: Sequence[Array], request: Reque
             request.notes.add(f"{main.name[:40]!r} has a row for each channel, as its axes show")
     times, places = axis(rows, Role.TIME), axis(width, Role.CHANNEL)
     stated = "\n".join(f"{name}: {value:.12g}" for name, value in _numbers(others).items())
-    if not (times or places):
-        pair = ["I", "Q"] if width == 2 and "iq" in main.own_name.lower() else None
-        return read_columns(form, [main], pair, request, preamble=stated)
-    headings = _names(places) if places and width <= MAX_COLUMNS else [""] * width
-    if times:
-        headings.insert(0, times.own_name if _heading(times).role is Role.TIME else "time")
-    return read_columns(
-        form, [times, main] if times else [main], headings, request, preamble=stated
-    )
+    headings = ["I", "Q"] if width == 2 and "iq" in main.own_name.lower() else None
+    if times or places:
+        headings = _names(places) if places and width <= MAX_COLUMNS else [""] * width
+    if times and headings:
+        headings.insert(0, times.own_name if times.heading.role is Role.TIME else "time")
+    return read_columns(form, [*filter(None, [times]), main], headings, request, preamble=stated)
 
 
 def _is(vector: Array, role: Role) -> bool:
@@ -154,7 +144,7 @@ def _is(vector: Array, role: Role) -> bool:
     if role is Role.TIME:
         return bool(first[0] > 1e12 or (1e9 < first[0] < 2.1e9 and first[1] - first[0] < 1e3))
     in_hertz = 1e6 <= first[0] < 3e11 and first[1] - first[0] >= 1e3
-    return bool(in_hertz or _heading(vector).of_frequency or in_known_band(first * 1e6))
+    return bool(in_hertz or vector.heading.of_frequency or in_known_band(first * 1e6))
 
 
 def _names(axis: Array) -> list[str]:
@@ -162,7 +152,7 @@ def _names(axis: Array) -> list[str]:
     if values.dtype.kind not in "iuf":
         return [decode(each) for each in texts(values).tolist()]
     # Going through text keeps 433.1 in single precision from becoming 433.100006.
-    numbers = values.astype(str).astype(np.float64) * (_heading(axis).hertz or 1)
+    numbers = values.astype(str).astype(np.float64) * (axis.heading.hertz or 1)
     return [f"{each:.12g}" for each in numbers.tolist()]
 
 

@@ -61,10 +61,8 @@ def read(path: Path, files: Files, request: Request, *, matlab: bool) -> Reading
 
 
 def _text(item: Any, key: str) -> str:
-    value = item.attrs.get(key)
-    return (
-        value.decode("latin-1") if isinstance(value, bytes) else value if type(value) is str else ""
-    )
+    value = item.attrs.get(key, "")
+    return value.decode("latin-1") if isinstance(value, bytes) else str(value)
 
 
 def _array(name: str, dataset: Any, transposed: bool, file_size: int) -> Array:
@@ -83,9 +81,8 @@ def _array(name: str, dataset: Any, transposed: bool, file_size: int) -> Array:
         _load_filters(dataset)
         for start in range(0, shape[0] if shape else 1, step):
             rows = slice(start, start + step) if shape else ...
-            yield decoded(
-                np.atleast_1d(dataset[..., rows].T if transposed and shape else dataset[rows])
-            )
+            piece = dataset[..., rows].T if transposed and shape else dataset[rows]
+            yield decoded(np.atleast_1d(piece))
 
     result = decoded(np.zeros(0, dataset.dtype)).dtype
     return Array(name, shape, result, lambda step: guarded("HDF5", pieces(step)))
@@ -126,17 +123,15 @@ def _named_columns(table: Any) -> np.dtype[Any]:
         if time := re.match(r"(datetime|timedelta)64(?:\[(\w+))?", stated):
             base = np.dtype(f"{time[1]}64[{time[2] or 'ns'}]")
         columns |= {name: (base, offset + at * base.itemsize) for at, name in enumerate(names)}
-    return np.dtype(columns)
+    return np.zeros(0, columns).dtype
 
 
 def _load_filters(dataset: Any) -> None:
     """Blosc, LZ4, Zstandard and the like come as plug-ins, which importing hdf5plugin registers."""
     properties = dataset.id.get_create_plist()
     for code, *_, name in map(properties.get_filter, range(properties.get_nfilters())):
-        if (
-            code not in _BUILT_IN_FILTERS
-            and code not in import_extra("hdf5plugin", "hdf5").FILTERS.values()
-        ):
+        known = code in _BUILT_IN_FILTERS
+        if not (known or code in import_extra("hdf5plugin", "hdf5").FILTERS.values()):
             raise InputError(
                 f"it is compressed with {name.decode('latin-1')[:40]!r} (filter {code}), which "
                 "cannot be read; save it with zlib or Blosc"

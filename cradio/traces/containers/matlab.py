@@ -23,23 +23,24 @@ from cradio.traces.stream import damage
 
 _COMPRESSED = 15
 _DEEPEST = 4
+_LOAD = "import sys, scipy.io; scipy.io.loadmat(sys.argv[1], appendmat=False)"
 
 
 def read(path: Path, request: Request) -> Reading:
     scipy_io = import_extra("scipy.io", "mat")
     with damage("a MATLAB file"), warnings.catch_warnings(action="ignore"):
         check_held("a .mat file before version 7.3", _unpacked_size(path))
-        _try_in_a_subprocess(path)
+        # A damaged type code crashes SciPy's reader, so another process tries the file first.
+        trial = subprocess.run([sys.executable, "-P", "-c", _LOAD, path], capture_output=True)
+        if trial.returncode < 0:
+            raise ValueError("its reader crashed")
         variables = scipy_io.loadmat(path, appendmat=False)
-        arrays = [
-            array
-            for name, value in variables.items()
-            if not name.startswith("__")
-            for array in _arrays(name, value, _DEEPEST)
-        ]
+        arrays: list[Array] = []
         for name, value in variables.items():
             if type(value).__name__ == "MatlabOpaque":
                 note_object(name, "table" if "table'" in str(value) else "object", request)
+            elif not name.startswith("__"):
+                arrays += _arrays(name, value, _DEEPEST)
     return choice.read("mat", arrays, request)
 
 
@@ -51,14 +52,6 @@ def note_object(name: str, kind: str, request: Request) -> None:
         request.notes.doubt(f"{text}; {fix}", "MATLAB")
     else:
         request.notes.add(text)
-
-
-def _try_in_a_subprocess(path: Path) -> None:
-    """A damaged type code crashes SciPy's reader, so another process tries the file first."""
-    code = "import sys, scipy.io; scipy.io.loadmat(sys.argv[1], appendmat=False)"
-    trial = subprocess.run([sys.executable, "-P", "-c", code, path], capture_output=True)
-    if trial.returncode < 0:
-        raise ValueError("its reader crashed")
 
 
 def _unpacked_size(path: Path) -> int:

@@ -6,6 +6,7 @@ The fields of a structured array are its columns. A complex array of one dimensi
 import math
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, Final
 
 import numpy as np
@@ -17,7 +18,7 @@ from cradio.traces.containers import choice
 from cradio.traces.containers.arrays import Array, check_held, read_columns
 from cradio.traces.iq import samples
 from cradio.traces.reading import Notes, Reading, Request
-from cradio.traces.stream import CHUNK_BYTES, Archive, Stream
+from cradio.traces.stream import Archive, Stream
 
 MAGIC: Final = b"\x93NUMPY"
 
@@ -25,7 +26,7 @@ _MOST_ITEM_BYTES = 1 << 20
 
 
 def read(stream: Stream, request: Request, name: str = "") -> Reading:
-    array = _array(name, stream, lambda: stream, request.notes)
+    array = _array(name, lambda: stream, request.notes)
     dtype, shape = array.dtype, array.shape or (1,)
     if dtype.kind == "c" and len(array.shape) == 1:
         order = "be" if dtype.str[0] == ">" else "le"
@@ -47,12 +48,7 @@ def read_archive(archive: Archive, request: Request) -> Reading:
         return read(archive.main(), request, archive.names[0].removesuffix(".npy"))
     arrays = []
     for name in archive.names:
-
-        def again(name: str = name) -> Stream:
-            _header(stream := archive.member(name))
-            return stream
-
-        array = _array(name.removesuffix(".npy"), archive.member(name), again, request.notes)
+        array = _array(name.removesuffix(".npy"), partial(archive.member, name), request.notes)
         if array.dtype.hasobject:
             request.notes.add(f"{array.name[:40]!r} is pickled, and was not opened")
         else:
@@ -80,31 +76,24 @@ def _header(stream: Stream) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     return shape, by_column, dtype
 
 
-def _array(name: str, stream: Stream, data: Callable[[], Stream], notes: Notes) -> Array:
-    """`data` gives the bytes after the header."""
-    shape, by_column, dtype = _header(stream)
+def _array(name: str, open_it: Callable[[], Stream], notes: Notes) -> Array:
+    """`open_it` gives either a new stream each time, or the one whose header was read here."""
+    shape, by_column, dtype = _header(open_it())
     rows, *others = shape or (1,)
     row_bytes = math.prod(others) * dtype.itemsize
 
-    def take(source: Stream, size: int) -> bytes | bytearray:
-        if size <= 4 * CHUNK_BYTES:
-            return source.read(size)
-        raw = bytearray()
-        while len(raw) < size and (piece := source.read(min(size - len(raw), CHUNK_BYTES))):
-            raw += piece
-        return raw
-
     def pieces(step: int) -> Iterator[NDArray[Any]]:
-        source = data()
+        if not (source := open_it()).offset:
+            _header(source)
         if by_column and row_bytes > dtype.itemsize:
             check_held("an array stored channel by channel", rows * row_bytes)
-            if len(raw := take(source, rows * row_bytes)) < rows * row_bytes:
+            if len(raw := source.read(rows * row_bytes)) < rows * row_bytes:
                 raise InputError(f"it is cut at byte {source.offset:,}; copy or save it again")
             whole = np.frombuffer(raw, dtype).reshape(shape, order="F")
             yield from Array.of(name, whole).pieces(step)
             return
         for start in range(0, rows, step):
-            count = len(raw := take(source, min(step, rows - start) * row_bytes)) // row_bytes
+            count = len(raw := source.read(min(step, rows - start) * row_bytes)) // row_bytes
             yield np.frombuffer(raw, dtype, count * math.prod(others)).reshape(count, *others)
             if count < min(step, rows - start):
                 notes.add(f"it is cut after {start + count:,} of {rows:,} rows; those were read")

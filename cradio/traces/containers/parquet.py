@@ -24,9 +24,8 @@ def read(path: Path, files: Files, request: Request) -> Reading:
     if request.options.transpose:
         raise InputError("--transpose does not apply to Parquet; give --channel-column")
     with damage(_KIND):
-        file = files.stack.enter_context(
-            parquet.ParquetFile(files.stack.enter_context(path.open("rb")))
-        )
+        raw = files.stack.enter_context(path.open("rb"))
+        file = files.stack.enter_context(parquet.ParquetFile(raw))
         # The metadata of single columns are not asked for: where damaged, they abort the process.
         metadata, names = file.metadata, file.schema_arrow.names
         sizes = [metadata.row_group(at).total_byte_size for at in range(file.num_row_groups)]

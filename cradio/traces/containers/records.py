@@ -13,8 +13,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
-from itertools import chain, islice
+from itertools import chain
 from typing import Any, Final, TypeAlias
 
 import numpy as np
@@ -194,9 +193,7 @@ def _read(form: str, records: Iterator[list[Any]], request: Request, *, live: bo
     first = next(batches)
     paths, values = _choose_keys(first[:4096], request) if first else ([], set())
     if not paths:
-        raise InputError(
-            "it holds no record with a state or a level; check that it is the recording"
-        )
+        raise InputError("it holds no record with a state or a level; is it the recording?")
     known, step = {path for row in first[:4096] for path in row}, rows_a_batch(len(paths))
 
     def parts() -> Iterator[list[NDArray[Any]]]:
@@ -205,16 +202,15 @@ def _read(form: str, records: Iterator[list[Any]], request: Request, *, live: bo
             request.notes.count("records with no state or level, skipped", len(batch) - len(rows))
             late = sum(not known.issuperset(row) for row in rows)
             request.notes.count("records with keys that the first lack, which were left out", late)
-            left = iter(rows)
-            while piece := list(islice(left, step)):
-                yield [_column([row.get(path) for row in piece]) for path in paths]
+            for at in range(0, len(rows), step):
+                yield [_column([row.get(path) for row in rows[at : at + step]]) for path in paths]
 
     leaves = Counter(path[-1:] for path in paths)
     # A key is its own heading, unless it is repeated or is only a position in a list.
     plain = {leaf for leaf in leaves if leaves[leaf] == 1 and int not in map(type, leaf)}
     headings = [" ".join(map(str, path[-1 if path[-1:] in plain else -2 :])) for path in paths]
-    reading = read_parts(form, parts(), headings, None, request, live=live)
-    return replace(reading, options_used=(*reading.options_used, "array"))
+    request.heeded.add("array")
+    return read_parts(form, parts(), headings, None, request, live=live)
 
 
 def _column(values: Any) -> NDArray[Any]:

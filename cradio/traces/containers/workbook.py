@@ -1,6 +1,6 @@
 """A sheet of an .xlsx workbook, through openpyxl, as text with tabs between its cells.
 
-So its titles, units and footers are treated as those of the same sheet saved as CSV.
+Its titles, units and footers are thus treated like those of the same sheet saved as CSV.
 """
 
 import datetime
@@ -25,7 +25,9 @@ def read_text(archive: Archive, files: Files, request: Request) -> Text:
     openpyxl = import_extra("openpyxl", "xlsx")
     sizes = archive.sizes()
     check_expansion(sum(sizes.values()), archive.path.stat().st_size)
-    check_held("its text and styles", sum(size for name, size in sizes.items() if _is_held(name)))
+    held = [name for name in sizes if name.endswith(".xml") and "worksheets/" not in name]
+    check_held("its text and styles", sum(sizes[name] for name in held))
+    request.heeded.add("array")
     with damage(_KIND), warnings.catch_warnings(action="ignore"):
         file = files.stack.enter_context(archive.path.open("rb"))
         book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
@@ -34,10 +36,6 @@ def read_text(archive: Archive, files: Files, request: Request) -> Text:
             each.reset_dimensions()  # some writers state them wrongly
         name = _choose(sheets, request)
     return Text(guarded(_KIND, _chunks(sheets[name], archive.path)), unit="row")
-
-
-def _is_held(name: str) -> bool:
-    return name.endswith(".xml") and "worksheets/" not in name
 
 
 def _choose(sheets: dict[str, Any], request: Request) -> str:

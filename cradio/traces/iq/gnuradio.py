@@ -16,9 +16,8 @@ from cradio.traces.iq import samples
 from cradio.traces.reading import Reading, Request
 from cradio.traces.stream import CHUNK_BYTES, Stream
 
-MAGIC: Final = re.compile(
-    rb"(?s)[\t\x07]\x07\x02\0.(strt|bytes|version|rx_rate|rx_time|size|type|cplx)"
-)
+_KEYS = rb"strt|bytes|version|rx_rate|rx_time|size|type|cplx"
+MAGIC: Final = re.compile(rb"(?s)[\t\x07]\x07\x02\0.(%b)" % _KEYS)
 
 _FIXED_BYTES, _MOST_BYTES = 149, 1 << 20
 _NUMBERS = {0x03: ">i", 0x04: ">d", 0x0B: ">Q", 0x0D: ">q"}
@@ -34,10 +33,8 @@ def read(stream: Stream, request: Request) -> Reading:
     def chunks() -> Iterator[bytes]:
         header = first
         while True:
-            if _value(header, b"rx_rate") != rate or _value(header, b"rx_freq") not in (
-                None,
-                center,
-            ):
+            retuned = _value(header, b"rx_freq") not in (None, center)
+            if retuned or _value(header, b"rx_rate") != rate:
                 raise InputError(
                     f"its GNU Radio header before byte {stream.offset:,} changes the rate or the "
                     "frequency; cut the file there, or convert it to SigMF"
@@ -59,10 +56,8 @@ def read(stream: Stream, request: Request) -> Reading:
 
 def _header(stream: Stream) -> bytes:
     head = stream.peek(_FIXED_BYTES)[:_FIXED_BYTES]
-    if (
-        not MAGIC.match(head)
-        or not _FIXED_BYTES <= (size := _value(head, b"strt") or 0) <= _MOST_BYTES
-    ):
+    size = _value(head, b"strt") or 0
+    if not (MAGIC.match(head) and _FIXED_BYTES <= size <= _MOST_BYTES):
         raise InputError(f"no GNU Radio header starts at byte {stream.offset:,}; copy it again")
     return stream.read(int(size))
 

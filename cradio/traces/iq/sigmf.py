@@ -133,7 +133,7 @@ def _captures(metadata: _Metadata, request: Request) -> list[Capture]:
 
 
 def _checked(data: Stream, whole: _Global, notes: Notes) -> Iterator[bytes]:
-    """The data less their trailing bytes. The checksum is compared at the end."""
+    """The data without their trailing bytes. The checksum is compared at the end."""
     digest, held = hashlib.sha512(), b""
     while chunk := data.read(max(1 << 18, whole.trailing_bytes)):
         if whole.sha512:

@@ -81,9 +81,7 @@ def _records(
     fix: str,
 ) -> Iterator[_Records]:
     """Runs of records of one length."""
-    while data := stream.peek(header.itemsize):
-        if len(data) < header.itemsize:
-            break
+    while len(data := stream.peek(header.itemsize)) >= header.itemsize:
         bins = int(bins_of(np.frombuffer(data, header, 1))[0])
         if not bins:
             raise InputError(

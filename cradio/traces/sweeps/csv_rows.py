@@ -31,7 +31,7 @@ _STATUS = re.compile(
     rb"total sweeps completed|Caught signal|Signal caught|Exiting\.\.\.|User cancel|PLL not locked"
     rb"|Total sweeps|hackrf_\w+\(|dropped samples|INFO:|WARNING:|DEBUG:"
 )
-# As hz_high is, after the first cell. Lines without one need no closer look.
+# A large number after the first cell, as hz_high is. A line without one is not a hop.
 _LARGE = re.compile(rb"[,;|\s].*?(\d{5}|\d[eE]|\d[., ']\d{3}[., '\"]|[\x80-\xff])")
 _WRAPPED_HZ = -1e7
 _FIX = "correct or delete that line"
@@ -41,7 +41,7 @@ class Layout(NamedTuple):
     writer: str
     separator: bytes
     low_column: int
-    """2 as written; a spreadsheet may have joined date and time, or added an index."""
+    """It is 2 as written, but a spreadsheet may have joined date and time, or added an index."""
 
 
 def find_layout(text: Text) -> Layout | None:
@@ -85,9 +85,8 @@ def read(text: Text, layout: Layout | None, request: Request) -> Reading:
         layout = layout._replace(writer=request.options.format)
     parser = _Parser(layout, request)
     batches = (hops for chunk in text for hops in parser.hops(chunk))
-    return read_sweeps(
-        layout.writer, batches, request, may_be_linear=layout.writer != "hackrf_sweep"
-    )
+    may_be_linear = layout.writer != "hackrf_sweep"
+    return read_sweeps(layout.writer, batches, request, may_be_linear=may_be_linear)
 
 
 class _Parser:
@@ -176,11 +175,7 @@ class _Parser:
             self._torn_line = number if status else -9
             what = "lines of rows torn by a status message, skipped (leave out 2>&1)"
         elif number > 1 and (numbers >= 4 or (numbers and is_time(parts[0]))):
-            words = [
-                part
-                for part, kind in zip(parts[column:], kinds[column:], strict=True)
-                if kind in (TEXT, STATE, FLAG)
-            ]
+            words = [part for part in parts[column:] if parse_cell(part)[0] in (TEXT, STATE, FLAG)]
             cause = f"{shown(words[0])} is not a number" if words else "it is not a whole hop"
             raise InputError(f"line {number} is a damaged row: {cause}; {_FIX}")
         self._notes.count(what, 1, f"line {number}, {shown(line)}")
@@ -197,7 +192,7 @@ class _Parser:
             expected = (
                 f"its frequencies call for {bins[row]:.0f}"
                 if wrong[row]
-                else f"the like row before it has {shapes[2, row]:.0f}"
+                else f"the matching row before it has {shapes[2, row]:.0f}"
             )
             raise InputError(
                 f"line {lines[row]} has {counts[row]} values, but {expected}; {_FIX}, "
@@ -207,7 +202,7 @@ class _Parser:
     def _place(
         self, low: Floats, high: Floats, step: Floats, counts: Index, values: Floats
     ) -> tuple[Floats, Floats, Index, Floats]:
-        """Each hop's first centre, its step, and its values less any repeat of the last."""
+        """Each hop's first centre, its step, and its values without any repeat of the last."""
         if self._layout.writer == "hackrf_sweep":
             step = (high - low) / counts
             return low + step / 2, step, counts, values

@@ -112,9 +112,8 @@ def read_matrix(metadata: bytes, stream: Stream, request: Request) -> Reading:
         return parse_cell(found[1])[1] if found else math.nan
 
     bins, start, end, step = map(field, (b"frequency bins", b"startFreq", b"endFreq", b"stepFreq"))
-    if not (
-        2 <= bins <= MAX_BINS and bins % 1 == 0 and -MAX_HZ < start < end < MAX_HZ and step > 0
-    ):
+    counted = 2 <= bins <= MAX_BINS and bins % 1 == 0
+    if not (counted and -MAX_HZ < start < end < MAX_HZ and step > 0):
         raise InputError("its .met file lacks a valid bin count, startFreq, endFreq or stepFreq")
     exact_step = (end - start) / (bins - 1)
     if abs(exact_step - step) > 1.01:  # stepFreq is cut to whole hertz

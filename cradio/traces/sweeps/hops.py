@@ -52,7 +52,7 @@ def read_sweeps(
     bin_hz = float(head[0].step[0])
     channels = plans.choose_plan(request, bands, bin_hz)
     notes = request.notes
-    if partial := plans.partly_covered(channels, bands):
+    if partial := [each.name for each in channels if 0 < plans.overlap(each, bands) < 0.9]:
         notes.add(f"the sweep covers only a part of {listed(partial)}; that part gives the level")
     unit = request.options.level_unit
     linear = unit == "linear" or (unit != "db" and may_be_linear and _seems_linear(head[0].values))
@@ -132,7 +132,7 @@ def _without_dead_hops(hops: Hops, linear: bool, notes: Notes) -> Hops:
 
 
 class _Splitter:
-    """A sweep starts when a hop comes again.
+    """A sweep starts when a hop repeats.
 
     Where sweeps rise in frequency, a fall starts one too. That keeps them in step when the file
     starts in mid-sweep, or a sweep's first hop was dropped. hackrf_sweep's order, +0, +10, +5 and
@@ -212,37 +212,30 @@ class _Binner:
             )
         return values.astype(np.float64)
 
+    @np.errstate(over="ignore")
     def _sums(self, hops: Hops, rows: slice, sweep: Index, power: Floats) -> Floats:
         counts, step = hops.counts[rows], hops.step[rows]
         # The nudge keeps a centre that lies on an edge from being rounded below it.
         origin = hops.first_center[rows] + 1e-4 * step
-        lowest, highest = np.searchsorted(
-            self._edges, [origin, origin + (counts - 1) * step], "right"
-        )
+        ends = [origin, origin + (counts - 1) * step]
+        lowest, highest = np.searchsorted(self._edges, ends, "right")
         # Each hop is cut into pieces at the edges that lie within it.
         pieces = highest - lowest + 1
         hop, column = np.repeat(np.arange(len(counts)), pieces), ranges(lowest, pieces)
-        skipped = np.ceil((self._edges[column - 1] - origin[hop]) / step[hop]) * (
-            column > lowest[hop]
-        )
-        starts = (np.cumsum(counts) - counts)[hop] + skipped.clip(0, counts[hop] - 1).astype(
-            np.intp
-        )
+        below = np.ceil((self._edges[column - 1] - origin[hop]) / step[hop]).astype(np.intp)
+        skipped = (below * (column > lowest[hop])).clip(0, counts[hop] - 1)
+        starts = (np.cumsum(counts) - counts)[hop] + skipped
         power = power[: counts.sum()]
         sizes = np.diff(starts, append=len(power))
         hop, column, starts, bins = (each[sizes > 0] for each in (hop, column, starts, sizes))
         if (missing := np.isnan(power)).any():
             power = np.where(missing, 0, power)
             bins -= np.add.reduceat(missing, starts, dtype=np.intp)
-        with np.errstate(over="ignore"):
-            totals = np.add.reduceat(power, starts)
+        totals = np.add.reduceat(power, starts)
         columns = len(self._edges) + 1
         cell, size = sweep[hop] * columns + column, (sweep[-1] + 1) * columns
-        sums = np.stack(
-            [np.bincount(cell, each, size) for each in (totals, bins, bins * step[hop])]
-        )
-        with np.errstate(over="ignore"):
-            return np.add.reduceat(sums.reshape(3, -1, columns), self._pairs, axis=2)[:, :, ::2]
+        sums = np.stack([np.bincount(cell, x, size) for x in (totals, bins, bins * step[hop])])
+        return np.add.reduceat(sums.reshape(3, -1, columns), self._pairs, axis=2)[:, :, ::2]
 
 
 def _levels(batches: Iterator[Floats], notes: Notes) -> Iterator[Levels]:

@@ -33,16 +33,16 @@ class Column:
         self.heading = read_heading(heading, grid.units[at] if at < len(grid.units) else "")
         self.role = self.heading.role
         self.label = repr(self.name[:40]) if self.name else str(at + 1)
-        self.is_clock = bool(grid.sample.clocks[at])
+        plain = self.name.replace("_", "").isalnum() and not self.name.isdigit()
+        self.flag_value = self.name if plain else str(at + 1)  # how to name it in an option
         kinds, self.values = grid.sample.kinds[:, at], grid.sample.values[:, at]
         counts = np.bincount(kinds, minlength=TEXT + 1).tolist()
         self.numbers: Floats = self.values[(kinds == NUMBER) & (np.abs(self.values) < 1e30)]
         self.is_text = counts[TEXT] > MOSTLY * (len(kinds) - counts[EMPTY])
+        self.is_clock = counts[TEXT] > 0 and grid.sample.is_clock(at)
         self.words = counts[STATE] + counts[FLAG]
         self.all_flags = counts[FLAG] == len(kinds)
-        self.readings: list[float] = sorted(
-            x for x in self.numbers.tolist() if x not in PLACEHOLDERS
-        )
+        self.readings = sorted(x for x in self.numbers.tolist() if x not in PLACEHOLDERS)
         """The numbers in order, without those that may be placeholders."""
         self.median = self.readings[len(self.readings) // 2] if self.readings else np.nan
         self.spread = self.readings[-1] - self.readings[0] if self.readings else 0.0
@@ -50,22 +50,17 @@ class Column:
         self.is_empty = not (self.readings or self.words or self.is_text)
         binary = self.words + sum(map(self.readings.count, (-1, 0, 1)))
         # A few other numbers among states are damage, which is reported later.
-        self.is_binary = binary >= max(1, MOSTLY * (len(self.readings) + self.words) - 1) and (
-            2 * binary > len(self.readings) + self.words
-        )
+        known = len(self.readings) + self.words
+        self.is_binary = binary >= max(1, MOSTLY * known - 1) and 2 * binary > known
 
     def cells(self, batch: Batch) -> NDArray[Any]:
         return (batch.texts if self.is_text else batch.numbers)(self.at)
 
-    @property
-    def flag_value(self) -> str:
-        """How to name it in an option."""
-        plain = self.name.replace("_", "").isalnum() and not self.name.isdigit()
-        return self.name if plain else str(self.at + 1)
-
     @cached_property
     def keys(self) -> list[bytes] | list[float]:
-        return self._sample.texts(self.at) if self.is_text else self.numbers.tolist()
+        if self.is_text:
+            return list(filter(None, self._sample.texts(self.at).tolist()))
+        return list(self.numbers.tolist())
 
     @cached_property
     def distinct(self) -> int:
@@ -164,12 +159,10 @@ class Columns:
         """Those with no role so far."""
         self.left_out: dict[Column, str] = {}
         self.families = Counter(each.heading.family for each in columns if each.heading.family)
-        self._asked = {name.lower() for name in plans.items_of(request.options.channels)}
-        self._asked |= {each.name.lower() for each in request.plan}
-
-    def is_asked(self, column: Column) -> bool:
-        """Whether the user named it as a channel, which settles that it is one."""
-        return column.name.lower() in self._asked
+        names = (*plans.items_of(request.options.channels), *(each.name for each in request.plan))
+        asked = set(map(str.lower, names))
+        self._asked = {each for each in columns if each.name.lower() in asked}
+        """Those that the user named as channels, which settles that they are."""
 
     def in_family(self, column: Column) -> bool:
         """Whether another heading differs from its own only by a number."""
@@ -181,7 +174,7 @@ class Columns:
         return [
             each
             for each in (self.rest if columns is None else columns)
-            if (each.at not in far or each.role is not Role.UNKNOWN) and not self.is_asked(each)
+            if (each.at not in far or each.role is not Role.UNKNOWN) and each not in self._asked
         ]
 
     def take(self, *columns: Column) -> None:
@@ -208,7 +201,7 @@ class Columns:
 
     def drop(self, why: str, test: Callable[[Column], bool], *, even_all: bool = False) -> None:
         """Leaves out the columns that pass `test`. If all do, it tells nothing, and all stay."""
-        out = dict.fromkeys((c for c in self.rest if not self.is_asked(c) and test(c)), why)
+        out = dict.fromkeys((c for c in self.rest if c not in self._asked and test(c)), why)
         if even_all or any(not (each in out or each.is_empty) for each in self.rest):
             self.take(*out)
             self.left_out |= out

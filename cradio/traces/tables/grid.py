@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Final, NamedTuple, TypeAlias
+from typing import Any, Final, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,35 +10,29 @@ from numpy.typing import NDArray
 from cradio.slot.arrays import Floats
 from cradio.slot.channels import Channel
 from cradio.traces.reading import Index
-from cradio.traces.text.values import NUMBER
+from cradio.traces.text.times import is_time
+from cradio.traces.text.values import NUMBER, TEXT
 from cradio.traces.timeline import filled
 
 MAX_COLUMNS: Final = 1 << 16
 MAX_HELD_BYTES: Final = 128 << 20
 """The most that is held in memory of a table that has to be sorted or transposed."""
 
-Kinds: TypeAlias = NDArray[np.uint8]
-
-
-class Sample(NamedTuple):
-    """The first rows."""
-
-    kinds: Kinds
-    values: Floats
-    clocks: NDArray[np.bool_]
-    """Which columns hold dates or times of day."""
-    texts: Callable[[int], list[bytes]]
-
 
 class Batch(NamedTuple):
     """Some rows: the columns that were asked for, and any other on request."""
 
-    kinds: Kinds
+    kinds: NDArray[np.uint8]
     values: Floats
     numbers: Callable[[int], Floats]
     texts: Callable[[int], NDArray[np.bytes_]]
     place: Callable[[int], str]
     """Names a row for a message."""
+
+    def is_clock(self, column: int) -> bool:
+        """Whether a column of the sample holds dates or times of day."""
+        rows = np.flatnonzero(self.kinds[:, column] == TEXT)[:3]
+        return len(rows) > 0 and all(map(is_time, self.texts(column)[rows].tolist()))
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,7 +40,8 @@ class Grid:
     format: str
     headings: Sequence[str]
     """One for each column; empty where it has none."""
-    sample: Sample
+    sample: Batch
+    """The first rows, with all their columns."""
     batches: Callable[[Index], Iterator[Batch]]
     """Reads all the rows, once, given the columns that must hold states or levels."""
     units: Sequence[str] = ()
@@ -87,12 +82,12 @@ class Rows(NamedTuple):
         return Rows._make(joined) if parts[1:] else parts[0]
 
 
-def heads_columns(sample: Sample, blank_corner: bool) -> bool:
+def heads_columns(sample: Batch, blank_corner: bool) -> bool:
     """Whether a first row of numbers, such as 0,1,2 or 2412,2417, names the columns."""
     down = sample.values[1:, 0]
     down = down[np.isfinite(sample.values[1:]).any(axis=1)]  # skip rows that were never filled
     timed = len(down) > 0 and bool((down > 1e9).all())
-    corner = int(sample.kinds[0, 0] != NUMBER or sample.clocks[0] or timed or _rises(down, 3))
+    corner = int(sample.kinds[0, 0] != NUMBER or sample.is_clock(0) or timed or _rises(down, 3))
     names, body = sample.values[0, corner:], sample.values[1:, corner:]
     body = body[np.isfinite(body)]
     if not (len(body) and len(names) and (sample.kinds[0, corner:] == NUMBER).all()):

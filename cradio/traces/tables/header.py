@@ -9,25 +9,25 @@ Mean,0.4,0.7                            a footer, which is skipped
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import islice
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cradio.errors import InputError
 from cradio.storage.spreadsheet import from_text
 from cradio.traces.reading import Notes, Reading, Request
-from cradio.traces.stream import CHUNK_BYTES
 from cradio.traces.tables import recorded
 from cradio.traces.tables.body import SKIPPED, Body, Line
-from cradio.traces.tables.grid import MAX_COLUMNS, MAX_HELD_BYTES, Grid, Sample, heads_columns
+from cradio.traces.tables.grid import MAX_COLUMNS, MAX_HELD_BYTES, Batch, Grid, heads_columns
 from cradio.traces.tables.slots import Table
-from cradio.traces.text.cells import SPACES, find_separator
+from cradio.traces.text.cells import SPACES, Cells, find_separator
 from cradio.traces.text.lines import Chunk, Text, decode, shown
 from cradio.traces.text.times import is_time
 from cradio.traces.text.values import NUMBER, TEXT, parse_cell
 
 _SAMPLE_CELLS = 1 << 16
 _FEWEST_SAMPLE_ROWS = 12
+_PIECE = 1024  # cells of a line that are transposed at a time
 _UNIT = re.compile(rb"(?i)\W*(db\w{0,3}(/hz)?|[munp]?[sw]|[kmg]?hz|utc|0/1|bool)?\W*|[(\[].*[)\]]")
 _DECIMAL_COMMA = re.compile(rb"(?<![^,\n]) ?(-[1-9]\d*+),(\d++)(?![^,\n])")
 # A serial monitor puts "09:00:00.250 -> " or "[09:00:00] " before a line's first cell.
@@ -37,7 +37,7 @@ _MONITOR_STAMP = re.compile(rb"(?m)^\[?((?:[-\d]{10}[ T])?\d\d:\d\d:[\d.]++)(?: 
 def read(text: Text, request: Request, form: str = "table") -> Reading:
     notes = request.notes
     if request.options.transpose:
-        text = _transposed(text, notes)
+        text = Text(_transposed(text, notes), unit="column")
     separator, unit = find_separator(text.sample), text.unit
     if 2 * sum(bool(_MONITOR_STAMP.match(line)) for line in text.sample) > len(text.sample):
         text = _rewritten(text, _MONITOR_STAMP, rb"\1" + separator)
@@ -55,8 +55,10 @@ def read(text: Text, request: Request, form: str = "table") -> Reading:
     if len(rows) > 1 and (titled or heads_columns(_sample(rows, width), not rows[0].cells[0])):
         notes.add(f"{unit} {rows[0].number} was taken for the header")
         above.append(rows.pop(0))
-    elif len(rows) == 1 and rows[0].could_be_header and _has_axis(rows[0]):
-        raise InputError(f"it has a header, {unit} {rows[0].number}, but no rows; record again")
+    elif len(rows) == 1 and rows[0].could_be_header:
+        numbers = [value for kind, value in map(parse_cell, rows[0].cells) if kind == NUMBER]
+        if len(numbers) > 3 and numbers == sorted(numbers):
+            raise InputError(f"it has a header, {unit} {rows[0].number}, but no rows")
     numbered = len(rows) > 1 and rows[0].cells[0] == b"1" and rows[1].cells[0] == b"2"
     stated = "\n".join(decode(line.raw) for line in above)
     headings = _oml_headings(stated, width)
@@ -101,11 +103,6 @@ def _oml_headings(preamble: str, width: int) -> list[str] | None:
         if len(names := re.findall(r"(\w+):\w+", schema)) + 3 == width:
             return ["elapsed", "schema id", "seq", *names]
     return None
-
-
-def _has_axis(line: Line) -> bool:
-    numbers = [value for kind, value in map(parse_cell, line.cells) if kind == NUMBER]
-    return len(numbers) > 3 and numbers == sorted(numbers)
 
 
 def _rewritten(text: Text, pattern: re.Pattern[bytes], new: bytes) -> Text:
@@ -254,68 +251,47 @@ def _are_units(line: Line, names: Line, width: int) -> bool:
     return repeats or all(map(_UNIT.fullmatch, line.cells[width > 1 : width]))
 
 
-def _sample(rows: Sequence[Line], width: int) -> Sample:
-    kinds = np.array([line.kinds[:width] for line in rows], np.uint8)
+def _sample(rows: Sequence[Line], width: int) -> Batch:
     values = np.array([[parse_cell(cell)[1] for cell in line.cells[:width]] for line in rows])
-    clocks = np.zeros(width, np.bool_)
-    for column in np.flatnonzero((kinds == TEXT).any(axis=0)):
-        words = (line.cells[column] for line in rows if line.kinds[column] == TEXT)
-        clocks[column] = all(map(is_time, islice(words, 3)))
-    return Sample(
-        kinds, values, clocks, lambda at: [line.cells[at] for line in rows if line.cells[at]]
+    return Batch(
+        np.array([line.kinds[:width] for line in rows], np.uint8),
+        values,
+        lambda column: values[:, column],
+        lambda column: np.array([line.cells[column][:128] for line in rows]),
+        lambda row: f"line {rows[row].number}",
     )
 
 
-def _transposed(text: Text, notes: Notes) -> Text:
+def _transposed(text: Text, notes: Notes) -> Iterator[Chunk]:
     """The first slot ends on the last line, so the whole table is held in memory."""
-    separator = find_separator(text.sample)
-    cell = re.compile(
-        rb'("[^"]*+"|\S++)\s*+'
-        if separator == SPACES
-        else rb'((?:"[^"]*+"|[^%b])*+)%b' % ((re.escape(separator),) * 2)
-    )
-    lines: list[tuple[int, bytes, int]] = []
-    size = 0
+    separator, size = find_separator(text.sample), 0
+    lines: list[tuple[int, int, bool, list[NDArray[np.bytes_]]]] = []
     for chunk in text:
-        for number, line in enumerate(chunk.data.split(b"\n"), chunk.line):
-            if line.strip(b' \t"' + separator) and not line.lstrip(b' "').startswith(b"#"):
-                line += separator
-                plain = b'"' not in line and separator != SPACES
-                count = line.count(separator) if plain else sum(1 for _ in cell.finditer(line))
-                lines.append((number, line, count))
-        size += len(chunk.data)
-        if size > MAX_HELD_BYTES or len(lines) > MAX_COLUMNS:
+        cells = Cells(chunk.data, separator)
+        filled = cells.filled_counts()
+        if (size := size + len(chunk.data)) > MAX_HELD_BYTES or len(lines) > MAX_COLUMNS:
             raise InputError(
                 f"--transpose takes up to {MAX_HELD_BYTES >> 20} MiB and {MAX_COLUMNS:,} lines; "
                 "save the table with a row for each slot"
             )
-    widths = Counter(count for _, _, count in reversed(lines))
-    width = widths.most_common(1)[0][0] if lines else 0
-    rows: list[Iterator[bytes]] = []
-    for number, line, count in lines:
-        first = [found[1] for found in islice(cell.finditer(line), 2)]
-        title = not rows and width > 1 and not line[len(first[0]) :].strip(b" \t" + separator)
+        for row in np.flatnonzero((filled > 0) & (cells.initials(cells.first) != ord("#"))):
+            every = cells.first[row] + np.arange(count := cells.counts[row])
+            pieces = [cells.texts(every[at : at + _PIECE]) for at in range(0, count, _PIECE)]
+            lines.append((chunk.line + row, count, filled[row] == 1, pieces))
+    width = Counter(line[1] for line in reversed(lines)).most_common(1)[0][0] if lines else 0
+    rows: list[list[NDArray[np.bytes_]]] = []
+    for number, count, lone, pieces in lines:
+        title = lone and not rows and width > 1
         if count == width and not title:
-            rows.append(found[1] for found in cell.finditer(line))
-        elif title or all(parse_cell(each)[0] == TEXT for each in first):
-            notes.count(SKIPPED, 1, f"line {number}, {shown(line[:-1])}")
+            rows.append(pieces)
+        elif title or all(parse_cell(cell)[0] == TEXT for cell in pieces[0][:2].tolist()):
+            notes.count(SKIPPED, 1, f"line {number}, {shown(pieces[0][0])}")
         else:
             raise InputError(
                 f"line {number} has {count:,} cells, but the others have {width:,}; "
                 "correct or delete that line"
             )
-    return Text(_chunks(zip(*rows, strict=True)), unit="column")
-
-
-def _chunks(columns: Iterator[tuple[bytes, ...]]) -> Iterator[Chunk]:
-    lines: list[bytes] = []
-    first, size = 1, 0
-    for cells in columns:
+    for at, part in enumerate(zip(*rows, strict=True)):
         # A last tab marks the separator even with one channel, and NA keeps a slot with no data.
-        line = b"\t".join(cells if any(map(bytes.strip, cells)) else [b"NA"] * len(cells))
-        lines.append(line + b"\t\n")
-        if (size := size + len(line) + 2) >= CHUNK_BYTES:
-            yield Chunk(b"".join(lines), first)
-            lines, first, size = [], first + len(lines), 0
-    if lines:
-        yield Chunk(b"".join(lines), first)
+        slots = (each if any(each) else [b"NA"] * len(rows) for each in np.array(part).T.tolist())
+        yield Chunk(b"".join(b"\t".join(each) + b"\t\n" for each in slots), 1 + at * _PIECE)

@@ -4,6 +4,7 @@
     # center_hz: 433100000 433500000        a value for each channel, or - where it has none
     # width_hz: 200000 200000
     # bitrate: 50000 -
+    # rewards: 0.1 1                        optional: of a busy and of an idle slot
     time,a,b                                Unix seconds, then the channels
     1797850000.250000,idle,busy             states or levels in dB; empty where unknown
 
@@ -48,13 +49,23 @@ def channels(lines: Sequence[bytes]) -> list[Channel]:
         raise InputError(
             f"it is a trace of version {int(version[1])}, from a newer cradio; upgrade this one"
         )
-    columns = []
-    for field in _FIELDS:
-        found = re.search(rb"(?m)^\W*%b: ([-+\d.e ]*)" % field.encode(), head)
-        columns.append([_number(word) for word in found[1].split()] if found else [])
+    columns = (_numbers(head.decode("latin-1"), field) for field in _FIELDS)
     return [Channel("", *values) for values in zip(*columns, strict=False)]
 
 
-def _number(word: bytes) -> float | None:
-    value = parse_cell(word)[1]
-    return value if math.isfinite(value) else None
+def rewards(comments: str) -> tuple[float, float] | None:
+    """The rewards of a busy and an idle slot, where a run's were not 0 and 1."""
+    busy, idle, *_ = (*_numbers(comments, "rewards"), None, None)
+    return (busy, idle) if busy is not None and idle is not None and busy < idle else None
+
+
+def slot_seconds(comments: str) -> float | None:
+    """The length of a run's slots, which is more exact than the times of its rows."""
+    found = re.search(r"(?m)^\W*every slot of a run, each of (\d[-+\d.e]*) s", comments)
+    return seconds if found and 0 < (seconds := parse_cell(found[1].encode())[1]) < 1e9 else None
+
+
+def _numbers(comments: str, field: str) -> list[float | None]:
+    found = re.search(rf"(?m)^\W*{field}: ([-+\d.e ]*)", comments)
+    values = [parse_cell(word.encode())[1] for word in found[1].split()] if found else []
+    return [value if math.isfinite(value) else None for value in values]

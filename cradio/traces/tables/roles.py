@@ -12,12 +12,12 @@ import numpy as np
 
 from cradio.errors import InputError
 from cradio.traces.reading import Request
-from cradio.traces.tables import channel_column
+from cradio.traces.tables import axes
+from cradio.traces.tables.axes import TimeColumns
 from cradio.traces.tables.channels import unit_by_plan
 from cradio.traces.tables.columns import ENOUGH_ROWS, IS_TEXT, Column, Columns, labels
 from cradio.traces.tables.grid import Grid
 from cradio.traces.tables.headings import Role, number_in, with_numbers
-from cradio.traces.tables.time_columns import TimeColumns, find_times
 
 Layout: TypeAlias = Literal["wide", "long", "by frequency"]
 
@@ -37,7 +37,7 @@ def find_roles(grid: Grid, request: Request) -> Roles:
     if grid.recorded and len(every) > 1:
         times = TimeColumns(notes, first) if first[0].is_clock else TimeColumns(notes, (), first)
         return Roles("wide", every[1:], times)
-    if channel_column.is_corner(every[0], every[1:], request):
+    if axes.is_corner(every[0], every[1:], request):
         every[0] = Column(grid, 0, "")
     columns = Columns(every, request)
     time = columns.given("--time-column", options.time_column)
@@ -47,10 +47,10 @@ def find_roles(grid: Grid, request: Request) -> Roles:
     if options.transpose and every[0].role is Role.CHANNEL and len(every) > 1:
         columns.take(every[0])  # the corner's heading was meant for the names below it
     if seek:
-        channel = channel_column.by_heading(columns)
+        channel = axes.channel_by_heading(columns)
         seek = not channel and options.format != "table"
-        channel = channel_column.by_axis(columns) if seek else channel
-    times = find_times(columns, time)
+        channel = axes.channel_by_axis(columns) if seek else channel
+    times = axes.find_times(columns, time)
     if level:
         columns.drop("--level-column names another", lambda _: True, even_all=True)
         columns.rest = [level]
@@ -58,7 +58,7 @@ def find_roles(grid: Grid, request: Request) -> Roles:
         _filter_columns(columns)
     if seek and not channel:
         counters = [times.counter] if times.counter else []
-        channel = channel_column.by_values(columns, [*times.clocks, *times.numbers] or counters)
+        channel = axes.channel_by_values(columns, [*times.clocks, *times.numbers] or counters)
     if not columns.rest:
         causes = "".join(
             f"; column {c.label}: {why}" for c, why in list(columns.left_out.items())[:4]
@@ -96,7 +96,7 @@ def find_roles(grid: Grid, request: Request) -> Roles:
         )
         keys = [*times.clocks, *times.numbers, channel]
         for each in columns.left_out if len(keys) > 1 else ():
-            if 1 < each.distinct <= 16 and channel_column.distinguishes_rows(each, keys):
+            if 1 < each.distinct <= 16 and axes.distinguishes_rows(each, keys):
                 notes.add(
                     f"a time and a channel come again for each value of column {each.label}, and "
                     "all were read as one sensor's; to keep them apart, split the file"
@@ -143,9 +143,8 @@ def _filter_columns(columns: Columns) -> None:
     columns.drop(IS_TEXT, lambda each: each.is_text, even_all=True)
     if any(each.name for each in columns.rest):
         blank = {each for each in columns.rest if each.is_empty and not each.name}
-        edge = min(
-            (each.at for each in blank if each.at > columns.rest[0].at), default=len(columns.all)
-        )
+        gaps = [each.at for each in blank if each.at > columns.rest[0].at]
+        edge = min(gaps, default=len(columns.all))
         columns.drop("it is empty", blank.__contains__)
         columns.drop(
             "it is a note beside the table",
@@ -157,9 +156,7 @@ def _filter_columns(columns: Columns) -> None:
     others = {each for each in others if each.heading.certain or not each.has_two_classes}
     columns.drop("its heading names something else", others.__contains__)
     # A column of nothing but 0 may be states or levels.
-    states = [
-        each for each in columns.rest if each.is_binary and (each.words or 1 in each.readings)
-    ]
+    states = [c for c in columns.rest if c.is_binary and (c.words or 1 in c.readings)]
     levels = [each for each in columns.rest if not (each.is_binary or each.is_empty)]
     if _are_levels(columns, states, levels):
         _among_levels(columns, levels)
@@ -206,13 +203,9 @@ def _among_levels(columns: Columns, levels: list[Column]) -> None:
 
         candidates = set(columns.candidates())
         columns.drop("its values are unlike the levels", is_unlike)
-    outer = {*columns.rest[:1], *columns.rest[-3:]}
-    columns.drop(
-        "it is made from the other columns",
-        lambda each: (
-            each in outer and not columns.in_family(each) and _is_derived(each, columns.rest)
-        ),
-    )
+    outer = {c for c in (*columns.rest[:1], *columns.rest[-3:]) if not columns.in_family(c)}
+    derived = {each for each in outer if _is_derived(each, columns.rest)}
+    columns.drop("it is made from the other columns", derived.__contains__)
 
 
 def _among_states(columns: Columns, states: list[Column]) -> None:
@@ -258,21 +251,15 @@ def _filter_by_heading(columns: Columns) -> None:
         columns.drop("it is headed unlike the channels", is_unlike)
     # A steady carrier is smooth too, so these are kept.
     noisy = [each for each in columns.candidates() if each.has_two_classes]
-    least_step = min(
-        (float(np.quantile(np.abs(np.diff(c.numbers)), 0.25)) for c in noisy), default=0
-    )
+    steps = [np.quantile(np.abs(np.diff(each.numbers)), 0.25) for each in noisy]
 
     def is_doubtful(each: Column) -> bool:
         still = each is columns.rest[-1] and len(each.keys) >= ENOUGH_ROWS and each.is_constant
-        return (
-            2 * len(related) > len(columns.rest)
-            or still
-            or (each.is_quiet and each.usual_step < least_step / 2)
-        )
+        smooth = each.is_quiet and each.usual_step < min(steps, default=0) / 2
+        return bool(2 * len(related) > len(columns.rest) or still or smooth)
 
-    doubtful = [
-        c for c in columns.candidates() if c.name and not columns.in_family(c) and is_doubtful(c)
-    ]
+    loners = [each for each in columns.candidates() if each.name and not columns.in_family(each)]
+    doubtful = list(filter(is_doubtful, loners))
     if 0 < len(doubtful) < len(columns.rest):
         columns.request.notes.doubt(
             f"column {labels(doubtful)} was taken for a channel, though it is headed unlike the "

@@ -12,8 +12,8 @@ from cradio.errors import InputError
 from cradio.slot.arrays import Floats
 from cradio.traces import timeline
 from cradio.traces.reading import Notes, Reading, Request, listed
-from cradio.traces.tables import long
-from cradio.traces.tables.channel_column import ambiguous
+from cradio.traces.tables import long, recorded
+from cradio.traces.tables.axes import ambiguous
 from cradio.traces.tables.channels import Selection, Source, select, stated_axis
 from cradio.traces.tables.columns import Column
 from cradio.traces.tables.grid import MAX_HELD_BYTES, Batch, Grid, Rows
@@ -32,9 +32,8 @@ _LIVE_SECONDS = 2.0
 class Table:
     def __init__(self, grid: Grid, request: Request) -> None:
         self._grid, self._request, self._notes = grid, request, request.notes
-        self._layout, self._columns, self._times, self._channel, constants = find_roles(
-            grid, request
-        )
+        roles = find_roles(grid, request)
+        self._layout, self._columns, self._times, self._channel, constants = roles
         self._time_unit, self._timed = self._times.unit, self._times.timed
         self._numbering = long.ChannelNumbers(request.notes)
         self._selection: Selection | None = None
@@ -45,9 +44,8 @@ class Table:
         if self._layout == "wide":
             names = [each.name or f"ch{order}" for order, each in enumerate(self._columns)]
             headed = any(each.name for each in self._columns)
-            self._selection = select(
-                Source(names, grid.recorded, self._axis(constants), headed), request
-            )
+            source = Source(names, grid.recorded, self._axis(constants), headed)
+            self._selection = select(source, request)
             self._columns = [self._columns[at] for at in self._selection.columns]
         self._decoder = ValueDecoder(grid, self._columns, request)
 
@@ -96,6 +94,8 @@ class Table:
             unit=decoder.unit,
             unit_is_assumed=not (self._request.options.level_unit or grid.recorded),
             options_used=(*_OPTIONS, "one_means" if decoder.holds_states else "level_unit"),
+            rewards=recorded.rewards(grid.preamble) if grid.recorded else None,
+            slot_seconds=lambda: recorded.slot_seconds(grid.preamble),
             least_slots=grid.rows if layout == "wide" and not whole else None,
         )
 
@@ -106,9 +106,8 @@ class Table:
             rows = Rows(self._decoder.convert(batch), self._times.read(batch))
             self._check_constants(batch, rows.times)
             if self._channel:
-                rows = rows._replace(
-                    keys=(keys := self._numbering.number(self._channel.cells(batch)))
-                )
+                keys = self._numbering.number(self._channel.cells(batch))
+                rows = rows._replace(keys=keys)
                 if len(lacking := np.flatnonzero(keys < 0)):
                     what = "rows that name no channel, skipped"
                     self._notes.count(what, len(lacking), batch.place(lacking[0]))
@@ -126,20 +125,16 @@ class Table:
                     f"{batch.place(row)} changes column {each.label}, and so the frequencies "
                     "of its bins; split the file there"
                 )
+        restarts = times is not None and (np.diff(times, prepend=self._last_time) < 0).any()
         for each in self._may_name_channels:
-            numbered = not each.is_text and each.role is not Role.OTHER
-            restarts = (
-                numbered if times is None else (np.diff(times, prepend=self._last_time) < 0).any()
-            )
-            if restarts and changes(each):
+            numbered = times is None and not each.is_text and each.role is not Role.OTHER
+            if (restarts or numbered) and changes(each):
                 raise ambiguous(each, self._columns[0])
         self._last_time = np.nan if times is None else times[-1]
 
     def _needs_all(self, first: Rows) -> bool:
         """Whether the first rows show that the table must be held whole, to be rearranged."""
-        if self._layout == "by frequency" or (
-            self._layout == "long" and long.lacks_channels(first)
-        ):
+        if self._layout == "by frequency" or (self._channel and long.lacks_channels(first)):
             return True
         if first.times is None or self._grid.recorded:
             return False

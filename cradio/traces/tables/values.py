@@ -26,9 +26,8 @@ class ValueDecoder:
         self._grid, self._columns = grid, columns
         self._options, self._notes = request.options, request.notes
         self._negated = self._options.level_unit == "negated-db"
-        self._placeholders = [
-            -abs(x) if self._negated else x for x in self._options.no_reading or ()
-        ]
+        given = self._options.no_reading or ()
+        self._placeholders = [-abs(each) if self._negated else each for each in given]
         # Nothing is guessed about the numbers in a trace that cradio recorded.
         self._guess = self._options.no_reading is None and not grid.recorded
         self._linear, self._bounds = False, (-np.inf, np.inf)
@@ -42,11 +41,8 @@ class ValueDecoder:
         words = np.count_nonzero((kinds == STATE) | (kinds == FLAG))
         binary = np.isin(numbers, (0, 1))
         others = set(numbers[~binary].tolist())
-        if (
-            others
-            and not words
-            and (self._options.threshold_db is not None or self._options.level_unit)
-        ):
+        told = self._options.threshold_db is not None or self._options.level_unit
+        if told and not words and (others or not len(numbers)):
             return False
         if others == {-1} and not (numbers == 0).any():
             raise InputError(
@@ -112,9 +108,7 @@ class ValueDecoder:
         if self.holds_states or self._grid.recorded:
             return
         first = first.ravel()[: 1 << 18]
-        first = first[
-            np.isfinite(first) & ~np.isin(first, np.array(self._placeholders, np.float32))
-        ]
+        first = first[np.isfinite(first) & ~np.isin(first, np.float32(self._placeholders))]
         found, plain = find_placeholders(first) if self._guess else ([], np.unique(first))
         if not len(plain):
             self._placeholders += found

@@ -185,9 +185,8 @@ class Cells:
         if not (whole and (np.diff(columns) == 1).all()):
             return self.parse(self.first[rows, None] + columns)
         part = np.s_[:, columns[0] : columns[-1] + 1]
-        return self._parse_all(
-            *(each.reshape(-1, width)[part] for each in (self._starts, self._ends))
-        )
+        starts, ends = (each.reshape(-1, width)[part] for each in (self._starts, self._ends))
+        return self._parse_all(starts, ends)
 
     def _parse_all(self, starts: Index, ends: Index) -> Parsed:
         shape, sizes, starts = starts.shape, (ends - starts).ravel(), starts.ravel()

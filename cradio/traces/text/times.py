@@ -106,7 +106,7 @@ class Clock:
         return _day(numbers // 1e10, numbers // 1e8 % 100, numbers // 1e6 % 100) * _DAY + seconds
 
     def _days(self, days: Floats) -> Floats:
-        """Of the two orders of day and month, the one that is valid and moves least."""
+        """Of the two orders of day and month, chooses the one that is valid and moves least."""
         known = np.flatnonzero(np.isfinite(days).any(axis=0))
         if not len(known):
             return np.asarray(days[0])
@@ -132,9 +132,8 @@ def _read_shape(text: str, digits: _Chars) -> tuple[Floats | float, Floats | flo
     """Days by either order of day and month, seconds of the day, and when an undated one wraps."""
 
     def number(found: re.Match[str], group: int | str, skip: int = 0) -> Floats:
-        value: NDArray[Any] = np.zeros(
-            len(digits), np.int32 if len(found[group] or "") < 10 else np.int64
-        )
+        kind = np.int32 if len(found[group] or "") < 10 else np.int64
+        value: NDArray[Any] = np.zeros(len(digits), kind)
         for at in range(found.start(group) + skip, found.end(group)):
             value *= 10
             value += digits[:, at]

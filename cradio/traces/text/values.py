@@ -140,9 +140,8 @@ def _without_exponents(text: _Bytes, starts: Index, sizes: Index) -> tuple[Index
         return sizes, 0
     sign, tens, ones = text[1:].take(at), text[2:].take(at) - _ZERO, text[3:].take(at) - _ZERO
     found &= (sizes > 4) & ((sign == _PLUS) | (sign == _MINUS)) & (tens < 10) & (ones < 10)
-    exponents = ((10 * tens + ones) * found).view(np.int8) * (
-        1 - 2 * (sign == _MINUS).view(np.int8)
-    )
+    signs = 1 - 2 * (sign == _MINUS).view(np.int8)
+    exponents = ((10 * tens + ones) * found).view(np.int8) * signs
     return sizes - 4 * found.view(np.int8), exponents.astype(np.intp)
 
 

@@ -191,3 +191,14 @@ def test_cells_in_bulk_read_as_one_by_one(texts):
 def test_more_different_cells_than_the_cache_holds(load):
     levels = np.random.default_rng(0).integers(-999_999, 0, (50_000, 8)) / 1000
     np.testing.assert_array_equal(load(lines(levels)).levels, levels.astype(np.float32))
+
+
+@pytest.mark.parametrize(("idle", "threshold"), [("idle", None), ("-90.5", -80)])
+def test_every_row_and_column_of_a_recorded_trace_counts(load, idle, threshold):
+    head = "# cradio trace 1\n# center_hz: - - -\n# width_hz: - - -\n# bitrate: - - -\n"
+    rows = "".join(f"{1797850000 + n // 2}.5,,{idle * (n > 300 and n % 2)},\n" for n in range(400))
+    head += "# every slot of a run, each of 0.25 s\n# rewards: 0.1 1\ntime,gain,total,index\n"
+    trace = load(head + rows, threshold_db=threshold)
+    assert trace.slot == 0.25
+    assert trace.states == [[-1, 1 if n > 300 and n % 2 else -1, -1] for n in range(400)]
+    assert (trace.names, trace.rewards, trace.doubts) == (["gain", "total", "index"], (0.1, 1), [])
