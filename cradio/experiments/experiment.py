@@ -14,6 +14,7 @@ from cradio.experiments.play import Outcome, play_together
 from cradio.experiments.recording import Recording
 from cradio.experiments.sensing_bound import SensingBound
 from cradio.experiments.statistics import Observability
+from cradio.links.assignment import Spans
 from cradio.policies.base import Problem, hears
 from cradio.policies.spec import PolicySpec
 from cradio.policies.user_class import UserPolicy
@@ -194,7 +195,8 @@ class Experiment:
             )
             for spec in specs
         ]
-        scores = [LinkScore(problem, self._idle, self.links, self.marks) for _ in specs]
+        spans = Spans(self._channels)
+        scores = [LinkScore(problem, spans, self._idle, self.links, self.marks) for _ in specs]
         for block in blocks:
             for player, score in zip(players, scores, strict=True):
                 score.add(block, player.play(block))

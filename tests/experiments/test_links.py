@@ -1,5 +1,6 @@
 import asyncio
 import csv
+import dataclasses
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from cradio.experiments.experiment import Experiment
 from cradio.experiments.recording import Recording
 from cradio.simulation import scenarios
 from cradio.slot.blocks import Block
+from cradio.slot.channels import Channel
 from tests.support import cradio, cradio_json
 
 
@@ -78,6 +80,14 @@ def test_with_retune_both_commands_reach_the_bound_of_sensing_first(policy, link
     assert compared["moves_mean"] == replayed["moves"] > 0
     assert compared["switches_mean"] == replayed["switches"]
     assert compared["regret_mean"] == pytest.approx(replayed["regret"])
+
+
+def test_regret_is_against_fixed_channels_that_do_not_overlap():
+    rows = np.tile([[1, 1, 1], [1, 1, 0]], (100, 1))
+    channels = (Channel("a", 100e6, 2e6), Channel("b", 101e6, 2e6), Channel("c", 110e6, 2e6))
+    overlapping = dataclasses.replace(recording(rows), channels=channels)
+    (result,) = results(overlapping, "thompson", slots=200, links=2)
+    assert result["regret_mean"] == pytest.approx(300 - result["reward_mean"])
 
 
 def test_two_links_on_one_channel_earn_nothing():
