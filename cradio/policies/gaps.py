@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, Final, Self
 
 from cradio.slot.backoff import SHORT_PATIENCE, Backoff
-from cradio.slot.moves import Moves
+from cradio.slot.reindexing import Reindexing
 
 PATIENCE: Final = 32
 """Empty slots in a row after which a channel that was responding is set aside."""
@@ -45,5 +45,5 @@ class DataGaps(Backoff):
         self.unresponsive = {channel: (since, retry) for channel, since, retry in snapshot["aside"]}
         self.streaks = {channel: (label, length) for channel, label, length in snapshot["streaks"]}
 
-    def adopt(self, former: Self, moves: Moves) -> None:
-        self.unresponsive = moves.keyed(former.unresponsive)
+    def adopt(self, former: Self, reindexing: Reindexing) -> None:
+        self.unresponsive = reindexing.keyed(former.unresponsive)

@@ -36,7 +36,7 @@ from cradio.policies.gaps import DataGaps
 from cradio.policies.reporting import explain, mean_stat, restarts_stat
 from cradio.policies.samples import Samples, count_states
 from cradio.slot.channels import States
-from cradio.slot.moves import Moves
+from cradio.slot.reindexing import Reindexing
 from cradio.slot.stats import Stat
 
 RELEARN_AFTER: Final = 500
@@ -396,19 +396,19 @@ class Asr(Policy):
 
     def adopt(self, former: Self, origins: Sequence[int | None]) -> None:
         """The epoch in progress ends. After a new channel, epochs start short again."""
-        moves, old, fresh = Moves(origins), former.snapshot(), self.snapshot()
+        reindexing, old, fresh = Reindexing(origins), former.snapshot(), self.snapshot()
         by_channel = ("explored", "combined", "last_state", "explorations")
         whole = ("observations", "restarts", "relearned_at")
         self.restore(
             fresh
-            | {key: moves.rows(old[key], fresh[key]) for key in by_channel}
+            | {key: reindexing.rows(old[key], fresh[key]) for key in by_channel}
             | {key: old[key] for key in whole}
         )
-        if (channel := moves.index(former._channel)) is not None:
+        if (channel := reindexing.index(former._channel)) is not None:
             self.phase, self._channel, self._buffer = former.phase, channel, former._buffer[:]
             self._cut_epoch()
         if None not in origins:
             self._exploitations = max(former._exploitations - (former.phase == "exploit"), 0)
-        self._guards.update(moves.keyed(former._guards))
-        self._recovery.adopt(former._recovery, moves)
-        self._gaps.adopt(former._gaps, moves)
+        self._guards.update(reindexing.keyed(former._guards))
+        self._recovery.adopt(former._recovery, reindexing)
+        self._gaps.adopt(former._gaps, reindexing)

@@ -7,7 +7,7 @@ explores a channel that it measured as far worse than the leader. Times count ob
 from collections.abc import Collection, Mapping
 from typing import Any, Final, Self
 
-from cradio.slot.moves import Moves
+from cradio.slot.reindexing import Reindexing
 
 MAX_RECHECKS_AT_ONCE: Final = 4
 SHORTEST_WAIT: Final = 128
@@ -53,6 +53,6 @@ class Recovery:
         self.former_means, self._queue = dict(snapshot["former_means"]), list(snapshot["queue"])
         self._lost_at, self._due_at = snapshot["lost_at"], snapshot["due_at"]
 
-    def adopt(self, former: Self, moves: Moves) -> None:
-        self.former_means = moves.keyed(former.former_means)
+    def adopt(self, former: Self, reindexing: Reindexing) -> None:
+        self.former_means = reindexing.keyed(former.former_means)
         self._lost_at, self._due_at = former._lost_at, former._due_at

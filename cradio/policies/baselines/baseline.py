@@ -11,7 +11,7 @@ from cradio.policies.reporting import mean_stat
 from cradio.policies.samples import count_states
 from cradio.slot.arrays import Floats
 from cradio.slot.channels import States
-from cradio.slot.moves import Moves
+from cradio.slot.reindexing import Reindexing
 from cradio.slot.stats import Stat
 
 
@@ -80,7 +80,7 @@ class Baseline(Policy):
         self.phase = snapshot["phase"]
 
     def adopt(self, former: Self, origins: Sequence[int | None]) -> None:
-        moves = Moves(origins)
-        self._seen = moves.rows(former._seen, self._seen)
+        reindexing = Reindexing(origins)
+        self._seen = reindexing.rows(former._seen, self._seen)
         self._observations = sum(map(sum, self._seen))
-        self._gaps.adopt(former._gaps, moves)
+        self._gaps.adopt(former._gaps, reindexing)

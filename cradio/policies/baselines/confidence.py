@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from cradio.slot.arrays import Floats
-from cradio.slot.moves import Moves
+from cradio.slot.reindexing import Reindexing
 
 _ROUNDING = 1e-9
 """A relative margin, so that the short cut never decides what rounding could."""
@@ -77,6 +77,8 @@ class ConfidenceBounds:
         for channel in range(len(self._sizes)):
             self._store(channel)
 
-    def adopt(self, former: Self, moves: Moves) -> None:
+    def adopt(self, former: Self, reindexing: Reindexing) -> None:
         old = former.snapshot()
-        self.restore({key: moves.rows(old[key], fresh) for key, fresh in self.snapshot().items()})
+        self.restore(
+            {key: reindexing.rows(old[key], fresh) for key, fresh in self.snapshot().items()}
+        )

@@ -26,7 +26,7 @@ from cradio.policies.base import Problem
 from cradio.policies.baselines.baseline import Baseline
 from cradio.policies.baselines.confidence import ConfidenceBounds
 from cradio.settings.section import Section
-from cradio.slot.moves import Moves
+from cradio.slot.reindexing import Reindexing
 
 
 class Rca(Baseline):
@@ -78,5 +78,5 @@ class Rca(Baseline):
 
     def adopt(self, former: Self, origins: Sequence[int | None]) -> None:
         super().adopt(former, origins)
-        self._bounds.adopt(former._bounds, moves := Moves(origins))
-        self._pilots = moves.rows(former._pilots, self._pilots)
+        self._bounds.adopt(former._bounds, reindexing := Reindexing(origins))
+        self._pilots = reindexing.rows(former._pilots, self._pilots)

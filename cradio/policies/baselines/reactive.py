@@ -28,7 +28,7 @@ from cradio.policies.base import Policy, Problem
 from cradio.policies.gaps import DataGaps
 from cradio.slot.arrays import Floats, Integers, Mask
 from cradio.slot.channels import UNKNOWN, States
-from cradio.slot.moves import Moves
+from cradio.slot.reindexing import Reindexing
 from cradio.slot.stats import Stat
 
 _BULK_CELLS: Final = 2**16
@@ -179,9 +179,9 @@ class Reactive(Policy):
         self._gaps.restore(snapshot["unresponsive"])
 
     def adopt(self, former: Self, origins: Sequence[int | None]) -> None:
-        moves = Moves(origins)
+        reindexing = Reindexing(origins)
         for key, array in self._by_channel().items():
-            array[list(moves.to.values())] = former._by_channel()[key][list(moves.to)]
-        self._channel, self._used_at = moves.index(former._channel) or 0, former._used_at
-        self._in_use = [moves.to[each] for each in former._in_use if each in moves.to]
-        self._gaps.adopt(former._gaps, moves)
+            array[list(reindexing.to.values())] = former._by_channel()[key][list(reindexing.to)]
+        self._channel, self._used_at = reindexing.index(former._channel) or 0, former._used_at
+        self._in_use = [reindexing.to[each] for each in former._in_use if each in reindexing.to]
+        self._gaps.adopt(former._gaps, reindexing)

@@ -27,7 +27,7 @@ from cradio.policies.base import Problem
 from cradio.policies.baselines.baseline import Baseline
 from cradio.slot.arrays import Floats
 from cradio.slot.channels import States
-from cradio.slot.moves import Moves
+from cradio.slot.reindexing import Reindexing
 
 _MAX_SLOTS_AHEAD = 64
 _MAX_DRAWS_AHEAD = 4096
@@ -176,6 +176,6 @@ class Thompson(Baseline):
 
     def adopt(self, former: Self, origins: Sequence[int | None]) -> None:
         super().adopt(former, origins)
-        moves, self._random = Moves(origins), former._random
-        self._alpha = moves.rows(former._alpha, self._alpha)
-        self._beta = moves.rows(former._beta, self._beta)
+        reindexing, self._random = Reindexing(origins), former._random
+        self._alpha = reindexing.rows(former._alpha, self._alpha)
+        self._beta = reindexing.rows(former._beta, self._beta)

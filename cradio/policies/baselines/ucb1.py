@@ -22,7 +22,7 @@ from cradio.policies.baselines.baseline import Baseline
 from cradio.policies.baselines.confidence import ConfidenceBounds
 from cradio.settings.section import Section
 from cradio.slot.arrays import Floats
-from cradio.slot.moves import Moves
+from cradio.slot.reindexing import Reindexing
 
 
 class Ucb1(Baseline):
@@ -54,4 +54,4 @@ class Ucb1(Baseline):
 
     def adopt(self, former: Self, origins: Sequence[int | None]) -> None:
         super().adopt(former, origins)
-        self._bounds.adopt(former._bounds, Moves(origins))
+        self._bounds.adopt(former._bounds, Reindexing(origins))

@@ -36,7 +36,7 @@ from cradio.policies.reporting import explain, mean_stat, restarts_stat
 from cradio.settings.section import Section
 from cradio.slot.arrays import Floats
 from cradio.slot.channels import UNKNOWN, States
-from cradio.slot.moves import Moves
+from cradio.slot.reindexing import Reindexing
 from cradio.slot.stats import Stat
 
 
@@ -170,9 +170,11 @@ class Forecast(Policy):
         self._gaps.restore(snapshot["silence"])
 
     def adopt(self, former: Self, origins: Sequence[int | None]) -> None:
-        moves = Moves(origins)
-        kept = Kept(np.array([*moves.to.values()], np.int64), np.array([*moves.to], np.int64))
+        reindexing = Reindexing(origins)
+        kept = Kept(
+            np.array([*reindexing.to.values()], np.int64), np.array([*reindexing.to], np.int64)
+        )
         self._router.adopt(former._router, kept)
         self._switching.adopt(former._switching, kept)
-        self._channel = moves.index(former._channel)
-        self._gaps.adopt(former._gaps, moves)
+        self._channel = reindexing.index(former._channel)
+        self._gaps.adopt(former._gaps, reindexing)

@@ -41,7 +41,7 @@ from cradio.policies.reporting import explain, mean_stat, restarts_stat
 from cradio.settings.section import Section
 from cradio.slot.arrays import Floats
 from cradio.slot.channels import UNKNOWN, States
-from cradio.slot.moves import Moves
+from cradio.slot.reindexing import Reindexing
 from cradio.slot.stats import Stat
 
 MEMORY_PER_CHANNEL: Final = 2500
@@ -282,10 +282,10 @@ class Markov(Policy):
         self._rank()
 
     def adopt(self, former: Self, origins: Sequence[int | None]) -> None:
-        moves = Moves(origins)
+        reindexing = Reindexing(origins)
         self._observations, self._restarts = former._observations, former._restarts
-        self._slot, self._chooser.channel = former._slot, moves.index(former._chooser.channel)
+        self._slot, self._chooser.channel = former._slot, reindexing.index(former._chooser.channel)
         self._channels.adopt(former._channels, origins)
         self._gain, self._reviewed = replace(former._gain), former._reviewed
         self._review(self._slot)
-        self._gaps.adopt(former._gaps, moves)
+        self._gaps.adopt(former._gaps, reindexing)

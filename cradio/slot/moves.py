@@ -1,3 +1,0 @@
-from cradio.slot.reindexing import Reindexing as Moves
-
-__all__ = ["Moves"]
