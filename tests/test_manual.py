@@ -57,3 +57,14 @@ def test_the_example_policy_and_source_run_as_a_plug_in(tmp_path, flags, idle, m
     summary = cradio_json("run", settings, "--slots", "20", env=environment)
 
     assert (summary["reward"], summary["missed_by_reason"].get("no_data", 0)) == (idle, missed)
+
+
+def test_the_example_rules_do_what_their_page_says(tmp_path):
+    statuses = []
+    for number, text in enumerate(examples("rules.md", "toml")):
+        path = tmp_path / f"{number}.toml"
+        path.write_text(f'seed = 1\nslot.duration = 0\nmetrics.listen = "off"\n{text}')
+        statuses.append(cradio_json("run", path, "--slots", 9000)["rules"][0])
+    sub_band, radar = statuses
+    assert sub_band["airtime_left"] == {"ab": pytest.approx(0, abs=0.001)}
+    assert radar["hold_off_left"].keys() == {"ch3", "ch4"}

@@ -94,7 +94,7 @@ class Site:
             self._frame = _STARTING
             return
         if snapshot.history is not self._laid_out:
-            # The name is random, so that a page also notices when another run has taken over the port.
+            # The name is random, so that a page notices when another run has the port.
             self._laid_out, self._layout_name = snapshot.history, secrets.token_hex(8)
             layout = frame.pack_layout(self._layout_name, snapshot.history)
             self._layout = Answer(200, layout, "application/json")
