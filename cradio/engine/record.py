@@ -63,7 +63,7 @@ def succeed(engine: Engine, former: Engine, spec: PolicySpec, now: Now) -> list[
         migration.notices.append(f"the policy {spec.name} has no snapshots, so it began afresh")
     resume(engine, migration, closing(former, now), now, 0.0)
     if engine.rules and former.rules:
-        engine.rules.clock_offset = former.rules.clock_offset
+        engine.rules.adopt(former.rules, migration.channels, migration.links)
     engine.health.deaf_periods = former.health.deaf_periods
     if former.health.deaf:
         engine.health.become_deaf(engine.scoreboard.slots)

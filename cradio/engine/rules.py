@@ -6,8 +6,8 @@ ends by the wall clock, and a step back does not lengthen it.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Final
+from dataclasses import dataclass, replace
+from typing import Any, Final, Self
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from cradio.links.ledger import LATEST
 from cradio.scoring.summary import RuleStatus
 from cradio.slot.arrays import Mask
 from cradio.slot.channels import Channel, States
+from cradio.slot.reindexing import Reindexing
 from cradio.slot.spectrum import Spectrum
 
 HOLD_OFF: Final = "hold_off"
@@ -39,8 +40,12 @@ class _DutyCycle:
 
 @dataclass(slots=True)
 class _Booking:
+    channel: int | None
+    """None if a reload has removed it."""
+    end: float
     seconds: float
     bins: list[tuple[AirtimeAccount, Bin]]
+    """Where it was booked. After a reload that is not known, and nothing is given back."""
     acknowledged: bool = False
 
 
@@ -69,7 +74,7 @@ class Rules:
         self._busy_at = np.full(count, -math.inf)
         self._bookings: list[dict[int, _Booking]] = [{} for _ in self._links]
         self._real_time = setup.real_time
-        self.clock_offset = -math.inf
+        self._clock_offset = -math.inf
         """The furthest that the wall clock has been ahead of the steady clock."""
 
     def sensed_busy(self, channel: int, now: Now) -> None:
@@ -81,8 +86,8 @@ class Rules:
     def _latest_unix(self, now: Now) -> float:
         if not self._real_time:  # slot time runs faster than the wall clock
             return now.unix
-        self.clock_offset = max(self.clock_offset, now.unix - now.steady)
-        return now.steady + self.clock_offset
+        self._clock_offset = max(self._clock_offset, now.unix - now.steady)
+        return now.steady + self._clock_offset
 
     def ruled_out(self, now: Now) -> Mask | None:
         """By link and channel: where a grant would be refused now. None if that is nowhere."""
@@ -115,23 +120,34 @@ class Rules:
                 longest = min(longest, left)
         return longest, ""
 
+    def _book(
+        self, link: int, channel: int | None, end: float, seconds: float
+    ) -> list[tuple[AirtimeAccount, Bin]]:
+        return [
+            (duty.accounts[link], duty.accounts[link].book(end, seconds))
+            for duty in self._duty_cycles
+            if channel is None or duty.covers.item(channel)
+        ]
+
     def granted(self, slot: int, link: int, channel: int, end: float, seconds: float) -> None:
-        accounts = [duty.accounts[link] for duty in self._duty_cycles if duty.covers.item(channel)]
-        if accounts:
+        if bins := self._book(link, channel, end, seconds):
             bookings = self._bookings[link]
-            bookings[slot] = _Booking(
-                seconds, [(each, each.book(end, seconds)) for each in accounts]
-            )
+            bookings[slot] = _Booking(channel, end, seconds, bins)
             if len(bookings) > LATEST + 2:
                 del bookings[next(iter(bookings))]
 
     def acknowledged(self, slot: int, link: int, airtime: float) -> None:
         """The airtime replaces the time granted. A second report can only raise it."""
-        if booking := self._bookings[link].get(slot):
-            airtime = max(airtime, booking.seconds) if booking.acknowledged else airtime
+        if not (booking := self._bookings[link].get(slot)):
+            return
+        if (excess := airtime - booking.seconds) > 0:
+            self._book(link, booking.channel, booking.end + excess, excess)
+            booking.seconds = airtime
+        elif booking.bins and not booking.acknowledged:
             for account, booked in booking.bins:
-                account.correct(booked, airtime - booking.seconds)
-            booking.seconds, booking.acknowledged = airtime, True
+                account.correct(booked, excess)
+            booking.seconds = airtime
+        booking.acknowledged = True
 
     def status(self, now: Now) -> list[RuleStatus]:
         accounts = {id(duty.covers): duty.accounts for duty in self._duty_cycles}
@@ -214,6 +230,15 @@ class Rules:
             return histories[name]
         gone = [bins for old, bins in histories.items() if old not in self._links]
         return max(gone, key=lambda bins: sum(seconds for _, seconds in bins), default=[])
+
+    def adopt(self, former: Self, channels: Reindexing, links: Reindexing) -> None:
+        """In a reload, take over what no snapshot holds."""
+        self._clock_offset = former._clock_offset
+        for old, new in links.to.items():
+            self._bookings[new] = {
+                slot: replace(booking, channel=channels.index(booking.channel), bins=[])
+                for slot, booking in former._bookings[old].items()
+            }
 
     def assume_worst(self, seconds: float, end: float, now: Now) -> None:
         """After a crash: every link was granted that many seconds, and every channel was busy."""

@@ -1,3 +1,0 @@
-from cradio.control.schedule import SensingSchedule as Rota
-
-__all__ = ["Rota"]
