@@ -94,7 +94,7 @@ def read(path: str | os.PathLike[str], *, slots: int | None = None, **options: A
             [os.fspath(path), *as_words(given)],
             _checksum(states),
             trace.channels,
-            getattr(trace, "rewards", None),
+            trace.rewards,
         ),
     )
 
