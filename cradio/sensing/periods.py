@@ -1,8 +1,9 @@
-"""Finds the period in a channel's states, with gaps in them and under other traffic.
+"""Finds the period in a channel's states, even with gaps in them and under other traffic.
 
-One-step memory is taken out first. A period then shows as peaks of the autocorrelation at its
-multiples, each measured against the lags around it, so that slow swells do not count. Only the
-first few multiples are used, and a phase that drifts or slips still shows.
+The dependence of each slot on the one before is removed first. A period then shows as peaks of the
+autocorrelation at its multiples. Each peak is measured against the lags around it, so that slow
+changes in traffic do not count. Only the first few multiples are used, so a period whose phase
+drifts or slips is still found.
 """
 
 from functools import lru_cache
@@ -14,7 +15,7 @@ from cradio.slot.arrays import Integers, Mask, Series
 
 LONGEST: Final = 1024
 SURE: Final = 5.0
-"""Standard errors that a period needs."""
+"""How many standard errors above chance a period must lie."""
 _MULTIPLES: Final = 10
 _TINY: Final = 1e-3
 
@@ -24,12 +25,12 @@ class Peaks(NamedTuple):
 
     total: Series
     variance: Series
-    """Of `total`, were there no period."""
+    """The variance that `total` would have if there were no period."""
     most: Series
     """What `total` would be if the channel repeated exactly."""
 
     def pooled(self) -> "Peaks":
-        """As of one channel, for a period that the channels share."""
+        """Sums the channels into one, to find a period that they share."""
         return Peaks(*(each.sum(axis=0, keepdims=True) for each in self))
 
     def periods(self, sure: float = SURE, least: float = 0.01) -> Integers:
@@ -41,11 +42,11 @@ class Peaks(NamedTuple):
             return np.zeros(len(self.total), np.int64)
         error = np.sqrt(self.variance + _TINY)
         score = self.total / error
-        height, doubt = self.total / (self.most + _TINY), error / (self.most + _TINY)
+        height, slack = self.total / (self.most + _TINY), error / (self.most + _TINY)
         best = score.max(axis=1, keepdims=True)
         fit = (score >= np.maximum(0.8 * sure, best / 2)) & (height >= least) & (best >= sure)
-        top = np.where(fit, height - 2 * doubt, 0).max(axis=1, keepdims=True)
-        fit &= height + doubt >= 0.9 * top
+        top = np.where(fit, height - 2 * slack, 0).max(axis=1, keepdims=True)
+        fit &= height + slack >= 0.9 * top
         # A broad peak lets a period's neighbours pass too: take the highest of the first run.
         begun = np.logical_or.accumulate(fit, axis=1)
         first = fit & ~np.logical_or.accumulate(begun & ~fit, axis=1)
@@ -53,19 +54,19 @@ class Peaks(NamedTuple):
 
 
 def centred(values: Series, known: Mask) -> Series:
-    """Less each channel's mean, and 0 where unknown."""
+    """Subtracts each channel's mean, and gives 0 where the state is unknown."""
     count = np.maximum(known.sum(axis=1, keepdims=True, dtype=np.float32), 1)
     result: Series = (values - (values * known).sum(axis=1, keepdims=True) / count) * known
     return result
 
 
 def surprises(values: Series, known: Mask) -> Series:
-    """What a channel's mean and its slot before leave unexplained; 0 where unknown."""
+    """The residuals of a first-order autoregression of each channel; 0 where unknown."""
     series = centred(values, known)
     before = series[:, :-1] * known[:, 1:]
-    memory = np.vecdot(before, series[:, 1:]) / (np.vecdot(before, before) + _TINY)
-    # Short of -1, lest a channel that alternates be explained away.
-    series[:, 1:] -= memory.clip(-0.8, 0.95)[:, None] * before
+    coefficient = np.vecdot(before, series[:, 1:]) / (np.vecdot(before, before) + _TINY)
+    # The coefficient stops short of -1, or a channel that alternates would lose its period.
+    series[:, 1:] -= coefficient.clip(-0.8, 0.95)[:, None] * before
     return series
 
 
@@ -78,7 +79,7 @@ def lagged_sums(series: Series, lags: int) -> Series:
 
 
 def peaks(series: Series, known: Mask, longest: int = LONGEST) -> Peaks:
-    """Of `surprises`, or of any forecast's errors. A period must fit three times."""
+    """`series` holds `surprises`, or any forecast's errors. A period must fit in it three times."""
     slots = series.shape[1]
     longest = min(longest, slots // 3)
     if longest < 2:
@@ -98,14 +99,14 @@ def peaks(series: Series, known: Mask, longest: int = LONGEST) -> Peaks:
         return between
 
     power = (squares.sum(axis=1) / np.maximum(pairs[:, 0], 1))[:, None]
-    # By the pair, since with gaps a lag may have far fewer than its neighbours, or none.
+    # Compare per pair of known slots, since gaps may leave a lag far fewer than its neighbours.
     heights = sums.take(lags, 1) - around(sums) * (pairs.take(lags, 1) / (around(pairs) + _TINY))
-    total, met, counted = (
+    total, observed, counted = (
         np.add.reduceat(each, firsts, axis=1)
         for each in (heights, lagged_sums(squares, slots).take(lags, 1), pairs.take(lags, 1))
     )
-    # Half of the variance is that of the products met, or two rare bursts would make a period.
-    variance = (np.maximum(met, 0) + counted * power**2) / 2
+    # Half of the variance is from the observed products, or two rare bursts would make a period.
+    variance = (np.maximum(observed, 0) + counted * power**2) / 2
     return Peaks(total, variance, counted * power * (1 - 1 / widths[firsts]).astype(np.float32))
 
 

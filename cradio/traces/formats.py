@@ -1,4 +1,4 @@
-"""Tells a recording's format by its content, and calls its reader.
+"""Recognises a recording's format by its content, and calls its reader.
 
 Names count only where the content cannot: for raw samples, and to find a file's other half.
 """
@@ -14,7 +14,7 @@ from cradio.traces.reading import Reading, Request
 from cradio.traces.stream import Archive, Files, Folder, Stream
 from cradio.traces.sweeps import binary, csv_rows, fftw
 from cradio.traces.tables import header
-from cradio.traces.text.lines import Text, looks_like_text, read_text
+from cradio.traces.text.lines import Text, looks_like_text, read_chunks
 
 _HEAD_BYTES = 512
 _LIVE_HEAD_BYTES = 64
@@ -30,7 +30,7 @@ _OTHER_FILES = {
     rb"\x80[\4\5]\x95.{3}\0{5}": "a pickle, which cradio never opens; export it as Parquet or CSV",
     rb"\x89PNG|%PDF|\xff\xd8\xff[\xe0\xe1]": "a picture or a document, not a recording",
     rb"(\xef\xbb\xbf)?slot,time,channel,state,": (
-        "a decision log, which has one channel a slot; make a trace with cradio record"
+        "a decision log, which has one channel for each slot; make a trace with cradio record"
     ),
 }
 
@@ -54,9 +54,7 @@ def _read_container(stream: Stream, files: Files, request: Request) -> Reading |
     head, form = _head(stream), request.options.format
     if wav.MAGIC.match(head) or gnuradio.MAGIC.match(head):
         if form in RAW_IQ:
-            request.notes.add(
-                f"its header says what its samples are, so --format {form} was ignored"
-            )
+            request.notes.add(f"its header describes its samples, so --format {form} was ignored")
         if gnuradio.MAGIC.match(head):
             return gnuradio.read(stream, request)
         return wav.read(files.on_disk(stream), stream.name, files, request)
@@ -90,13 +88,11 @@ def _read_file(stream: Stream, folder: Folder, request: Request) -> Reading:
             raise InputError(f"it is {what}")
     if sigmf.is_metadata(head) or stream.name.lower().endswith(sigmf.META):
         return sigmf.read(stream, lambda name: _sigmf_data(folder, stem, name, request), request)
-    if form in (None, "json") and records.is_document(stream):
-        return records.read_document(stream, request)
     if form == "npy" or (form in (None, "npz") and head.startswith(npy.MAGIC)):
         return npy.read(stream, request)
     if form == "soapy_power_bin" or (not form and head.startswith(binary.SOAPY_MAGIC)):
         return binary.read_soapy(stream, request)
-    if fftw.is_matrix_metadata(head):
+    if fftw.MATRIX_METADATA in head[:_HEAD_BYTES]:
         if not (matrix := folder.find(f"{stem}.bin")):
             raise InputError(f"its matrix, {stem}.bin, is not beside it; put it there")
         return fftw.read_matrix(stream.read(4096), matrix, request)
@@ -118,7 +114,9 @@ def _read_file(stream: Stream, folder: Folder, request: Request) -> Reading:
                 "it is not text, and byte 0 starts no format that cradio knows; for raw samples "
                 f"give --format ({', '.join(RAW_IQ)}) and --sample-rate"
             )
-    return _read_text(read_text(stream, request.notes), request)
+    if form in (None, "json") and records.is_document(stream):
+        return records.read_document(stream, request)
+    return _read_text(Text(read_chunks(stream, request.notes), live=stream.live), request)
 
 
 def _read_text(text: Text, request: Request, container: str = "table") -> Reading:

@@ -53,12 +53,9 @@ class Periodicity:
 
     def periods(self) -> list[int | None]:
         """In slots, or None for a channel that shows none."""
-        peaks = self._peaks
-        if peaks is None:
-            peaks = self._peaks_with(self._stretch[: self._held])
-        elif self._held:
-            self._stretch[self._held :] = UNKNOWN
-            peaks = self._peaks_with(self._stretch)
+        self._stretch[self._held :] = UNKNOWN  # sums can be added only over stretches of one size
+        last = self._stretch if self._peaks else self._stretch[: self._held]
+        peaks = self._peaks_with(last) if self._held or not self._peaks else self._peaks
         return [each or None for each in peaks.periods(_STANDARD_ERRORS, least=0.02).tolist()]
 
 

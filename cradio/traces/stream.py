@@ -153,8 +153,7 @@ class Files:
         """Reads a pipe, gathering briefly so that a fast writer gives large chunks."""
         ready = select.poll()
         ready.register(file, select.POLLIN)
-        gathered = bytearray()
-        deadline = 0.0
+        gathered, deadline = bytearray(), 0.0
         while not self.closed:
             if ready.poll(1000 * _GATHER_SECONDS):
                 piece = file.read(CHUNK_BYTES)
@@ -216,7 +215,7 @@ def check_expansion(size: int, packed_size: int) -> None:
 
 @contextmanager
 def damage(kind: str) -> Iterator[None]:
-    """A library reports a damaged file by any exception at all."""
+    """Turns any exception into an InputError, since libraries report damage in every way."""
     try:
         yield
     except CradioError:

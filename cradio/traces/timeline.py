@@ -129,19 +129,15 @@ class Timeline:
         for batch in self._reading.rows:
             rows, times = batch if isinstance(batch, tuple) else (batch, None)
             if times is None or self._ignored or not len(rows):
-                self._slots += len(rows)
                 yield rows
-            elif self._kind == "row numbers":
-                self._check_numbering(times)
-                yield rows
-            else:
-                times = np.where(np.abs(times) < 1e30, times, np.nan)
-                if self._kind != "recorded" and len(copies := self._copies.among(rows, times)):
-                    what = "rows that repeat an earlier row, time and all, left out"
-                    self._notes.count(what, len(copies), self._place(copies[0]))
-                    rows, times = np.delete(rows, copies, axis=0), np.delete(times, copies)
-                if len(rows):
-                    yield from self._with_gaps(rows, times)
+                continue
+            times = np.where(np.abs(times) < 1e30, times, np.nan)
+            if self._kind != "recorded" and len(copies := self._copies.among(rows, times)):
+                what = "rows that repeat an earlier row, time and all, left out"
+                self._notes.count(what, len(copies))
+                rows, times = np.delete(rows, copies, axis=0), np.delete(times, copies)
+            if len(rows):
+                yield from self._with_gaps(rows, times)
 
     def slot_seconds(self) -> float | None:
         """The usual step, or the mean one where coarse times make it vary. Pauses are left out."""
@@ -159,12 +155,6 @@ class Timeline:
             return None
         numbers, times = np.concatenate(self._kept, axis=1)
         return np.interp(np.arange(slots), numbers, times * self._unit) if len(times) else None
-
-    def _check_numbering(self, numbers: Floats) -> None:
-        steps, self._last = np.diff(numbers, prepend=self._last), numbers[-1]
-        if len(jumps := np.flatnonzero(np.isfinite(steps) & (steps != 1))):
-            what = "jumps in the row numbers; the rows were still played one after another"
-            self._notes.count(what, len(jumps), f"to {numbers[jumps[0]]:.15g}")
 
     def _learn(self, times: Floats) -> None:
         self._first = np.concatenate([self._first, times[: _LEARNED - len(self._first)]])
@@ -189,9 +179,15 @@ class Timeline:
 
     def _with_gaps(self, rows: NDArray[Any], times: Floats) -> Iterator[NDArray[Any] | int]:
         """A short gap becomes rows of no data, and a long one a count of missed slots."""
+        steps, self._last = np.diff(times, prepend=self._last), times[-1]
+        if self._kind == "row numbers":
+            jumps = np.isfinite(steps) & (steps != 1)
+            what = "jumps in the row numbers; the rows were still played one after another"
+            self._notes.count(what, jumps.sum(), f"to {times[jumps.argmax()]:.15g}")
+            yield rows
+            return
         if len(self._first) < _LEARNED:
             self._learn(times)
-        steps, self._last = np.diff(times, prepend=self._last), times[-1]
         if self._kind != "sweeps":
             self._check_order(times, steps)
         self._rows += len(rows)
@@ -217,13 +213,13 @@ class Timeline:
         ):
             self._notes.count(what, np.count_nonzero(found), self._place(found.argmax()))
         # A count may start again, but a date cannot.
-        for row in np.flatnonzero(steps < 0)[:1]:
-            if times[row] * (self._unit or 0) > EARLIEST_DATE and not self._trusted:
-                self._notes.doubt(
-                    f"the date runs backward at {self._place(row)}, so rows may have been written "
-                    f"twice, or the clock set back; {_IGNORE_TIMES}",
-                    "backward",
-                )
+        backward = (steps < 0) & (times * (self._unit or 0) > EARLIEST_DATE)
+        if backward.any() and not self._trusted:
+            self._notes.doubt(
+                f"the date runs backward at {self._place(backward.argmax())}, so rows may have "
+                f"been written twice, or the clock set back; {_IGNORE_TIMES}",
+                "backward",
+            )
 
     def _missed_slots(self, at: Index, times: Floats, steps: Floats, width: int) -> Index:
         """How many slots to insert before each of the rows `at`, which follow a gap."""

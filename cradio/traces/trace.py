@@ -3,9 +3,9 @@
 import time
 from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
-from typing import Any, Final, Self
+from typing import Any, Final
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,7 +33,7 @@ _BLOCK_ROWS = 1 << 15
 _GAP_CELLS = 1 << 17
 
 
-class Trace:
+class Trace(AbstractContextManager["Trace"]):
     """It can be read once. Every error is an InputError that names the file."""
 
     def __init__(
@@ -52,8 +52,9 @@ class Trace:
         self._ahead: deque[NDArray[Any] | int] = deque()
         self._waited, self._slots, self._calibrated = 0.0, 0, False
         self._drift: Drift | None = None
-        with self._naming_the_file():
+        with self._reading_the_file():
             self._reading = reading = formats.read(path, self._files, request)
+            self.is_pipe = self._files.live
             self._timeline = Timeline(reading, request, keep_times=keep_times)
             self._rows = self._timeline.rows()
             self._read_ahead(TIMES_USED)
@@ -73,9 +74,6 @@ class Trace:
             if name not in heeded and getattr(options, name) != field.default:
                 flag = name.removesuffix("_db").replace("_", "-")
                 self._notes.add(f"--{flag} does not apply to this recording, and was ignored")
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
@@ -107,18 +105,16 @@ class Trace:
         return self._files.fraction
 
     @property
-    def is_pipe(self) -> bool:
-        return self._files.live
-
-    @property
     def threshold_db(self) -> float | None:
         """The lowest of the thresholds, which is that of the narrowest channel."""
         return None if self.thresholds_db is None else float(self.thresholds_db.min())
 
     @contextmanager
-    def _naming_the_file(self) -> Iterator[None]:
+    def _reading_the_file(self) -> Iterator[None]:
+        """Names the file in errors. NaN and overflow are usual in recordings, so do not warn."""
         try:
-            yield
+            with np.errstate(all="ignore"):
+                yield
         except InputError as error:
             self.close()
             name = "" if str(error).startswith("cannot read") else f"{self.name}: "
@@ -146,7 +142,7 @@ class Trace:
         if not self.has_levels or self._calibrated:
             return
         self._calibrated, given = True, self._options.threshold_db
-        with self._naming_the_file():
+        with self._reading_the_file():
             self._read_ahead(CALIBRATION_SLOTS if given is None else 0)
         most = min(CALIBRATION_SLOTS, CALIBRATION_LEVELS // len(self.channels))
         levels = np.concatenate(self._held())[:most]
@@ -175,27 +171,27 @@ class Trace:
         self.calibrate()
         rows_read = 0
         no_data = np.ones(len(self.channels), np.bool_)
-        with self._naming_the_file():
-            while True:
-                rows = self._ahead.popleft() if self._ahead else next(self._rows, None)
-                if rows is None:
-                    break
-                if most_cells and not isinstance(rows, int):
-                    self._check_size(rows_read := rows_read + len(rows), most_cells)
-                for block in self._blocks_of(rows):
-                    no_data &= self._count_unknown(block)
-                    self._slots += len(block.states)
-                    yield block
-            names = listed([self.channels[each].name for each in np.flatnonzero(no_data)])
-            if no_data.all() and self.span_hz:
-                causes = "".join(f". Note: {each}" for each in self._notes if "unknown" in each)
-                raise InputError(
-                    f"it has no data for {names}; give channels that lie within "
-                    f"{describe(self.span_hz)} and are no narrower than its bins{causes}"
-                )
-            if no_data.any():
-                covers = f"; it covers {describe(self.span_hz)}" if self.span_hz else ""
-                self._notes.add(f"the recording has no data at all for {names}{covers}")
+        while (rows := self._next_rows()) is not None:
+            if most_cells and not isinstance(rows, int):
+                self._check_size(rows_read := rows_read + len(rows), most_cells)
+            for block in self._blocks_of(rows):
+                no_data &= self._count_unknown(block)
+                self._slots += len(block.states)
+                yield block
+        names = listed([self.channels[each].name for each in np.flatnonzero(no_data)])
+        if no_data.all() and self.span_hz:
+            causes = "".join(f". Note: {each}" for each in self._notes if "unknown" in each)
+            raise InputError(
+                f"{self.name}: it has no data for {names}; give channels that lie within "
+                f"{describe(self.span_hz)} and are no narrower than its bins{causes}"
+            )
+        if no_data.any():
+            covers = f"; it covers {describe(self.span_hz)}" if self.span_hz else ""
+            self._notes.add(f"the recording has no data at all for {names}{covers}")
+
+    def _next_rows(self) -> NDArray[Any] | int | None:
+        with self._reading_the_file():
+            return self._ahead.popleft() if self._ahead else next(self._rows, None)
 
     def _count_unknown(self, block: Block) -> NDArray[np.bool_] | bool:
         """Returns which channels are unknown throughout the block."""
@@ -213,8 +209,8 @@ class Trace:
             slots = round((slots_read + sum(map(len, self._held()))) / self.fraction)
         if slots * width > most_cells:
             raise InputError(
-                f"it has about {slots:,} slots of {width:,} channels, over the {most_cells:,} "
-                "states that are held in memory; take a part of it with --slots or --channels"
+                f"{self.name}: it has about {slots:,} slots of {width:,} channels, over the "
+                f"{most_cells:,} states that fit in memory; take a part with --slots or --channels"
             )
 
     def _blocks_of(self, rows: NDArray[Any] | int) -> Iterator[Block]:

@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any, Final, TypeAlias
 
@@ -19,24 +18,25 @@ from cradio.traces.tables.grid import (
     Grid,
     heads_columns,
 )
-from cradio.traces.tables.headings import Heading, read_heading
+from cradio.traces.tables.headings import read_heading
 from cradio.traces.tables.slots import Table
 from cradio.traces.text.values import NAN, Parsed, parse_cell
 
 BATCH_CELLS: Final = 1 << 17
 _SAMPLE_ROWS = 256
 
+_Reader: TypeAlias = Callable[[int], Iterator[NDArray[Any]]]
+"""Reads an array from its start, the given number of rows at a time."""
 Parts: TypeAlias = Sequence[NDArray[Any]]
 """Some rows, as arrays of one length side by side. A two-dimensional part is several columns."""
 
 
-@dataclass(frozen=True, slots=True)
 class Array:
-    name: str
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-    pieces: Callable[[int], Iterator[NDArray[Any]]]
-    """Reads it from the start, the given number of rows at a time."""
+    def __init__(self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any], pieces: _Reader):
+        self.name, self.shape, self.dtype, self.pieces = name, shape, dtype, pieces
+        self.size = math.prod(shape)
+        self.own_name = re.split(r"[/.@]", name)[-1]  # without those of the groups that hold it
+        self.heading = read_heading(self.own_name)
 
     @classmethod
     def of(cls, name: str, array: NDArray[Any]) -> "Array":
@@ -45,19 +45,6 @@ class Array:
             return (rows[start : start + step] for start in range(0, len(rows), step))
 
         return cls(name, array.shape, array.dtype, pieces)
-
-    @property
-    def own_name(self) -> str:
-        """Its name without those of the groups that hold it."""
-        return re.split(r"[/.@]", self.name)[-1]
-
-    @property
-    def heading(self) -> Heading:
-        return read_heading(self.own_name)
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
 
     def whole(self) -> NDArray[Any]:
         check_held(self.name, self.size * self.dtype.itemsize)
@@ -78,7 +65,7 @@ class Array:
                 return Array.of("", self.whole().reshape(shape)).pieces(step)
             return (each.reshape(-1, *shape[1:]) for each in self.pieces(step))
 
-        return self if shape == self.shape else replace(self, shape=shape, pieces=pieces)
+        return self if shape == self.shape else Array(self.name, shape, self.dtype, pieces)
 
 
 def check_held(name: str, size: int) -> None:
@@ -166,8 +153,7 @@ def _parsed(part: NDArray[Any]) -> Parsed:
     if part.dtype.kind in "Mm":
         values = (part - np.zeros((), part.dtype)) / np.timedelta64(1, "s")
     elif part.dtype.kind in "biuf":
-        with np.errstate(all="ignore"):
-            values = part.astype(np.float64, copy=False)
+        values = part.astype(np.float64, copy=False)
     else:
         words, inverse = np.unique(texts(part.ravel()), return_inverse=True)
         both = np.array([parse_cell(word) for word in words.tolist()]).reshape(-1, 2)[inverse]

@@ -1,7 +1,7 @@
 """Finds the recording among a file's named arrays, and the axes that belong to it."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -174,11 +174,5 @@ def _read_samples(form: str, main: Array, arrays: Sequence[Array], request: Requ
     def stated(pattern: re.Pattern[str]) -> float | None:
         return next((value for name, value in numbers.items() if pattern.fullmatch(name)), None)
 
-    def chunks() -> Iterator[bytes]:
-        for piece in main.pieces(BATCH_CELLS):
-            with np.errstate(all="ignore"):
-                data = piece.astype("<c8").tobytes()
-            yield data
-
-    stream = Stream(chunks(), "")
+    stream = Stream((each.astype("<c8").tobytes() for each in main.pieces(BATCH_CELLS)), "")
     return samples.read_stated(form, iq.CF32, stream, stated(_CENTER), stated(_RATE), request)

@@ -39,6 +39,9 @@ def read(path: Path, files: Files, request: Request, *, matlab: bool) -> Reading
             raise InputError(f"it has over {10 * MAX_MEMBERS:,} arrays; save the sweeps as one")
         if _BOOKKEEPING.search(name) or "not a netCDF variable" in _text(item, "NAME"):
             return
+        if "block1_items" in name and not request.options.array:
+            fix = 'save it with format="table", or name one block with --array'
+            request.notes.doubt(f"pandas split its columns into blocks by their type; {fix}")
         if "MATLAB_object_decode" in item.attrs:
             note_object(name, _text(item, "MATLAB_class"), request)
         elif isinstance(item, h5py.Dataset) and item.shape is not None:

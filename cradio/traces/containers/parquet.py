@@ -15,7 +15,6 @@ from cradio.traces.tables.grid import MAX_COLUMNS
 
 MAGIC: Final = b"PAR1"
 
-_KIND = "Parquet"
 _UNEVEN = "its lists differ in length; save a row for each reading"
 
 
@@ -23,7 +22,7 @@ def read(path: Path, files: Files, request: Request) -> Reading:
     arrow, parquet = (import_extra(each, "parquet") for each in ("pyarrow", "pyarrow.parquet"))
     if request.options.transpose:
         raise InputError("--transpose does not apply to Parquet; give --channel-column")
-    with damage(_KIND):
+    with damage("Parquet"):
         raw = files.stack.enter_context(path.open("rb"))
         file = files.stack.enter_context(parquet.ParquetFile(raw))
         # The metadata of single columns are not asked for: where damaged, they abort the process.
@@ -55,4 +54,4 @@ def read(path: Path, files: Files, request: Request) -> Reading:
             files.fraction = (done := done + batch.num_rows) / max(1, rows)
             yield parts
 
-    return read_parts("parquet", guarded(_KIND, batches()), names, rows, request)
+    return read_parts("parquet", guarded("Parquet", batches()), names, rows, request)

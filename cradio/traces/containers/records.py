@@ -67,14 +67,22 @@ def read_document(stream: Stream, request: Request) -> Reading:
             values.append(value)
         if not values[1:] and (arrays := list(_arrays("", values[0]))) and all(arrays):
             return choice.read("json", [each for each in arrays if each], request)
-    records = values[0] if isinstance(values[0], list) and not values[1:] else values
-    return _read("json", iter([records]), request, live=False)
+    if not values[1:] and isinstance(values[0], dict) and _is_indexed(values[0]):
+        values = [{"index": key, "": record} for key, record in values[0].items()]
+    elif not values[1:] and isinstance(values[0], list):
+        values = values[0]
+    return _read("json", iter([values]), request, live=False)
+
+
+def _is_indexed(value: dict[str, Any]) -> bool:
+    """Whether its keys are times or row numbers, as pandas writes them."""
+    return len(value) > 32 and all(key[:1].isdigit() for key in value)
 
 
 def _arrays(name: str, value: Any) -> Iterator[Array | None]:
     """None stands for a part of the document that has to be read as records."""
-    if isinstance(value, dict) and value and all(key.isdigit() for key in value):
-        yield Array.of("index", _column(list(value)))  # as pandas writes each column
+    if isinstance(value, dict) and _is_indexed(value):
+        yield Array.of("index", _column(list(value)))
         value = list(value.values())
     if isinstance(value, dict):
         for key, inner in value.items():
@@ -95,7 +103,7 @@ def find_format(text: Text) -> str | None:
         rest = line[lead.end() :] if (lead := _LEADING_TIME.match(line)) else line
         keys = tuple(pair[0] for pair in _PAIR.findall(rest))
         if len(set(keys)) == len(keys) > ("=" not in rest):
-            shapes[keys] += not _LONE_NUMBER.search(_PAIR.sub("", rest))
+            shapes[keys] += "=" in rest or not _LONE_NUMBER.search(_PAIR.sub("", rest))
     if not 3 * max(shapes.values(), default=0) > len(lines) > 2:
         return None
     # A table with columns of text between its numbers looks alike, but has a header.
@@ -156,9 +164,9 @@ def _rows(value: Any, path: _Path = ()) -> list[_Row]:
             items = {key: each for key, each in items.items() if key not in lists}
             several = [{(*path, key): lists[key][at] for key in lists} for at in range(size)]
     for key, inner in items.items():
-        if not isinstance(inner, dict | list):
-            shared[*path, key] = inner
-        elif len(rows := _rows(inner, (*path, key))) == 1:
+        if key == "payload" and isinstance(inner, str):  # as mosquitto_sub -F %j quotes it
+            inner = _record("json", inner) or inner
+        if len(rows := _rows(inner, (*path, key))) == 1:
             shared |= rows[0]
         elif len(rows) > len(several):
             several = rows
@@ -178,8 +186,7 @@ def _choose_keys(rows: list[_Row], request: Request) -> tuple[list[_Path], set[_
         raise InputError(f"--array: {unknown('key', wanted, groups.values())}")
     for group in (chosen or sorted(named, key=lambda each: groups[each] == "states"))[:1]:
         values = {path for path in paths if path[:-1] == group}
-        if len(groups) > 1:
-            request.notes.add(f"{groups[group][:40]!r} was read; choose another key with --array")
+        request.notes.add(f"the key {groups[group][:40]!r} was read; choose another with --array")
         others = (Role.TIME, Role.COUNTER)
         paths = [path for path in paths if path in values or len(path) < 2 or _role(path) in others]
     usual = Counter(map(tuple, rows)).most_common(1)[0][0]

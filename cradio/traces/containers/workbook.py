@@ -17,7 +17,6 @@ from cradio.traces.stream import Archive, Files, check_expansion, damage, guarde
 from cradio.traces.text.lines import Chunk, Text
 from cradio.traces.text.values import NAN, parse_cell
 
-_KIND = "a workbook"
 _BATCH_ROWS = 256
 
 
@@ -28,14 +27,14 @@ def read_text(archive: Archive, files: Files, request: Request) -> Text:
     held = [name for name in sizes if name.endswith(".xml") and "worksheets/" not in name]
     check_held("its text and styles", sum(sizes[name] for name in held))
     request.heeded.add("array")
-    with damage(_KIND), warnings.catch_warnings(action="ignore"):
+    with damage("a workbook"), warnings.catch_warnings(action="ignore"):
         file = files.stack.enter_context(archive.path.open("rb"))
         book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
         sheets = {each.title: each for each in book.worksheets}
         for each in sheets.values():
             each.reset_dimensions()  # some writers state them wrongly
         name = _choose(sheets, request)
-    return Text(guarded(_KIND, _chunks(sheets[name], archive.path)), unit="row")
+    return Text(guarded("a workbook", _chunks(sheets[name], archive.path)), unit="row")
 
 
 def _choose(sheets: dict[str, Any], request: Request) -> str:

@@ -18,7 +18,6 @@ from cradio.traces.stream import Files, Stream, damage, guarded
 
 MAGIC: Final = re.compile(rb"(?s)(RIFF|RF64|BW64)....WAVE")
 
-_KIND = "WAV"
 _BATCH_SAMPLES = 1 << 17
 _RAW = {"PCM_U8": "cu8", "PCM_16": "ci16", "PCM_32": "ci32", "FLOAT": "cf32", "DOUBLE": "cf64"}
 _HEAD_BYTES = 1 << 16
@@ -26,7 +25,7 @@ _HEAD_BYTES = 1 << 16
 
 def read(path: Path, name: str, files: Files, request: Request) -> Reading:
     soundfile = import_extra("soundfile", "wav")
-    with damage(_KIND):
+    with damage("WAV"):
         file = files.stack.enter_context(soundfile.SoundFile(path))
     if file.channels != 2 or file.subtype not in (*_RAW, "PCM_24"):
         raise InputError(
@@ -46,7 +45,7 @@ def read(path: Path, name: str, files: Files, request: Request) -> Reading:
         raise InputError("its WAV header gives no valid length; convert it to RF64")
     else:
         datatype = "cf32" if file.subtype in ("FLOAT", "DOUBLE") else "ci32"
-        stream = Stream(guarded(_KIND, _decoded(file, datatype, files)), name)
+        stream = Stream(guarded("WAV", _decoded(file, datatype, files)), name)
     return samples.read_stated(
         "wav", iq.datatype(datatype), stream, center, file.samplerate, request
     )

@@ -38,10 +38,9 @@ def _hackrf_bins(records: _Records) -> NDArray[np.int64]:
 
 def _soapy_bins(records: _Records) -> NDArray[np.int64]:
     length, low, high = records["length"], records["low"], records["high"]
-    with np.errstate(all="ignore"):
-        valid = (records["magic"] == SOAPY_MAGIC) & (records["version"] == 2) & (length % 4 == 0)
-        valid &= (low > -MAX_HZ) & (high - low > 1e-3) & (high < MAX_HZ) & (length <= 4 * MAX_BINS)
-        valid &= np.abs((high - low) / records["step"] - length // 4) < 1.5
+    valid = (records["magic"] == SOAPY_MAGIC) & (records["version"] == 2) & (length % 4 == 0)
+    valid &= (low > -MAX_HZ) & (high - low > 1e-3) & (high < MAX_HZ) & (length <= 4 * MAX_BINS)
+    valid &= np.abs((high - low) / records["step"] - length // 4) < 1.5
     return np.where(valid, length // 4, 0).astype(np.int64)
 
 

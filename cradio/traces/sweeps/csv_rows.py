@@ -146,8 +146,7 @@ class _Parser:
 
         low, high, step = fields
         first_center, step, counts, values = self._place(low, high, step, counts, values)
-        with np.errstate(over="ignore"):
-            levels = values.astype(np.float32)
+        levels = values.astype(np.float32)
         yield Hops(low, high, first_center, step, counts, levels, times)
 
     def _note_wrapped(self, low: Floats, high: Floats) -> None:
@@ -210,8 +209,7 @@ class _Parser:
         slack = bins * 0.005 / step
         last = np.cumsum(counts) - 1
         final, before = values[last], values[last - 1]
-        with np.errstate(invalid="ignore"):
-            alike = (final == before) | (np.abs(final - before) < 0.011) | np.isnan(final + before)
+        alike = (final == before) | (np.abs(final - before) < 0.011) | np.isnan(final + before)
         repeats = alike & (counts > bins + 0.5 - slack) & (counts > 1)
         if repeats.any():
             values, counts = np.delete(values, last[repeats]), counts - repeats

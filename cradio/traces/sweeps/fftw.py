@@ -24,16 +24,13 @@ from cradio.traces.text.times import Clock
 from cradio.traces.text.values import NAN, NUMBER, parse_cell
 
 FORMAT = "rtl_power_fftw"
+MATRIX_METADATA = b"# frequency bins (columns)"
 _HEADER = re.compile(rb"(?i)#\s*(rtl.power.fftw output|soapy_power output|Acquisition start:)")
 _START = re.compile(rb"(?i)Acquisition start:(.*)")
 
 
 def is_text(text: Text) -> bool:
     return any(_HEADER.match(line.lstrip(b' "')) for line in text.sample)
-
-
-def is_matrix_metadata(head: bytes) -> bool:
-    return b"# frequency bins (columns)" in head[:512]
 
 
 def read_text(text: Text, request: Request) -> Reading:
@@ -101,8 +98,7 @@ def _as_hops(bins: Floats, starts: Index, usual_step: float) -> Hops:
     low = frequencies[starts]
     rise = frequencies[starts + counts - 1] - low
     step = np.where(rise > 0, rise / (counts - 1).clip(1), usual_step)
-    with np.errstate(over="ignore"):
-        levels = values.astype(np.float32)
+    levels = values.astype(np.float32)
     return Hops(low, low + counts * step, low, step, counts, levels, times[starts].take)
 
 

@@ -204,15 +204,13 @@ class _Binner:
 
     def _power(self, values: Levels) -> Floats:
         if not self._linear:
-            with np.errstate(over="ignore"):
-                return np.asarray(np.exp(values * np.float32(math.log(10) / 10)), np.float64)
+            return np.asarray(np.exp(values * np.float32(math.log(10) / 10)), np.float64)
         if (values < 0).any():
             raise InputError(
                 "it starts in linear power and goes on in dB; split it where the recordings join"
             )
         return values.astype(np.float64)
 
-    @np.errstate(over="ignore")
     def _sums(self, hops: Hops, rows: slice, sweep: Index, power: Floats) -> Floats:
         counts, step = hops.counts[rows], hops.step[rows]
         # The nudge keeps a centre that lies on an edge from being rounded below it.
@@ -240,12 +238,9 @@ class _Binner:
 
 def _levels(batches: Iterator[Floats], notes: Notes) -> Iterator[Levels]:
     """A channel is unknown in a sweep that lacks bins which the sweeps so far have had."""
-    head: list[Floats] = []
-    for sums in batches:
-        head.append(sums)
-        if sum(each.shape[1] for each in head) >= _HEAD_SWEEPS - 1:
-            break
-    first = np.concatenate(head, axis=1)
+    first = next(batches)
+    while first.shape[1] < _HEAD_SWEEPS - 1 and (sums := next(batches, None)) is not None:
+        first = np.concatenate([first, sums], axis=1)
     most = first[2, : _HEAD_SWEEPS - 1].max(axis=0)
     slot = 1
     for power, bins, covered in chain([first], batches):
@@ -254,9 +249,8 @@ def _levels(batches: Iterator[Floats], notes: Notes) -> Iterator[Levels]:
         expected = np.maximum(np.maximum.accumulate(covered), most)
         most = expected[-1]
         lacking = covered < _WHOLE * expected
-        with np.errstate(divide="ignore", invalid="ignore"):
-            # Rounding takes off the error of single precision, so a lone bin keeps its value.
-            levels = (10 * np.log10(power / bins)).round(4).astype(np.float32)
+        # Rounding takes off the error of single precision, so a lone bin keeps its value.
+        levels = (10 * np.log10(power / bins)).round(4).astype(np.float32)
         levels[lacking] = np.nan
         if len(short := np.flatnonzero(lacking.any(axis=1))):
             what = "sweeps that lack hops or bins, whose channels are unknown there"

@@ -119,7 +119,7 @@ def _by_kind(columns: Columns) -> tuple[list[Column], list[Column], list[Column]
         index = headed and not (each.name or each.at or each.is_epoch or (each.numbers % 1).any())
         index |= each.name.lower() == "id" and unique and bool(np.ptp(each.numbers) < each.distinct)
         # pandas heads an index alike whether it holds row numbers or times.
-        dated = each.role is Role.COUNTER and each.is_epoch
+        dated = each.role is Role.COUNTER and (each.is_epoch or (runs and (each.numbers % 1).any()))
         certain = each.heading.certain or runs
         if dated or (each.role is Role.TIME and (certain or part)):
             times.append(each)

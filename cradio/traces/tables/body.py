@@ -1,7 +1,7 @@
 """Reads the rows of a table that is text. Other lines are skipped, or refused as damaged."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Final
 
@@ -20,32 +20,23 @@ _BLANK = "blank lines among the rows, skipped"
 _STARTS_ROW = np.isin(np.arange(256), list(b"\0+-.0123456789["))
 
 
-@dataclass(frozen=True)
 class Line:
     """One line, looked at cell by cell."""
 
-    number: int
-    raw: bytes
-    cells: list[bytes]
-    kinds: list[int]
-    filled: int
-    """The count of cells, without the empty ones at the end."""
-
-    @classmethod
-    def of(cls, number: int, raw: bytes, separator: bytes) -> "Line":
+    def __init__(self, number: int, raw: bytes, separator: bytes, *, names: bool = False) -> None:
+        """With `names`, words such as "busy" and "n" are taken for headings, not states."""
         cut = Cells(raw + b"\n", separator)
         if cut.counts[0] > MAX_COLUMNS:
             raise InputError(
                 f"line {number} has over {MAX_COLUMNS:,} cells; if each line is a channel, "
                 "add --transpose"
             )
-        cells = cut.row(0)
-        kinds = [parse_cell(cell)[0] for cell in cells]
-        return cls(number, raw, cells, kinds, int(cut.filled_counts()[0]))
-
-    @property
-    def is_comment(self) -> bool:
-        return self.cells[0].startswith(b"#") and self.kinds[0] == TEXT
+        self.number, self.raw, self.cells = number, raw, cut.row(0)
+        kinds = [parse_cell(cell)[0] for cell in self.cells]
+        self.kinds = [TEXT if kind in (FLAG, STATE) else kind for kind in kinds] if names else kinds
+        self.filled = int(cut.filled_counts()[0])
+        """The count of cells, without the empty ones at the end."""
+        self.is_comment = self.cells[0].startswith(b"#") and kinds[0] == TEXT
 
     @cached_property
     def is_data(self) -> bool:
@@ -74,10 +65,6 @@ class Line:
         """How it spells states, other than as numbers."""
         pairs = zip(self.cells, self.kinds, strict=True)
         return {"word" if cell[1:] else "letter" for cell, kind in pairs if kind in (FLAG, STATE)}
-
-    def as_names(self) -> "Line":
-        """The same line, with words such as "busy" and "n" taken for headings, not states."""
-        return replace(self, kinds=[TEXT if kind in (FLAG, STATE) else kind for kind in self.kinds])
 
     @property
     def is_reading(self) -> bool:
@@ -157,7 +144,7 @@ class Body:
             self._first_blank = self._first_blank if self._blanks else number
             self._blanks += 1
             return False
-        line = Line.of(number, raw, self.separator)
+        line = Line(number, raw, self.separator)
         if line.is_comment:
             return False
         header = self.header.cells[: self.header.filled] if self.header else None

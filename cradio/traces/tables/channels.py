@@ -44,10 +44,9 @@ class Selection(NamedTuple):
     def levels(self, columns_db: Levels) -> Levels:
         if self.combine is None:
             return columns_db
-        with np.errstate(all="ignore"):
-            power = np.power(10, columns_db / 10, dtype=np.float64)
-            means = [power[:, bins].sum(axis=1) / len(bins) for bins in self.combine]
-            return np.asarray(10 * np.log10(np.column_stack(means)), np.float32)
+        power = np.power(10, columns_db / 10, dtype=np.float64)
+        means = [power[:, bins].sum(axis=1) / len(bins) for bins in self.combine]
+        return np.asarray(10 * np.log10(np.column_stack(means)), np.float32)
 
 
 def in_known_band(hertz: Floats) -> bool:

@@ -155,7 +155,7 @@ def _sample_lines(sample: Sequence[bytes], separator: bytes) -> list[Line]:
     lines: list[Line] = []
     cells = rows = 0
     for number, raw in enumerate(sample, 1):
-        if raw.strip() and (line := Line.of(number, raw, separator)).filled:
+        if raw.strip() and (line := Line(number, raw, separator)).filled:
             lines.append(line)
             cells += len(line.cells)
             rows += line.is_data
@@ -166,7 +166,7 @@ def _sample_lines(sample: Sequence[bytes], separator: bytes) -> list[Line]:
     if data and (spelling := data[0].spellings):
         others = [line.spellings for line in data if line.raw != data[0].raw]
         if others and data[1].raw != data[0].raw and not spelling <= set().union(*others):
-            lines = [line.as_names() if line.raw == data[0].raw else line for line in lines]
+            lines = [Line(x.number, x.raw, separator, names=x.raw == data[0].raw) for x in lines]
     return lines
 
 
@@ -223,7 +223,7 @@ def _header(
         # NumPy writes "# a,b", and a spreadsheet may head its row numbers "#".
         number, raw = above[-1].number, above[-1].raw
         for text in (raw.lstrip(b"# \t"), raw):
-            line = Line.of(number, text, separator)
+            line = Line(number, text, separator)
             if line.filled == width > 1 and not re.search(rb"[:=]", text):
                 return line, None
     if not fitting:

@@ -90,10 +90,22 @@ def arrange(rows: Rows, notes: Notes) -> Rows:
     return rows
 
 
+def _without_copies(rows: Rows, notes: Notes) -> Rows:
+    """Readings that repeat the channel and time before them are copies, if all repeat the value."""
+    same = np.flatnonzero(np.diff(rows.channels) == 0)
+    again = same[:0] if rows.times is None else same[rows.times[same] == rows.times[same + 1]]
+    count, differ = len(rows.values), (rows.values[again] != rows.values[again + 1]).any()
+    if differ or not 0 < len(again) < 0.7 * count:
+        return rows
+    notes.count("readings that repeat the one before, time and all, left out", len(again))
+    return rows.take(np.delete(np.arange(count), again))
+
+
 class Gatherer:
     """Gathers readings into slots. The first readings show the channels and what ends a slot."""
 
     def __init__(self, first: Rows, names: list[str], notes: Notes) -> None:
+        first = _without_copies(first, Notes())
         keys, self._notes = first.channels, notes
         self._count = len(names)
         readings = np.bincount(keys)
@@ -133,7 +145,7 @@ class Gatherer:
                 what = "readings of channels that the first rows lack, left out"
                 self._notes.count(what, np.count_nonzero(late))
                 batch = batch.take(~late)
-            rows = Rows.joined([*waiting, batch])
+            rows = _without_copies(Rows.joined([*waiting, batch]), self._notes)
             if len(starts := np.flatnonzero(self._rule(rows.channels, rows.times))):
                 yield from self._slots(rows, starts)
                 waiting = [rows.take(slice(starts[-1], None))]

@@ -227,12 +227,11 @@ def _is_derived(column: Column, columns: list[Column]) -> bool:
     others = np.array([each.values for each in (columns[:at] if at > 1 else columns[at + 1 :])])
     if len(others) < 2 or column.distinct < 8:
         return False
-    with np.errstate(all="ignore"):
-        power = 10 ** (others / 10)
-        made = [how(others, axis=0) for how in (np.sum, np.mean, np.median, np.max, np.min)]
-        made += [10 * np.log10(how(power, axis=0)) for how in (np.sum, np.mean)]
-        near = min(0.51, column.usual_step / 4)
-        return any(np.mean(np.abs(each - column.values) <= near) > 0.95 for each in made)
+    power = 10 ** (others / 10)
+    made = [how(others, axis=0) for how in (np.sum, np.mean, np.median, np.max, np.min)]
+    made += [10 * np.log10(how(power, axis=0)) for how in (np.sum, np.mean)]
+    near = min(0.51, column.usual_step / 4)
+    return any(np.mean(np.abs(each - column.values) <= near) > 0.95 for each in made)
 
 
 def _filter_by_heading(columns: Columns) -> None:

@@ -72,8 +72,7 @@ class ValueDecoder:
         if not self.holds_states:
             if kinds.any():
                 self._refuse((kinds == STATE) | (kinds == FLAG), "a state among levels", batch)
-            with np.errstate(over="ignore"):
-                return (0 - np.abs(values) if self._negated else values).astype(np.float32)
+            return (0 - np.abs(values) if self._negated else values).astype(np.float32)
         ones, zeros = values == 1, values == 0
         states: NDArray[np.int8] = ones.astype(np.int8)
         if self._one_means == "busy":

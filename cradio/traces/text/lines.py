@@ -32,7 +32,7 @@ class Chunk(NamedTuple):
 
 
 class Text:
-    """Iterate once. `sample` holds the first lines, for working out the layout."""
+    """It can be iterated once. `sample` holds the first lines, for working out the layout."""
 
     def __init__(self, chunks: Iterator[Chunk], *, live: bool = False, unit: str = "line") -> None:
         self.live, self.unit = live, unit
@@ -84,10 +84,6 @@ def looks_like_text(head: bytes) -> bool:
     return controls <= 1 + len(text) // 100 and plain >= len(text) // 3
 
 
-def read_text(stream: Stream, notes: Notes) -> Text:
-    return Text(_chunks(stream, notes), live=stream.live)
-
-
 def _utf8(stream: Stream) -> Iterator[bytes]:
     encoding = detect_encoding(stream.peek(4)[:4096])
     if encoding.startswith(("utf-16", "utf-32")):
@@ -98,7 +94,7 @@ def _utf8(stream: Stream) -> Iterator[bytes]:
         yield from iter(stream.records, b"")
 
 
-def _chunks(stream: Stream, notes: Notes) -> Iterator[Chunk]:
+def read_chunks(stream: Stream, notes: Notes) -> Iterator[Chunk]:
     line, rest, before = 1, b"", b""
     after_return = False
     for data in _utf8(stream):
@@ -120,18 +116,18 @@ def _chunks(stream: Stream, notes: Notes) -> Iterator[Chunk]:
         if not end:
             rest += data
             continue
-        whole, rest = _unmarked(rest + data[:end]), data[end:]
+        whole, rest = _without_bom(rest + data[:end]), data[end:]
         yield Chunk(whole, line)
         line += int(np.count_nonzero(np.frombuffer(whole, np.uint8) == ord("\n")))
         before = whole if len(whole) > 4096 else before[-4096:] + whole
-    if rest := _unmarked(rest).rstrip(b"\0\x1a"):
+    if rest := _without_bom(rest).rstrip(b"\0\x1a"):
         if rest.strip() and (stream.cut or _seems_cut(rest, before)):
             notes.add(f"the last line, {line}, has no line end and seems cut; it was left out")
         else:
             yield Chunk(rest + b"\n", line)
 
 
-def _unmarked(data: bytes) -> bytes:
+def _without_bom(data: bytes) -> bytes:
     # Files that were joined have byte-order marks further down too.
     return data if data.isascii() else data.replace(codecs.BOM_UTF8, b"")
 
