@@ -109,6 +109,12 @@ def run(
     if isinstance(spectrum, Recording):
         if how.slots and how.slots > spectrum.slots:
             notices.append(f"the recording has only {spectrum.slots:,} slots")
+        if spectrum.known_share < 0.5:
+            notices.append(
+                f"only {spectrum.known_share:.0%} of the states in the slots with data are known, "
+                "so policies are scored on different slots; record with a source that hears "
+                "every channel"
+            )
         slots, runs = spectrum.slots, how.runs or RECORDING_RUNS
     experiment = Experiment(
         spectrum,

@@ -31,7 +31,8 @@ def classify(subject: Subject, reading: Mapping[str, Any]) -> str | Path | Band:
         text = os.fspath(subject)
         if "\0" in text:
             raise InputError("a path cannot hold a NUL character")
-        is_file = not isinstance(subject, str) and os.path.isfile(text)  # noqa: PTH113 (no errors)
+        # A Path cannot say "./five", so there a file wins over the scenario of the same name.
+        is_file = not isinstance(subject, str) and os.path.lexists(text)
         if text.lower().endswith(".toml") or (
             text != "-" and not is_file and scenarios.is_scenario(text)
         ):

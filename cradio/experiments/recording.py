@@ -57,6 +57,12 @@ class Recording:
         """The number of slots in which any channel has a state."""
         return sum(int((block.states != UNKNOWN).any(axis=1).sum()) for block in self.blocks)
 
+    @property
+    def known_share(self) -> float:
+        """Of the states in those slots. It is low if the source heard one channel at a time."""
+        known = sum(np.count_nonzero(block.states != UNKNOWN) for block in self.blocks)
+        return float(known / (self.known_slots * len(self.channel_names)))
+
     def count(self, state: int = IDLE) -> NDArray[np.int64]:
         """For each channel, the number of slots in this state."""
         counts = np.zeros(len(self.channel_names), np.int64)

@@ -76,6 +76,7 @@ def test_it_does_so_where_the_source_hears_one_channel(tmp_path, policy):
     states = record_and_replay(tmp_path, {}, policy, OneChannel).states
     assert ((states == PATH).sum(axis=1) == 1).all()
     assert ((states == -1).sum(axis=1) == 4).all()
+    assert "only 20% of the states" in cradio.compare(states, "ucb1", runs=1)["notices"][0]
 
 
 @pytest.mark.parametrize(("policy", "flags"), [("thompson", {}), ("forecast", {"links": 2})])
