@@ -136,6 +136,7 @@ class Node:
     async def _run(self, controller: Controller, ended: "asyncio.Future[None]") -> None:
         this_task = asyncio.current_task()
         try:
+            controller.connect()  # a failed reload may have connected another
             controller.engine.grants.stop()
             await self._before_slots()
             left = self._last_slot - controller.scoreboard.slots

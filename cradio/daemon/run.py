@@ -120,9 +120,7 @@ async def _play(
 ) -> None:
     tasks = [asyncio.create_task(work) for work in background]
     try:
-        await asyncio.sleep(
-            0
-        )  # the background tasks' first steps are slow, and must precede the slots
+        await asyncio.sleep(0)  # the tasks' first steps are slow, and must precede the slots
         await node.play(slots)
     except asyncio.CancelledError:
         log.info("stopping", slots=node.controller.scoreboard.slots)

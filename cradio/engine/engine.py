@@ -59,7 +59,7 @@ class Engine:
     ) -> None:
         """`coin` breaks ties between nodes that collide. By default the system seeds it."""
         _check_timing(setup)
-        log = log or NoLog()
+        self.log = log = log or NoLog()
         self.policy, self.spectrum, self.setup = policy, spectrum, setup
         self.scoreboard = Scoreboard(spectrum, len(setup.links))
         self.overrides = Overrides(spectrum.channels, setup.links, log)

@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 from cradio.engine.engine import Engine
+from cradio.links.assignment import Spans
 from cradio.links.migration import migrate_planner
 from cradio.policies.migration import migrate
 from cradio.policies.spec import PolicySpec
@@ -123,15 +124,19 @@ class Migration:
         self._engine.chooser.excluded.update(self._engine.overrides.blocked)
 
     def _heirs_of_block(self, old: Channel) -> list[str]:
-        """A block outlasts a new name or a new centre, since ending it could cause interference."""
+        """A block passes to a channel of its name or centre, and to a new one that overlaps it."""
+        touching = Spans([*self._channels, old]).touching(len(self._channels))
         heirs = [
             each.name
-            for each in self._channels
+            for index, each in enumerate(self._channels)
             if each.name == old.name
             or (old.center_hz is not None and each.center_hz == old.center_hz)
+            or (touching[index] and self.channels.origins[index] is None)
         ]
         fate = f"now holds for {some(heirs)}" if heirs else "went with its channel"
         self.notices.append(f"the block of {old.name!r} {fate}")
+        if not heirs:
+            self._engine.log.warning("a block has ended with its channel", channel=old.name)
         return heirs
 
 

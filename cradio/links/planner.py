@@ -13,6 +13,7 @@ import math
 import random
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict
+from functools import cached_property
 from typing import Any, Final
 
 import numpy as np
@@ -35,6 +36,7 @@ MARGIN: Final = 0.03
 _COSTLY_MARGIN = 0.12  # added to the margin if a move loses a slot
 _TIE = 1e-5
 _ROOM = 4.0  # more than any gain
+_MOST_PACKED = 8  # moving links that are looked ahead for; more would take too long
 _RULED_OUT = 1e-3  # the scale of a gain where the link may not send; any other gain is at least 1
 
 
@@ -151,31 +153,36 @@ class Planner:
             return []
         yielding = {link, *(each for each in ungranted if slot >= self._free_from[each])}
         free = idle & self.usable[link]
+        channels = np.array(self.channels)
+        free[channels[channels != NO_CHANNEL]] = False
         if self.spans.overlap:
-            for other, channel in enumerate(self.channels):
-                if other not in yielding and channel != NO_CHANNEL:
-                    free &= ~self.spans.touching(channel)
-        free[[each for each in self.channels if each != NO_CHANNEL]] = False
+            channels[list(yielding)] = NO_CHANNEL
+            free &= ~self._overlaps[channels[channels != NO_CHANNEL]].any(axis=0)
         found = np.flatnonzero(free)
         if len(found) > 1:
             gains = self._weights[link] * (self.scores.for_moves(slot, states) + _TIE)
             if self._by_goodput and self.delivery.informed:
                 gains *= self.delivery.expected(slot)[link]
             if self.spans.overlap and len(yielding) > 1:  # leave room for the others that must move
-                room = self.spans.best_apart(free * (_ROOM * len(yielding) + gains), len(yielding))
+                most = min(len(yielding), _MOST_PACKED)
+                room = self.spans.best_apart(free * (_ROOM * most + gains), most)
                 gains += _ROOM * room
             found = found[np.argsort(-gains[found], kind="stable")]
-        channels: list[int] = found.tolist()
-        return channels
+        best_first: list[int] = found.tolist()
+        return best_first
+
+    @cached_property
+    def _overlaps(self) -> Mask:
+        """By channel and channel."""
+        return np.array([self.spans.touching(each) for each in range(self.usable.shape[1])])
 
     def move_within_slot(self, slot: int, link: int, channel: int) -> list[int]:
         """Returns the links that have lost their channel, because it overlaps this one."""
         self.channels = list(self.channels)
         displaced = []
         if self.spans.overlap:
-            touching = self.spans.touching(channel)
-            for other, own in enumerate(self.channels):
-                if other != link and own != NO_CHANNEL and touching[own]:
+            for other in np.flatnonzero(self._overlaps[channel, self.channels]).tolist():
+                if other != link and self.channels[other] != NO_CHANNEL:
                     self.channels[other] = NO_CHANNEL
                     displaced.append(other)
         self.channels[link] = self._tuned[link] = channel

@@ -192,3 +192,13 @@ async def test_a_dwell_outlasts_neither_its_setting_nor_a_new_overlap():
     new = simulation({"a": 0.5, "b": 0.5}, links=[{"name": "x"}, {"name": "y"}])
     made, _ = await migrated(old, new, lambda made: made.run(5))
     assert max(made.engine.chooser.planner.snapshot()["free_from"]) < 10
+
+
+async def test_a_block_passes_to_a_new_channel_on_its_frequencies():
+    async def block(made):
+        made.engine.overrides.blocked[0] = None
+
+    old, new = simulation({"a": 0.5, "b": 0.5}), simulation({"z": 0.5, "b": 0.5})
+    new["channels"][0] |= {"center": old["channels"][0]["center"] + 5e3, "width": 2e4}
+    made, _ = await migrated(old, new, block)
+    assert made.engine.overrides.snapshot()["blocked"] == {"z": None}
