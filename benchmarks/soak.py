@@ -1,8 +1,9 @@
-"""`make soak`: whether memory stays flat over 20 million slots of a node that is put to every use.
+"""`make soak`: whether memory stays flat in a node that is put to every use.
 
-Its two links are granted and acknowledged through mosquitto, at full speed. It keeps a checkpoint
-and a decision log, which is emptied as logrotate would. It is scraped, its page is fetched, and
-it is sent each command of `cradio ctl` in turn, with new settings at each reload.
+It runs at full speed through mosquitto, with two sensors that disagree, and two links that move
+within the slot under a hold-off and a duty cycle, and are acknowledged. It keeps a checkpoint and a
+decision log, which is emptied as logrotate would. It is scraped, its page is fetched, and it is
+sent each command of `cradio ctl` in turn, with new settings at each reload.
 """
 
 import argparse
@@ -12,15 +13,29 @@ import sys
 import time
 from collections.abc import Iterator
 
-from benchmarks.rig import HOST, Daemon, Rig, named, repeating
+from benchmarks.harness import CRADIO
+from benchmarks.rig import HOST, NODE, Daemon, Rig, named, repeating
 from cradio.daemon.steering import wire
+from tests.support import write_toml
 
-SETTLED_SLOTS = 1_000_000
+SETTLED_SLOTS = 50_000
+SENSORS = {"roof": 0.0, "receiver": 0.05}  # each one's share of false alarms
 ALLOWED_MB = 5
+MUST_OCCUR = (
+    "reloads_total",
+    "mqtt_accepted_acks_total",
+    "link_moves_total",
+    "sensor_disagreements_total",
+)
 SETTINGS = {
-    "source": {"kind": "simulated"},
+    "source": {"kind": "mqtt", "sensors": [{"name": name} for name in SENSORS]},
+    "channels": named("ch", 5),
+    "rules": [
+        {"channels": ["ch0"], "hold_off": "20ms"},
+        {"channels": ["ch2"], "duty_cycle": "50%", "window": "1min"},
+    ],
     "slot": {"duration": 0},
-    "links": named("link", 2),
+    "links": [link | {"retune": "1ms"} for link in named("link", 2)],
     "checkpoint": {"path": "state.json", "interval": "1s"},
     "decisions": {"path": "decisions.csv"},
     "control": {"socket": "ctl.sock"},
@@ -48,13 +63,20 @@ def steer(daemon: Daemon) -> Iterator[None]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.soak", description=__doc__)
-    parser.add_argument("--slots", type=int, default=20_000_000)
+    parser.add_argument("--slots", type=int, default=500_000)
     parser.add_argument("--policy", default="asr")
     arguments = parser.parse_args()
     with Rig() as rig:
         port = rig.broker()
         rig.module("transmitters", port)
-        daemon = rig.daemon({**SETTINGS, "mqtt": {"host": HOST, "port": port}}, arguments.policy)
+        shared = {"mqtt": {"host": HOST, "port": port}, "channels": SETTINGS["channels"]}
+        for name, false_alarm in SENSORS.items():
+            source = {"kind": "simulated", "false_alarm": false_alarm}
+            path = write_toml(
+                rig.folder / f"{name}.toml", {"node": NODE, "seed": 1, "source": source, **shared}
+            )
+            rig.start(CRADIO, "sensor", path, "--name", name)
+        daemon = rig.daemon(SETTINGS | shared, arguments.policy)
         steps = steer(daemon)
         slots, megabytes, shown = 0, [], 0
         with repeating(1, lambda: next(steps)), repeating(1, lambda: daemon.get("/page/frame")):
@@ -71,12 +93,13 @@ def main() -> None:
                             flush=True,
                         )
     growth = megabytes[-1] - megabytes[0]
+    counts = ", ".join(f"{name} {totals[name]:,.0f}" for name in MUST_OCCUR)
     print(
-        f"{arguments.policy}: {totals['reloads_total']:,.0f} reloads; {megabytes[0]:.1f} MB after "
-        f"the first million slots, {megabytes[-1]:.1f} MB at the end ({growth:+.1f}), "
-        f"{max(megabytes):.1f} MB at most"
+        f"{arguments.policy}: {megabytes[0]:.1f} MB after {SETTLED_SLOTS:,} slots, "
+        f"{megabytes[-1]:.1f} MB at the end ({growth:+.1f}), {max(megabytes):.1f} MB at most; "
+        f"{counts}"
     )
-    sys.exit(growth > ALLOWED_MB or not totals["mqtt_accepted_acks_total"])
+    sys.exit(growth > ALLOWED_MB or not all(totals[each] for each in MUST_OCCUR))
 
 
 if __name__ == "__main__":

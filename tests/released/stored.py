@@ -14,7 +14,7 @@ _PATTERN = {"kind": "pattern", "step": "10ms", "first": "433.1M", "names": ["a",
 
 
 def write(release, folder):
-    """Fills the release's stored/ with checkpoints, a decision log and traces."""
+    """Fills the release's stored/ with checkpoints, a state file, decision logs and traces."""
     stored = release / "stored"
     stored.mkdir()
     plugin = install_plugin(release, folder)
@@ -27,6 +27,8 @@ def write(release, folder):
     runs["links"] = {"links": [{"name": "ab"}, {"name": "cd", "channels": ["ch0", "ch2"]}]}
     runs["links"] |= {"decisions": {"path": "links.log"}}
     runs["hooks"] = {"links": runs["links"]["links"], "policy": {"name": "listener"}, "echo": {}}
+    runs["rules"] = {"links": [{"name": "ab", "retune": "1ms"}], "policy": {"name": "reactive"}}
+    runs["rules"] |= {"rules": [{"hold_off": "20ms", "duty_cycle": "50%", "window": "20s"}]}
     write_toml(folder / "record.toml", {**_QUIET, "source": _PATTERN})
     record = ["record", folder / "record.toml", "--slots", 60]
     commands = [[*record, "states.csv"], [*record, "levels.csv", "--levels"]]

@@ -13,6 +13,9 @@ from importlib.metadata import entry_points
 
 from pydantic import BaseModel
 
+from cradio.daemon.tables import Settings
+from cradio.simulation.scenarios.builtin import BUILT_IN
+from cradio.traces.options import FORMATS
 from tests.released.parts import in_turn, leaves
 
 _REQUIRES = " requires "
@@ -29,8 +32,8 @@ def broken(then, now):
 
 
 def python(_):
-    for module in map(importlib.import_module, ("cradio.plugin", "cradio.policies")):
-        for name in module.__all__:
+    for module in map(importlib.import_module, ("cradio", "cradio.plugin", "cradio.policies")):
+        for name in set(module.__all__) - {"__version__"}:
             place, thing = f"{module.__name__}.{name}", getattr(module, name)
             yield from _class(place, thing) if inspect.isclass(thing) else _member(place, thing)
 
@@ -114,9 +117,14 @@ def json_keys(folder):
     heading = "# cradio trace 1\n# center_hz: 433100000 433500000\n# width_hz: 200000 200000\n"
     (folder / "t.csv").write_text(f"{heading}time,a,b\n{''.join(rows)}")
     (folder / "c.toml").write_text('slot.duration = 0\nmetrics.listen = "off"')
+    rule = 'rules = [{hold_off = "30ms", duty_cycle = "50%", until = 2999-01-01T00:00:00Z}]'
+    links = 'links = [{name = "ab", retune = "1ms"}]'
+    (folder / "r.toml").write_text(f'slot.duration = 0\nmetrics.listen = "off"\n{links}\n{rule}')
     few = ["--policy", "asr", "--slots", 200, "--runs", 2, "--workers", 1]
     asked = {
         "run": ["run", "c.toml", "--slots", 200, "--seed", 1],
+        "run with rules": ["run", "r.toml", "--slots", 200, "--seed", 1],
+        "check": ["check", "c.toml"],
         "replay": ["replay", "t.csv", "--threshold", -70],
         "inspect": ["inspect", "t.csv", "--threshold", -70],
         "compare FILE": ["compare", "t.csv", "--threshold", -70, *few],
@@ -128,7 +136,10 @@ def json_keys(folder):
 
 
 def settings(_):
-    """Those of every policy, source and sink. A release's settings.toml has the others."""
+    """Every table's keys and defaults, and the names of the formats and scenarios."""
+    yield from _table("settings", Settings)
+    yield from (f"format {name}" for name in FORMATS)
+    yield from (f"scenario {name}" for name in BUILT_IN)
     for group, inner in (("policies", "Options"), ("sources", "Settings"), ("sinks", "Settings")):
         for point in entry_points(group=f"cradio.{group}"):
             yield from _table(f"{group}.{point.name}", getattr(point.load(), inner))
@@ -141,6 +152,8 @@ def _table(place, model):
         yield f"{place}.{key}"
         if field.is_required():
             yield f"{place}{_REQUIRES}{key}"
+        elif isinstance(field.default, _PLAIN):
+            yield f"{place}.{key} is by default {field.default!r}"
         yield from _values(f"{place}.{key}", field.annotation)
 
 
