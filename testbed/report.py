@@ -76,7 +76,7 @@ def ratio(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> str | None:
 
 def comparisons(results: Results, figures: Figures, own: Sequence[str]) -> Iterator[str]:
     """`own` names the user's policies."""
-    for name, rivals in (dict.fromkeys(own, ("reactive", "forecast")) | _RIVALS).items():
+    for name, rivals in (dict.fromkeys(own, ("reactive", *_RIVALS)) | _RIVALS).items():
         for rival in rivals:
             if {name, rival} <= figures.keys() and (times := ratio(figures[name], figures[rival])):
                 ours, theirs = results[name][0].title, results[rival][0].title

@@ -288,5 +288,7 @@ def play(
 
 
 def _failed(who: str, log: Path) -> CradioError:
-    last_lines = log.read_text(errors="replace").splitlines()[-12:]
+    """It quotes the end of the log, without the JSON log lines if there is an error message."""
+    lines = log.read_text(errors="replace").splitlines()
+    last_lines = ([line for line in lines if not line.startswith("{")] or lines)[-12:]
     return CradioError("\n  ".join([f"{who} failed", *last_lines]))
