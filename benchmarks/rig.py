@@ -1,4 +1,4 @@
-"""A testbed on loopback, a process a part: the broker, a daemon, its sensor and its watchers."""
+"""Starts a broker, daemons, sensors and clients on loopback, each in a process of its own."""
 
 import contextlib
 import os
@@ -49,7 +49,10 @@ class Daemon:
             return response.read()
 
     def totals(self) -> Counter[str]:
-        """From one scrape, each summed over its labels. A full parser would load the machine."""
+        """The counters of one scrape, summed over their labels.
+
+        A full parser would load the machine that is being measured.
+        """
         totals: Counter[str] = Counter()
         for name, value in _TOTAL.findall(self.get("/metrics")):
             totals[name.decode().removeprefix("cradio_")] += float(value)
@@ -62,7 +65,7 @@ def cpu_seconds_of(process: subprocess.Popen[bytes]) -> float:
 
 
 class Rig(contextlib.ExitStack):
-    """All that it starts is gone when its block ends."""
+    """Every process that it starts is stopped when its `with` block ends."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -71,7 +74,7 @@ class Rig(contextlib.ExitStack):
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
         self._log = self.enter_context((self.folder / "log").open("ab"))
         self.cores: set[int] = os.sched_getaffinity(0)
-        """For the processes that are started from now on."""
+        """The CPU cores of the processes that are started from now on."""
 
     def start(self, *command: object) -> subprocess.Popen[bytes]:
         cores = ",".join(map(str, self.cores))
@@ -82,7 +85,7 @@ class Rig(contextlib.ExitStack):
         return self.start(sys.executable, "-m", f"benchmarks.{name}", *arguments)
 
     def broker(self) -> int:
-        """Returns its port."""
+        """Start mosquitto, and return its port."""
         program = shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin")
         if program is None:
             sys.exit("this benchmark needs the Debian package mosquitto")
@@ -98,7 +101,7 @@ class Rig(contextlib.ExitStack):
         return self.start(CRADIO, "sensor", path)
 
     def daemon(self, settings: Settings, policy: str = "asr") -> Daemon:
-        """Once it is ready. It has a folder of its own, for the paths in its settings."""
+        """Start a daemon in a folder of its own, and wait until it is ready."""
         port = free_port()
         path = Path(tempfile.mkdtemp(dir=self.folder), "node.toml")
         write_toml(path, {"node": NODE, "seed": 1, "metrics": {"listen": port}, **settings})

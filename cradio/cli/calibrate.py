@@ -16,6 +16,7 @@ def calibrate(path: options.Config, file: File) -> None:
     """Measure a radio's own noise and spurs, for source.baseline.
 
     Take the antenna off first: any steady signal that the radio hears now is ignored later.
+    A node reads the file when it starts.
     """
     from cradio.background.signals import run_until_stopped
     from cradio.cli import output

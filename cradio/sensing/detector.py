@@ -153,16 +153,12 @@ class EnergyDetector:
         squares *= self._part_weights
         return np.add.reduceat(squares, self._edges, axis=2)[:, :, self._sum_of_channel]
 
-    def powers(self, spectra: NDArray[np.floating], columns: slice = slice(None)) -> Floats:
+    def powers(self, spectra: NDArray[np.floating]) -> Floats:
         """Of the columns, in each spectrum. A window with a sample that is not finite gives NaN."""
         with np.errstate(invalid="ignore", over="ignore"):
-            powers = _sums(spectra * self.weights, *self.ranges[:, columns]) * self._scale[columns]
+            powers = _sums(spectra * self.weights, *self.ranges) * self._scale
         powers[np.isinf(powers)] = np.nan
         return np.maximum(powers, _SILENCE, out=powers)
-
-    def levels_db(self, samples: NDArray[np.complex64]) -> NDArray[np.float32]:
-        """From (slots, slot_samples) to each channel's level, as (slots, channels)."""
-        return decibels(self.powers(self.measure(samples).spectra, self.channels))
 
     def noise_samples(self, windows: int = 1) -> Floats:
         """How many independent samples of white noise each column averages in so many windows."""

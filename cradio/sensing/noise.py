@@ -63,9 +63,12 @@ def quietest(powers: Floats, gate: Floats) -> tuple[Floats, NDArray[np.intp]]:
     """The mean of each column's lowest class of windows, and how many they are."""
     lowest = math.ceil(0.03 * (len(powers) - 1))
     mean = np.partition(powers, lowest, axis=0)[lowest]
+    count = np.zeros(len(mean), np.intp)
     for _ in range(8):
         quiet = powers <= mean * gate
-        count = quiet.sum(axis=0)
+        before, count = count, quiet.sum(axis=0)
+        if (count == before).all():
+            break
         mean = (powers * quiet).sum(axis=0) / count
     return mean, count
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from cradio.sensing import tuning
 from cradio.sensing.band import Band, Setup, compare_floors, window_samples
-from cradio.sensing.detector import EnergyDetector
+from cradio.sensing.detector import EnergyDetector, decibels
 from cradio.sensing.timeline import SampleClock, WindowCutter
 from cradio.slot.channels import Channel
 
@@ -30,6 +30,10 @@ def calibrated(samples, false_alarm=0.01, channels=CHANNELS, given=np.nan, basel
     return band
 
 
+def levels_db(detector, samples):
+    return decibels(detector.powers(detector.measure(samples).spectra))[:, detector.channels]
+
+
 def spectra(band, samples):
     return band.detector.measure(samples).spectra
 
@@ -49,8 +53,8 @@ def busy_shares(band, samples, per_slot=1):
 
 @given(st.floats(-3e4, 3e4), st.integers(200, 5000))
 def test_a_tone_has_its_power_in_its_channel_alone(offset, size):
-    levels = EnergyDetector(RATE, CENTER, CHANNELS, size).levels_db(
-        tone(2e5 + offset, 0.1, size)[None]
+    levels = levels_db(
+        EnergyDetector(RATE, CENTER, CHANNELS, size), tone(2e5 + offset, 0.1, size)[None]
     )
     assert levels[0, 2] == pytest.approx(-20, abs=0.05)
     assert levels[0, :2].max() < -80
@@ -59,7 +63,7 @@ def test_a_tone_has_its_power_in_its_channel_alone(offset, size):
 def test_noise_has_the_power_of_the_channels_width_and_a_notch_hides_the_spike():
     channels = [Channel("dc", CENTER, 100e3), Channel("out", CENTER + RATE / 2, 100e3)]
     detector = EnergyDetector(RATE, CENTER, channels, WINDOW, notch_dc=True)
-    levels = detector.levels_db(noise(500) + np.complex64(0.2))
+    levels = levels_db(detector, noise(500) + np.complex64(0.2))
     assert np.mean(10 ** (levels[:, 0] / 10)) == pytest.approx(2e-4 * 100e3 / RATE, rel=0.03)
     assert np.isnan(levels[:, 1]).all()
 
@@ -122,3 +126,13 @@ def test_samples_from_a_backlog_are_timed_by_their_position():
     clock = SampleClock(1000)
     assert clock.arrived(100, now=5.0) == 5.0
     assert clock.arrived(100, now=7.0) == pytest.approx(5.1, abs=1e-3)
+
+
+@pytest.mark.parametrize("count", [3, 30], ids=["by a matrix", "by reduceat"])
+def test_a_steady_tone_has_its_channels_level_in_every_segment(count):
+    channels = [Channel(str(n), CENTER + (9 - n) * 17e3, 70e3) for n in range(count)]
+    detector = EnergyDetector(RATE, CENTER, channels, WINDOW, notch_dc=True)
+    samples = (tone(140e3, 0.1) + tone(-12e3, 0.05) + 0.2)[None]
+    peaks = detector.measure(samples).peaks
+    assert peaks == pytest.approx(10 ** (levels_db(detector, samples) / 10), rel=0.02, abs=1e-6)
+    assert peaks[0, 1] == pytest.approx(0.01, rel=0.01)

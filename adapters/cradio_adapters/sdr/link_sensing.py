@@ -127,7 +127,8 @@ class LinkSensor:
 
     def _expect_links_until(self, moment: float) -> None:
         known = self._slot if self._context.links or self._paces else None
-        self._reader.request = self._reader.request._replace(links_until=moment, link_slot=known)
+        request = self._reader.request
+        self._reader.request = request._replace(links_until=moment, link_slot=known, strict=True)
 
     def _before_grants(self, slot: int, heard: Reading, decisions: Sequence[Decision]) -> None:
         # No grant outlives its slot, so the floor may learn again if the requests stop.
@@ -210,7 +211,7 @@ class LinkSensor:
             if retuning or others_wait:
                 if (left := give_up - now) <= 0:
                     return RETUNING
-            elif reader.stream.lag.late and (left := stale_at - now) <= 0:
+            elif reader.stream.late and (left := stale_at - now) <= 0:
                 return STALE
             await self._wait(left)
         return why_missed(reader)
@@ -228,7 +229,7 @@ class LinkSensor:
 def why_missed(reader: Reader) -> Missed:
     """For a slot in which the reader is down or calibrates."""
     stream = reader.stream
-    lagging = stream.stale or (stream.lag.late and not stream.fault and not reader.why_lost)
+    lagging = stream.stale or (stream.late and not stream.fault and not reader.why_lost)
     return STALE if lagging else SOURCE_DOWN
 
 

@@ -70,6 +70,8 @@ class Request(NamedTuple):
     """How many calibrations have been asked for, including the first."""
     calibration_seconds: float = 0.0
     """How long each tuning is to be calibrated for, if longer than usual."""
+    strict: bool = False
+    """Whether grants may rest on the states, here or at a node that they are reported to."""
     link_slot: float | None = None
     """The slot of the links that are served, if that is known."""
 
@@ -110,7 +112,7 @@ class Reader:
         self._calibrations_seen = 1
         self._cpu_seconds = self._windows_measured = 0.0
 
-        self.request = Request()
+        self.request = Request(strict=serves_links)
         self.history: History
 
         self.ready: Future[None] = Future()
@@ -164,6 +166,8 @@ class Reader:
             return f"the radio is lost: {lost}"
         if fault := self.stream.fault:
             return fault
+        if self.request.strict and (slow := self.stream.slow):
+            return slow
         if self._not_noise:
             return f"the radio's samples cannot be used: {_NOT_NOISE}"
         # A driver that hangs in a call cannot say so itself.
@@ -216,9 +220,10 @@ class Reader:
     def _await_rate(self) -> None:
         """Nothing is granted until a flowgraph's rate, which the settings only claim, is known."""
         if self.stream.receiver.fixed_center_hz is not None:
-            stride = self.bands[0].setup.window
-            for _ in self._batches(self.bands[0], stride, lambda: not self.stream.measured_rate):
-                pass
+            band, give_up = self.bands[0], time.monotonic() + _USELESS_SECONDS
+            for _ in self._batches(band, band.setup.window, lambda: not self.stream.measured_rate):
+                if time.monotonic() > give_up:
+                    break  # it has too many gaps, and their notice says so
             self.arrived = None
 
     def _plan_bands(self) -> None:
@@ -256,20 +261,23 @@ class Reader:
         self.timing, self.history = timing, History(timing)
 
     def _calibrate(self) -> None:
-        request, again = self.request, self.calibrations > 0
+        request = self.request
+        by_operator = self.calibrations > 0 and not request.calibration_seconds
+        # An operator who accepts a lag has not vouched for the band's level.
+        trust_level = by_operator and not self.stream.stale
         if not self.stream.receiver.noiseless:
             seconds = max(_CALIBRATION_SECONDS / len(self.bands), request.calibration_seconds)
             most = _MOST_CALIBRATION_BINS // self.bands[0].detector.fft_size
             windows = max(_FEWEST_CALIBRATION_WINDOWS, min(most, int(seconds / self.timing.window)))
             # Downwards, so that the radio ends up where a policy starts.
             for band in reversed(self.bands):
-                band.calibrate(self._spectra(band, windows), trust_level=again)
+                band.calibrate(self._spectra(band, windows), trust_level=trust_level)
             bypass = self.stream.receiver.bypass_below_hz
             compare_floors([band for band in self.bands if band.center_hz < bypass])
             compare_floors([band for band in self.bands if band.center_hz >= bypass])
             self.images.start(self.bands)
         self.history.clear()
-        if again:
+        if by_operator:
             self.changes.recalibrated()
         self.calibrations = request.calibrations
 
@@ -358,7 +366,7 @@ class Reader:
         while wanted():
             chunk = self._read()
             before, self._alive_at = self._alive_at, time.monotonic()
-            # Opening the stream again would not mend its fault, and would only forget it.
+            # Opening the stream again would not cure its fault, and would only forget it.
             waited = 0.0 if stream.fault else waited + min(self._alive_at - before, 0.1)
             if waited > patience:
                 slow = "it overflows or falls behind; lower source.sample_rate"
@@ -381,6 +389,7 @@ class Reader:
             self._calibrations_seen = request.calibrations
             stream.accept_lag()
         stream.set_slot(request.link_slot, self._slot_seconds or self.timing.own_slot)
+        stream.tolerates_slow = not request.strict
         chunk = stream.read()
         if stream.fault:
             # The node starts all the same and says what is wrong, since the stream may be mended.

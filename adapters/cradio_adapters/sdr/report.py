@@ -24,7 +24,7 @@ _NAMES_SHOWN = 6
 
 
 def _by_channel(reader: Reader, values: Callable[[Band], Floats]) -> Floats:
-    """A channel that several bands see gets the value of the one in use."""
+    """A channel that several bands hold gets its value from the band in use."""
     result = np.full(len(reader.wanted.setup.channels), np.nan)
     for band in [*reader.bands, reader.wanted]:
         result[band.channels] = values(band)
@@ -144,7 +144,8 @@ def survey(band: Band, windows: int) -> Survey:
     subbands, bins = detector.subbands, detector.bins
     limits = criteria.floor.power[:-1][subbands] * criteria.tests.thresholds(windows, 1.0).subbands
     narrow = np.full(len(band.channels), np.nan)
-    np.fmax.at(narrow, detector.parents, limits / bins[subbands])
+    narrowest = bins[subbands] == bins[subbands].min(initial=detector.fft_size)
+    np.fmin.at(narrow, detector.parents[narrowest], (limits / bins[subbands])[narrowest])
     return Survey(
         detector.periodogram.frequencies_hz,
         detector.periodogram.bin_hz,
@@ -226,6 +227,8 @@ def running_notices(reader: Reader) -> list[str]:
         notices.append(f"no channel is sensed, since {fault}")
     elif fault := stream.latest_fault:
         notices.append(f"for a while no channel was sensed, since {fault}")
+    if slow := stream.slow:
+        notices.append(f"{slow}; a node with links would grant nothing")
     if accepted := stream.lag.accepted:
         notices.append(f"lags of the stream that source.accept_lag_after has accepted: {accepted}")
     if reader.worst_clipping_ratio > CLIPPING_LIMIT:

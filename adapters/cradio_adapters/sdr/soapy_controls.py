@@ -54,7 +54,7 @@ class Controls:
         return max(narrower, default=width) or None
 
     def set_gain(self, gain: float | Mapping[str, float] | None) -> str:
-        """Returns the gain that it has then, in words."""
+        """Returns the gain that the device took, as text for `cradio check`."""
         device, profile = self._device, self._profile
         if device.call("hasGainMode"):
             device.call("setGainMode", False)
@@ -96,9 +96,9 @@ class Controls:
         return ", ".join(shown)
 
     def _switch(self, refusal: str, *, on: bool) -> None:
-        """By the overall gain, after which the stages get their own values back.
+        """Switch a stage by setting the overall gain, then give each stage its own value back.
 
-        On is the middle of its range: at the top, the HackRF's driver asks too much of its VGA.
+        The middle of the range switches it on. At the top, the HackRF's driver overdrives its VGA.
         """
         device = self._device
         before = {
@@ -110,7 +110,7 @@ class Controls:
             self._set(refusal, "setGainElement", stage, gain)
 
     def _check_range(self, key: str, gain: float, lowest: float, highest: float) -> str:
-        """Returns the words that refuse this gain. A driver without a range gives 0 to 0."""
+        """Returns how an error about this gain begins. A driver with no range gives 0 to 0."""
         refusal = f"{key}: {self._name} has no gain of {gain:g} dB"
         if lowest < highest and not lowest - _GAIN_ERROR_DB <= gain <= highest + _GAIN_ERROR_DB:
             raise InputError(f"{refusal}; choose from {lowest:g} to {highest:g}")
@@ -129,7 +129,7 @@ def _check_taken(refusal: str, wanted: float, taken: float) -> None:
 
 
 def _filter_for(rate: float, widths: Ranges) -> float | None:
-    """The narrowest that leaves the band flat, or else the widest within the rate."""
+    """The narrowest filter that leaves the band flat, or else the widest within the rate."""
     ideal = _WANTED_FILTER_SHARE * rate
     offered = [min(max(ideal, low), high) for low, high in widths if low <= rate]
     return min((each for each in offered if each >= ideal), default=max(offered, default=None))

@@ -18,26 +18,26 @@ class Profile(NamedTuple):
     rates: Ranges = ()
     """The sample rates that work, where the driver's own list is wrong."""
     rates_are_suggestions: bool = False
-    """Whether those between the listed ones work too."""
+    """Whether rates between the listed ones work too."""
     default_gain: float | None = None
     """In dB, where the middle of the range could damage the radio or overload it."""
     split_gain: Callable[[float], dict[str, float]] | None = None
-    """An overall gain by stage, where the driver's own split is unwise."""
+    """Divides an overall gain among the stages, where the driver's own way is unsafe."""
     gain_steps: Mapping[str, float] = {}
     """The hardware rounds a stage down to a multiple of this, and the driver does not say so."""
     switched_stage: str | None = None
-    """One that is on or off, and that only an overall gain switches: by name it is just noted."""
+    """A stage that is on or off. Only an overall gain switches it, and its own setter does not."""
     has_timestamps: bool = False
     """Whether its timestamps come from the radio's own clock. Those of the RTL-SDR's driver count
     bytes as they arrive, so they run at twice the speed and show no loss."""
     remembers_devices: bool = False
     """Whether it searches only once, and so keeps the address of a device that was replugged."""
     also_check: str = ""
-    """Ends the advice on a device that cannot be opened."""
+    """It is added to the error for a device that cannot be opened."""
 
 
 def _hackrf_stages(gain: float) -> dict[str, float]:
-    """A strong signal can destroy the front amplifier, so it is on only where nothing else does."""
+    """A strong signal can destroy the front amplifier, so it is used only as a last resort."""
     amplifier = 14 * (gain > 102)
     lna = min(40, max(0, 0.6 * (gain - amplifier)) // 8 * 8)
     vga = min(62, max(0, 2 * round((gain - amplifier - lna) / 2)))

@@ -129,7 +129,7 @@ class RadioSource(Source):
             if retuning := self._retuning(band):
                 if (left := began + self._patience_for_retune() - now) <= 0:
                     return RETUNING
-            elif reader.stream.lag.late and (left := stale_at - now) <= 0:
+            elif reader.stream.late and (left := stale_at - now) <= 0:
                 return STALE
             await self._wait(left)
             if retuning:
@@ -209,6 +209,7 @@ class RadioSource(Source):
 
     async def sweep(self) -> Sweep:
         reader = self._reader
+        reader.request = reader.request._replace(strict=True)  # `cradio sensor` reports sweeps
         states = np.full(len(self._home), UNKNOWN, np.int8)
         levels = np.full(len(states), np.nan)
         # Always in one order, so that each channel is sampled at even intervals.

@@ -32,6 +32,8 @@ _DISCARD_LAG_SECONDS = 0.2  # samples that are later than this are not even meas
 _MOST_LAG_SECONDS = 0.1  # however long the slot is
 _JITTER_SECONDS = 0.02  # is allowed however short the slot is, unless links are served
 _POLL_SECONDS = 0.01  # also how long a retune or a stop can wait for a read
+_SLOWEST_TOLERATED = 0.6  # of the sample rate
+_EMPTY_QUEUE_SECONDS = 0.001  # a read that waits this long has found no backlog
 _PAUSE_SECONDS = 1.0
 _START_SECONDS = 3.0  # some radios calibrate before their first sample
 _FIRST_SETTLE_SECONDS = 0.2  # a new gain and sample rate take longer than a new frequency
@@ -65,6 +67,13 @@ class Stream:
         """While the stream is open but must not be used: why, and what to do."""
         self.stale = False
         """Whether lag is that fault."""
+        self.late = False
+        """Whether the driver's latest whole block lagged by more than a slot."""
+        self.tolerates_slow = False
+        """Whether a stream that is somewhat too slow may be used, since no grant rests on it. A
+        simulation that sleeps between its frames is such a stream."""
+        self.slow: str | None = None
+        """The notice about it, once it has been tolerated."""
         self.latest_fault: str | None = None
 
     @property
@@ -96,7 +105,7 @@ class Stream:
 
     def close(self) -> None:
         self.healthy = self.stale = False
-        self.center_hz = self.fault = None
+        self.center_hz = self.fault = self.slow = None
         self.receiver.close()
 
     def set_slot(self, link_slot: float | None, slot: float) -> None:
@@ -151,9 +160,13 @@ class Stream:
         if not len(samples):
             return None
         idle = min(self._waited, self.block_seconds + _POLL_SECONDS) * at_rest
+        if self.slow and self.late and idle > _EMPTY_QUEUE_SECONDS:
+            self.lag.reset()  # the count of samples cannot time such a stream
         self._waited, self._pause_allowed = 0.0, _PAUSE_SECONDS
         self._position += len(samples) / self.receiver.sample_rate
         lag = self.lag.observe(self._position, now)
+        if self.receiver.at_rest:
+            self.late = self.lag.late
         assert self._meter
         self._meter.arrived(len(samples), now, lag)
         settling_time = self._clock.arrived(len(samples), now, idle)
@@ -168,7 +181,7 @@ class Stream:
         return chunk._replace(captured=now - lag) if chunk else None
 
     def _find_fault(self) -> str | None:
-        """Raises a RadioLostError for the faults that opening the radio again can mend."""
+        """Raises a RadioLostError for the faults that opening the radio again can cure."""
         receiver, self.stale = self.receiver, False
         if receiver.contradiction:
             return receiver.contradiction
@@ -177,13 +190,18 @@ class Stream:
             if receiver.fixed_center_hz is None:
                 raise RadioLostError(fault)
             return fault
-        if self._meter and self._meter.rate and self._meter.rate_is_wrong:
-            return (
-                f"samples arrive at about {format_si(self._meter.rate, 'S/s', 3)}, not at "
-                f"{format_si(receiver.sample_rate, 'S/s')}, so the channels would be looked for at "
-                "the wrong frequencies; correct source.sample_rate, or lower it if the connection "
-                "or this computer is too slow"
+        if not self.tolerates_slow:
+            self.slow = None
+        if self._meter and (rate := self._meter.rate) and self._meter.rate_is_wrong:
+            fault = (
+                f"samples arrive at about {format_si(rate, 'S/s', 3)}, not at "
+                f"{format_si(receiver.sample_rate, 'S/s')}, so their frequencies or their ages are "
+                "wrong; correct source.sample_rate, or lower it if the sender, the connection or "
+                "this computer is too slow"
             )
+            if not (self.tolerates_slow and _SLOWEST_TOLERATED < rate / receiver.sample_rate < 1):
+                return fault
+            self.slow = fault
         if not self.lag.lasting:
             return None
         behind = format_duration(float(f"{self.lag.lag:.2g}"))
@@ -222,7 +240,7 @@ class Stream:
         self._restart_lag()
 
     def _restart_lag(self) -> None:
-        self._position = 0.0
+        self._position, self.late = 0.0, False
         self.lag.reset()
         if self._meter:
             self._meter.restart()

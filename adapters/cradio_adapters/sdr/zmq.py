@@ -86,7 +86,7 @@ class ZmqReceiver(Receiver):
         self._timestamps = Timestamps()
         self._contradictions: dict[str, str] = {}
         self.contradiction = None
-        # The sink shakes hands only with its own kind of peer, so nobody need say which it is.
+        # A sink completes the handshake only with its own kind of peer, so both are tried.
         sockets = [self._connect(zmq.SUB), self._connect(zmq.PULL)]
         sockets[0].subscribe(self._key or b"")
         ready, _, _ = zmq.select(sockets, [], [], _FIRST_FRAME_SECONDS)
@@ -99,7 +99,7 @@ class ZmqReceiver(Receiver):
         sockets.remove(self._socket)
         sockets[0].close()
         self._disconnections = self._socket.get_monitor_socket(zmq.EVENT_DISCONNECTED)
-        self.block_samples = self._watch_bursts()
+        self.block_samples = self._measure_blocks()
 
     def _connect(self, kind: int) -> Any:
         socket = self._context.socket(kind)
@@ -118,8 +118,8 @@ class ZmqReceiver(Receiver):
             ) from error
         return socket
 
-    def _watch_bursts(self) -> int:
-        """A flowgraph passes on its radio's blocks, however it frames them: see how long they are.
+    def _measure_blocks(self) -> int:
+        """Measure how long the radio's blocks are, which a flowgraph passes on in bursts.
 
         This also empties the queue that a PUSH sink built up while nobody listened.
         """

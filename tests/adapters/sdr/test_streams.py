@@ -212,6 +212,19 @@ def test_check_measures_the_real_rate(speed, tmp_path, capsys):
     assert {each["state"] for each in result["channels"]} == {"unknown"}
 
 
+async def test_a_stream_that_is_a_little_slow_gives_states_but_nothing_to_grant_on():
+    with Sender(speed=0.9) as sender:
+        loaded = config.build(tables(sender.port) | {"links": []})
+        async with daemon.open_source(loaded) as (source, _), asyncio.timeout(40):
+            for _ in range(30):
+                await asyncio.sleep(0.05)
+                while not isinstance(await source.sense(Decision(1, 0, 0)), Observation):
+                    await asyncio.sleep(0.01)
+            assert any("a node with links would grant nothing" in each for each in source.notices)
+            assert not isinstance(await outcome(source), Observation)
+            await until_down(source, "not at 256 kS/s")
+
+
 GNU_RADIO = """
 import sys, pmt
 from gnuradio import analog, blocks, gr, zeromq
