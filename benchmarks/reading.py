@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from datetime import datetime, timedelta
 from functools import partial
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from benchmarks.harness import CRADIO, PEERS, Row, ask_peer, cpu_seconds, in_tur
 from cradio.traces import Trace, TraceOptions
 
 MB = 10**6
+_START = datetime(2026, 1, 2, 3, 4)
 _RANDOM = np.random.default_rng(9)
 # A child's peak memory starts at its parent's, so a small process starts the one to be measured.
 _METER = """
@@ -32,7 +34,7 @@ def _sweeps(hops: int, bins: int, width: int, samples: int, repeat: bool) -> byt
     count = 300_000 // (hops * bins) * hops
     lows = [2_400_000_000 + n % hops * width for n in range(count)]
     heads = [
-        f"2026-01-02, 03:04:{n // hops % 60:02}, {low}, {low + width}, "
+        f"{_START:%Y-%m-%d, %H:%M}:{n // hops % 60:02}, {low}, {low + width}, "
         f"{width / bins:.2f}, {samples}, "
         for n, low in enumerate(lows)
     ]
@@ -45,7 +47,7 @@ def _table(cells: np.ndarray, form: str) -> bytes:
 
 
 def _levels(form: str) -> bytes:
-    """More different cells than the reader can remember, where the form has the digits."""
+    """With enough digits, these are more different cells than the reader's cache holds."""
     return _table(_RANDOM.normal(-80, 9, (50_000, 16)), form)
 
 
@@ -64,13 +66,15 @@ PIECES = {
 def _write(path: Path, kind: str, megabytes: int) -> Path:
     piece = PIECES[kind]()
     with path.open("wb") as file:
-        for _ in range(round(megabytes * MB / len(piece))):
-            file.write(piece)
+        for count in range(round(megabytes * MB / len(piece))):
+            # Each piece gets a minute of its own, or its sweeps would be left out as copies.
+            minute = f"{_START + timedelta(minutes=count):%Y-%m-%d, %H:%M}"
+            file.write(piece.replace(f"{_START:%Y-%m-%d, %H:%M}".encode(), minute.encode()))
     return path
 
 
 def _read(path: Path) -> dict[str, float]:
-    """All the way to states, with a threshold of its own choosing."""
+    """Times the reading all the way to states, with an automatic threshold."""
 
     def read() -> None:
         with Trace(path, TraceOptions()) as trace:

@@ -49,7 +49,7 @@ _decode_json = json.JSONDecoder().raw_decode
 
 def is_document(stream: Stream) -> bool:
     """Whether it is JSON that cannot be read line by line."""
-    head = stream.peek(1)[: 1 << 20]
+    head = stream.peek(1)
     first, _, rest = (text := head.decode(detect_encoding(head[:4096]), "ignore")).partition("\n")
     by_line = first.rstrip().endswith(("}", "]")) and (rest.strip() or stream.live)
     return bool(_JSON.match(text.lstrip("\ufeff \t\r\n"))) and not by_line
@@ -95,11 +95,11 @@ def _arrays(name: str, value: Any) -> Iterator[Array | None]:
 
 def find_format(text: Text) -> str | None:
     """Which kind of records the first lines hold, if any."""
-    lines = [decode(line[:2000]) for line in text.sample[:64] if line.strip()[:1] not in b"#"]
+    lines = [decode(line[:400]) for line in text.sample[:64] if line.strip()[:1] not in b"#"]
     if 3 * sum(bool(_JSON.search(line)) for line in lines) > len(lines):
         return "json"
     shapes: Counter[tuple[str, ...]] = Counter()
-    for line in lines:
+    for line in filter(re.compile("[A-Za-z]{2}|=").search, lines):
         rest = line[lead.end() :] if (lead := _LEADING_TIME.match(line)) else line
         keys = tuple(pair[0] for pair in _PAIR.findall(rest))
         if len(set(keys)) == len(keys) > ("=" not in rest):

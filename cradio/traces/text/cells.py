@@ -2,7 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, Final
 
 import numpy as np
@@ -35,7 +36,8 @@ _SCATTER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio
 _PATIENCE = 8  # the cache is given up after this many batches in a row with mostly new cells
 
 
-def find_separator(lines: Sequence[bytes]) -> bytes:
+@lru_cache(maxsize=1)  # each reader that is tried asks about the same sample
+def find_separator(lines: tuple[bytes, ...]) -> bytes:
     """The separator that most lines of data use."""
     votes: Counter[bytes] = Counter()
     for line in lines:
@@ -52,6 +54,8 @@ def find_separator(lines: Sequence[bytes]) -> bytes:
             found = SPACES  # with decimal commas
         values = sum(parse_cell(word)[0] != TEXT for word in words)
         votes[found] += 1 + 20 * (2 * values >= len(words))
+        if 2 * votes[found] > 21 * len(lines):  # no other can overtake it
+            break
     return max(votes, key=votes.__getitem__, default=b",")
 
 

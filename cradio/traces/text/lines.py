@@ -47,13 +47,9 @@ class Text:
             enough = _LIVE_SAMPLE_LINES if live or size > _SAMPLE_BYTES else _SAMPLE_LINES
             if rows >= enough or size > MAX_LINE_BYTES:
                 break
-        self.sample: list[bytes] = []
-        rows = 0
-        for line in b"".join(chunk.data for chunk in self._head).split(b"\n", 1 << 16)[:-1]:
-            self.sample.append(line)
-            rows += bool(line.strip()) and not line.startswith(b"#")
-            if rows >= _SAMPLE_LINES:
-                break
+        lines = b"".join(chunk.data for chunk in self._head).split(b"\n", 1 << 16)[:-1]
+        ends = (at for at, line in enumerate(lines, 1) if line.strip() and line[:1] != b"#")
+        self.sample = tuple(lines[: next(islice(ends, _SAMPLE_LINES - 1, None), None)])
 
     def __iter__(self) -> Iterator[Chunk]:
         while self._head:
