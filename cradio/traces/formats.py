@@ -8,7 +8,7 @@ from pathlib import Path
 
 from cradio.errors import InputError
 from cradio.traces.containers import hdf5, matlab, npy, parquet, records, workbook
-from cradio.traces.iq import gnuradio, samples, sigmf, wav
+from cradio.traces.iq import headers, samples, sigmf
 from cradio.traces.options import RAW_IQ, SELF_DESCRIBING, SWEEP_WRITERS, raw_format_of
 from cradio.traces.reading import Reading, Request
 from cradio.traces.stream import Archive, Files, Folder, Stream
@@ -52,12 +52,12 @@ def read(path: Path, files: Files, request: Request) -> Reading:
 
 def _read_container(stream: Stream, files: Files, request: Request) -> Reading | None:
     head, form = _head(stream), request.options.format
-    if wav.MAGIC.match(head) or gnuradio.MAGIC.match(head):
+    if headers.WAV.match(head) or headers.GNU_RADIO.match(head):
         if form in RAW_IQ:
             request.notes.add(f"its header describes its samples, so --format {form} was ignored")
-        if gnuradio.MAGIC.match(head):
-            return gnuradio.read(stream, request)
-        return wav.read(files.on_disk(stream), stream.name, files, request)
+        if headers.GNU_RADIO.match(head):
+            return headers.read_gnuradio(stream, request)
+        return headers.read_wav(files.on_disk(stream), stream.name, files, request)
     if form in RAW_IQ:
         return None
     if head.startswith((hdf5.MAGIC, b"MATLAB 7.3 MAT")):

@@ -83,17 +83,16 @@ class Occupancy:
         self._last = states[-1:]
 
     def as_json(self) -> dict[str, Any]:
-        trace = self._trace
         return {
-            "doubts": trace.doubts,
-            "format": trace.format,
-            "span_hz": trace.span_hz,
+            "doubts": self._trace.doubts,
+            "format": self._trace.format,
+            "span_hz": self._trace.span_hz,
             "slots": self.slots,
-            "slot_seconds": trace.slot_seconds,
-            "threshold_db": trace.threshold_db,
-            "level_unit": trace.unit if trace.has_levels else None,
+            "slot_seconds": self._trace.slot_seconds,
+            "threshold_db": self._trace.threshold_db,
+            "level_unit": self._trace.unit if self._trace.has_levels else None,
             "channels": list(self._channels()),
-            "notices": trace.notices,
+            "notices": self._trace.notices,
         }
 
     def _channels(self) -> Iterator[dict[str, Any]]:

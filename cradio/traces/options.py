@@ -23,7 +23,6 @@ SELF_DESCRIBING: Final = ("npz", "mat", "hdf5", "parquet", "xlsx", "wav", "gnura
 _TABLES = ("table", "json", "key_value", "npy")
 _OTHER_SWEEPS = ("hackrf_sweep_bin", "soapy_power_bin", "rtl_power_fftw")
 FORMATS: Final = (*_TABLES, *SWEEP_WRITERS, *_OTHER_SWEEPS, "sigmf", *RAW_IQ, *SELF_DESCRIBING)
-LevelUnit = Literal["db", "negated-db", "linear", "energy", "percent"]
 _ALIASES = {"rx_power": "rtl_power", "cfile": "cf32", "ci8": "cs8", "ci16": "cs16"}
 # Universal Radio Hacker's endings count the bits of I and Q together.
 _ALIASES |= {"complex16u": "cu8", "complex16s": "cs8", "complex32u": "cu16", "complex32s": "cs16"}
@@ -64,6 +63,7 @@ def _as_text(value: object) -> object:
 
 
 _Level = Annotated[float, BeforeValidator(without_db), Field(ge=-1e30, le=1e30)]
+_Unit = Literal["db", "negated-db", "linear", "energy", "percent"]
 _Name = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
 
 
@@ -71,7 +71,7 @@ class TraceOptions(Section):
     channels: Annotated[tuple[str, ...], BeforeValidator(_as_items)] = ()
     """Ranges, centre/width pairs, presets or column names; an item may list several."""
     threshold_db: _Level | None = None
-    level_unit: Annotated[LevelUnit, BeforeValidator(_usual_unit)] | None = None
+    level_unit: Annotated[_Unit, BeforeValidator(_usual_unit)] | None = None
     one_means: Annotated[Literal["idle", "busy"], AnyCase] | None = None
     transpose: bool = False
     time_column: _Name | None = None

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Final
 
 from cradio.errors import InputError, unknown
@@ -160,17 +160,12 @@ def with_settings(channels: Sequence[Channel], request: Request) -> tuple[Channe
             f"[[channels]] names {listed(missing)}, which source.channels does not give; "
             "keep one of the two plans"
         )
-    return tuple(filled(each, given.get(each.name, each)) for each in channels)
+    return tuple(_completed(c, given[c.name]) if c.name in given else c for c in channels)
 
 
-def filled(channel: Channel, other: Channel) -> Channel:
+def _completed(channel: Channel, other: Channel) -> Channel:
     """`channel`, with what it lacks taken from `other`."""
-    return Channel(
-        channel.name,
-        other.center_hz if channel.center_hz is None else channel.center_hz,
-        channel.width_hz or other.width_hz,
-        channel.bitrate or other.bitrate,
-    )
+    return replace(other, **{key: x for key, x in asdict(channel).items() if x is not None})
 
 
 def overlap(channel: Channel, bands: Sequence[Band]) -> float:

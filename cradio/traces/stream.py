@@ -254,6 +254,7 @@ class Archive(Folder):
     """Nothing is unpacked to disk, but an archive from a pipe is first kept in a temporary file."""
 
     def __init__(self, files: Files, path: Path, stream: Stream) -> None:
+        self.sizes: dict[str, int] = {}  # of a zip archive's members, unpacked
         self._zipped = stream.peek(2).startswith(b"PK")
         super().__init__(files, files.on_disk(stream) if stream.live or self._zipped else path)
         with damage(_ARCHIVE):
@@ -277,11 +278,6 @@ class Archive(Folder):
         self._folder = PurePosixPath(names[0]).parent
         return self.member(names[0])
 
-    def sizes(self) -> dict[str, int]:
-        """The unpacked sizes of a zip archive's members."""
-        with damage(_ARCHIVE), zipfile.ZipFile(self.path) as zipped:
-            return {each.filename: each.file_size for each in zipped.infolist()}
-
     def open(self, name: str) -> Stream | None:
         found = [each for each in self.names if PurePosixPath(each) == self._folder / name]
         return self.member(found[0]) if found else None
@@ -297,6 +293,7 @@ class Archive(Folder):
             with zipfile.ZipFile(self.path) as zipped:
                 _check_count(len(zipped.infolist()))
                 for info in filter(lambda info: not info.is_dir(), zipped.infolist()):
+                    self.sizes[info.filename] = info.file_size
                     yield info.filename, self._unzipped(zipped, info)
             return
         stream: Any = self._files.open(self.path)

@@ -98,13 +98,10 @@ class _Copies:
             return again[:0]
         # A few states may well be equal by chance, and so may rows that seldom change.
         enough = len(again) * rows.shape[1] >= (12 if rows.dtype == np.int8 else 2)
-        lively = 2 * _changes(rows) > len(rows) - len(again) - 1 or _changes(rows[again]) >= 8
+        changes = [(each[1:] != each[:-1]).any(axis=1).sum() for each in (rows, rows[again])]
+        lively = bool(2 * changes[0] > len(rows) - len(again) - 1 or changes[1] >= 8)
         self._found |= enough and lively
         return again if self._found else again[:0]
-
-
-def _changes(rows: NDArray[Any]) -> int:
-    return int((rows[1:] != rows[:-1]).any(axis=1).sum())
 
 
 class Timeline:

@@ -29,6 +29,7 @@ CALIBRATION_LEVELS: Final = 1 << 21
 PATIENCE_SECONDS: Final = 10.0
 """How long a slow pipe is read ahead, before its slots are handed on as they come."""
 
+_UNKNOWN_STATES = "states with no data, which count as neither idle nor busy"
 _BLOCK_ROWS = 1 << 15
 _GAP_CELLS = 1 << 17
 
@@ -175,7 +176,10 @@ class Trace(AbstractContextManager["Trace"]):
             if most_cells and not isinstance(rows, int):
                 self._check_size(rows_read := rows_read + len(rows), most_cells)
             for block in self._blocks_of(rows):
-                no_data &= self._count_unknown(block)
+                holes = block.states == UNKNOWN
+                no_data &= holes.any() and holes.all(axis=0)
+                place = f"slot {block.first_slot + holes.argmax() // len(no_data)}"
+                self._notes.count(_UNKNOWN_STATES, np.count_nonzero(holes), place)
                 self._slots += len(block.states)
                 yield block
         names = listed([self.channels[each].name for each in np.flatnonzero(no_data)])
@@ -192,16 +196,6 @@ class Trace(AbstractContextManager["Trace"]):
     def _next_rows(self) -> NDArray[Any] | int | None:
         with self._reading_the_file():
             return self._ahead.popleft() if self._ahead else next(self._rows, None)
-
-    def _count_unknown(self, block: Block) -> NDArray[np.bool_] | bool:
-        """Returns which channels are unknown throughout the block."""
-        if block.states.min() != UNKNOWN:
-            return False
-        holes = block.states == UNKNOWN
-        what = "states with no data, which count as neither idle nor busy"
-        place = f"slot {block.first_slot + holes.any(axis=1).argmax()}"
-        self._notes.count(what, np.count_nonzero(holes), place)
-        return np.asarray(holes.all(axis=0))
 
     def _check_size(self, slots_read: int, most_cells: int) -> None:
         width, slots = len(self.channels), self._reading.least_slots or 0

@@ -13,7 +13,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import chain
+from itertools import chain, islice
 from typing import Any, Final, TypeAlias
 
 import numpy as np
@@ -121,9 +121,7 @@ def read_lines(form: str, text: Text, request: Request) -> Reading:
                 request.notes.count(what, 1, f"{text.unit} {number}, {shown(raw)}")
 
     batches = (list(records(*chunk)) for chunk in text)
-    head = next(batches)
-    while len(head) < len(text.sample) // 4 and (more := next(batches, None)) is not None:
-        head += more
+    head = list(chain.from_iterable(islice(batches, text.sampled_chunks)))
     return _read(form, chain([head], batches), request, live=text.live)
 
 

@@ -22,7 +22,7 @@ _BATCH_ROWS = 256
 
 def read_text(archive: Archive, files: Files, request: Request) -> Text:
     openpyxl = import_extra("openpyxl", "xlsx")
-    sizes = archive.sizes()
+    sizes = archive.sizes
     check_expansion(sum(sizes.values()), archive.path.stat().st_size)
     held = [name for name in sizes if name.endswith(".xml") and "worksheets/" not in name]
     check_held("its text and styles", sum(sizes[name] for name in held))

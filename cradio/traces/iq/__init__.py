@@ -1,1 +1,1 @@
-"""IQ samples, raw or described by SigMF."""
+"""IQ samples, raw or described by a header or by SigMF."""

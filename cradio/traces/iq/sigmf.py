@@ -54,9 +54,6 @@ class _Capture(_Model):
     header_bytes: _Count = 0
 
 
-_CAPTURE_KEYS = [f"core:{name}" for name in _Capture.model_fields]
-
-
 class _Metadata(_Model):
     whole: _Global = Field(alias="global")
     captures: list[_Capture] = Field([], alias="captures")
@@ -103,7 +100,7 @@ def _without_annotations(keys: dict[str, Any]) -> dict[str, Any]:
     """Annotations can be most of the file, and look like captures: keep what those would need."""
     if "core:sample_start" not in keys or "core:datatype" in keys:
         return keys
-    return {key: keys[key] for key in _CAPTURE_KEYS if key in keys}
+    return {key: keys[key] for key in keys if key[len("core:") :] in _Capture.model_fields}
 
 
 def _captures(metadata: _Metadata, request: Request) -> list[Capture]:

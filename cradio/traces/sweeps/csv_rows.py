@@ -33,6 +33,7 @@ _STATUS = re.compile(
 )
 # A large number after the first cell, as hz_high is. A line without one is not a hop.
 _LARGE = re.compile(rb"[,;|\s].*?(\d{5}|\d[eE]|\d[., ']\d{3}[., '\"]|[\x80-\xff])")
+_WRAPPED = "it has negative frequencies, as rx_power writes where they wrap at 32 bits"
 _WRAPPED_HZ = -1e7
 _FIX = "correct or delete that line"
 
@@ -106,7 +107,13 @@ class _Parser:
         kinds, fields = cells.parse(np.arange(column, column + 3)[:, None] + cells.first[rows])
         if (fields[:2] < _WRAPPED_HZ).any():
             fields[:2] = _unwrapped(fields[:2])
-            self._note_wrapped(fields[0], fields[1])
+            if not self._planned:
+                plan = f"{fields[0].min():.0f}:{fields[1].max():.0f}:{np.ptp(fields[:2, 0]):.0f}"
+                raise InputError(
+                    f"{_WRAPPED}, so its band is known only to a multiple of 2^32 Hz; confirm it "
+                    f"with a plan, as in --channels {plan}"
+                )
+            self._notes.add(f"{_WRAPPED}; 2^32 Hz was added to them")
         valid = (kinds == NUMBER).all(axis=0) & (fields[0] >= 0) & (fields[0] < fields[1])
         valid &= (fields[1] < MAX_HZ) & (fields[2] > 1e-3) & (fields[2] < MAX_HZ)
         rows, fields = rows[valid], fields[:, valid]
@@ -123,7 +130,7 @@ class _Parser:
             kept = np.repeat(valid, counts)
             rows, fields, counts = rows[valid], fields[:, valid], counts[valid]
             kinds, values = kinds[kept], values[kept]
-        if len(rows) < len(cells):
+        if len(rows) < len(filled):
             for row in np.setdiff1d(np.flatnonzero(filled), rows, assume_unique=True).tolist():
                 self._skip(cells, row, chunk.line + row)
         if not len(rows):
@@ -148,15 +155,6 @@ class _Parser:
         first_center, step, counts, values = self._place(low, high, step, counts, values)
         levels = values.astype(np.float32)
         yield Hops(low, high, first_center, step, counts, levels, times)
-
-    def _note_wrapped(self, low: Floats, high: Floats) -> None:
-        cause = "it has negative frequencies, as rx_power writes where they wrap at 32 bits"
-        if not self._planned:
-            raise InputError(
-                f"{cause}, so its band is known only to a multiple of 2^32 Hz; confirm it with a "
-                f"plan, as in --channels {low.min():.0f}:{high.max():.0f}:{high[0] - low[0]:.0f}"
-            )
-        self._notes.add(f"{cause}; 2^32 Hz was added to them")
 
     def _skip(self, cells: Cells, row: int, number: int) -> None:
         """Pass over a line that is not a row, unless it is a damaged one."""

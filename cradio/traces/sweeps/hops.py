@@ -49,8 +49,7 @@ def read_sweeps(
     """The band, the order of hops and the unit are learned from the first sweeps."""
     head, hops = _read_head(batches)
     bands = plans.merged(set(hops))
-    bin_hz = float(head[0].step[0])
-    channels = plans.choose_plan(request, bands, bin_hz)
+    channels = plans.choose_plan(request, bands, float(head[0].step[0]))
     notes = request.notes
     if partial := [each.name for each in channels if 0 < plans.overlap(each, bands) < 0.9]:
         notes.add(f"the sweep covers only a part of {listed(partial)}; that part gives the level")
@@ -60,8 +59,7 @@ def read_sweeps(
         notes.add("the values are linear power, not dB, and were converted to dB")
     span = (bands[0][0], bands[-1][1])
     times: list[float] = []  # of the sweeps that have begun, and have not been handed on
-    splitter = _Splitter(hops)
-    binner = _Binner(channels, linear)
+    splitter, binner = _Splitter(hops), _Binner(channels, linear)
 
     def sums() -> Iterator[Floats]:
         for batch in chain((head.pop(0) for _ in range(len(head))), batches):
@@ -186,9 +184,7 @@ class _Binner:
 
     def add(self, hops: Hops, starts: list[int]) -> Iterator[Floats]:
         """The sweeps that these hops end. The last one stays open."""
-        sweep = np.zeros(len(hops.low), np.intp)
-        sweep[starts] = 1
-        sweep = np.cumsum(sweep)
+        sweep = np.bincount(np.array(starts, np.intp), minlength=len(hops.low)).cumsum()
         offsets = np.concatenate([[0], np.cumsum(hops.counts)])
         power = self._power(hops.values)
         most = max(1, _BATCH_CELLS // max(len(self._pairs), len(self._edges)))

@@ -119,7 +119,7 @@ class Body:
                 odd &= (chars - np.uint8(ord("0")) < 10).sum(axis=1) < 4
         if kinds.size and kinds.max() >= EMPTY:
             odd |= (kinds == TEXT).any(axis=1) | (kinds == EMPTY).all(axis=1)
-        if odd.any() or len(rows) < len(cells):
+        if odd.any() or len(rows) < len(cells.first):
             fits[rows[odd]] = False
             for row in np.flatnonzero(~fits).tolist():
                 fits[row] = self._is_row(cells.line(row), chunk.line + row, wanted)

@@ -23,19 +23,16 @@ def _set(words: str) -> frozenset[str]:
     return frozenset(words.split())
 
 
-_SECONDS = {
-    word: scale
-    for words, scale in (
-        ("ns nsec nanos nanosecond nanoseconds", 1e-9),
-        ("us \N{GREEK SMALL LETTER MU}s usec micros microsecond microseconds", 1e-6),
-        ("ms msec millis millisecond milliseconds", 1e-3),
-        ("s sec secs second seconds sekunde sekunden secondes segundos", 1.0),
-        ("min minute minutes", 60.0),
-        ("h hour hours", 3600.0),
-        ("day days", 86400.0),
-    )
-    for word in words.split()
+_TIME_UNITS = {
+    1e-9: "ns nsec nanos nanosecond nanoseconds",
+    1e-6: "us \N{GREEK SMALL LETTER MU}s usec micros microsecond microseconds",
+    1e-3: "ms msec millis millisecond milliseconds",
+    1.0: "s sec secs second seconds sekunde sekunden secondes segundos",
+    60.0: "min minute minutes",
+    3600.0: "h hour hours",
+    86400.0: "day days",
 }
+_SECONDS = {word: scale for scale, words in _TIME_UNITS.items() for word in words.split()}
 HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "гц": 1.0, "кгц": 1e3, "мгц": 1e6}
 _WATTS = _set("w mw uw \N{GREEK SMALL LETTER MU}w nw pw watt watts milliwatt milliwatts linear lin")
 _DECIBELS = _set("db dbm dbfs dbw dbuv db\N{GREEK SMALL LETTER MU}v dbmv дб дбм")

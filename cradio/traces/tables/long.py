@@ -107,7 +107,7 @@ class Gatherer:
     def __init__(self, first: Rows, names: list[str], notes: Notes) -> None:
         first = _without_copies(first, Notes())
         keys, self._notes = first.channels, notes
-        self._count = len(names)
+        self._count, head = len(names), keys[: 1 << 16]
         readings = np.bincount(keys)
         if len(rare := np.flatnonzero(20 * readings < np.median(readings))):
             notes.add(f"there are hardly any readings of {listed([names[at] for at in rare])}")
@@ -117,22 +117,18 @@ class Gatherer:
             order.sort(key=lambda key: _natural(names[key]))
         self.names = [names[key] for key in order]
         self._column = np.argsort(order)
-        rules: list[_Rule] = [
-            _by_order(self._column),
-            _by_order(np.argsort(first_seen)),
-            _by_repeat,
-        ]
-        counts = [np.count_nonzero(rule(keys[: 1 << 16], None)) for rule in rules]
+        orders = (self._column, np.argsort(first_seen))
+        rules: list[_Rule] = [*map(_by_order, orders), _by_repeat]
+        counts = [np.count_nonzero(rule(head, None)) for rule in rules]
         # If a reading is lost, only a fixed order of channels keeps the slots in step.
         fewest = min(counts[:2])
         self._rule = rules[counts.index(fewest) if fewest <= 1.2 * counts[2] + 1 else 2]
         if first.times is not None:
-            stamped = _by_time(keys[: 1 << 16], first.times[: 1 << 16])
-            pairs = np.cumsum(stamped) * self._count + keys[: 1 << 16]
-            once = len(np.unique(pairs)) >= 0.98 * len(pairs)
+            stamped = _by_time(head, first.times[: len(head)])
+            once = len(np.unique(np.cumsum(stamped) * self._count + head)) >= 0.98 * len(head)
             if once and stamped.sum() <= 1.2 * min(counts) + 1:
                 self._rule = _by_time
-        if self._count * min(counts) > max(1 << 22, _SPARSEST * len(keys[: 1 << 16])):
+        if self._count * min(counts) > max(1 << 22, _SPARSEST * len(head)):
             raise InputError(
                 f"its {self._count:,} channels hardly ever share a slot; "
                 "check that --channel-column is the right one"

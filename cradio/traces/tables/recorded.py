@@ -61,11 +61,11 @@ def rewards(comments: str) -> tuple[float, float] | None:
 
 def slot_seconds(comments: str) -> float | None:
     """The length of a run's slots, which is more exact than the times of its rows."""
-    found = re.search(r"(?m)^\W*every slot of a run, each of (\d[-+\d.e]*) s", comments)
-    return seconds if found and 0 < (seconds := parse_cell(found[1].encode())[1]) < 1e9 else None
+    seconds, *_ = (*_numbers(comments, "every slot of a run, each of"), None)
+    return seconds if seconds and 0 < seconds < 1e9 else None
 
 
 def _numbers(comments: str, field: str) -> list[float | None]:
-    found = re.search(rf"(?m)^\W*{field}: ([-+\d.e ]*)", comments)
+    found = re.search(rf"(?m)^\W*{field}:? ([-+\d.e ]*)", comments)
     values = [parse_cell(word.encode())[1] for word in found[1].split()] if found else []
     return [value if math.isfinite(value) else None for value in values]

@@ -138,9 +138,6 @@ class Cells:
         self.first: Index = last + 1 - self.counts
         """Each line's first cell."""
 
-    def __len__(self) -> int:
-        return len(self.first)
-
     def line(self, row: int) -> bytes:
         first = self.first[row]
         return self.data[self._starts[first] : self._ends[first + self.counts[row] - 1]]
@@ -185,7 +182,7 @@ class Cells:
     def parse_columns(self, rows: Index, columns: Index) -> Parsed:
         """As `parse`, for these columns of these lines."""
         width = self.counts[0]
-        whole = len(rows) == len(self) and (self.counts == width).all()
+        whole = len(rows) == len(self.first) and (self.counts == width).all()
         if not (whole and (np.diff(columns) == 1).all()):
             return self.parse(self.first[rows, None] + columns)
         part = np.s_[:, columns[0] : columns[-1] + 1]

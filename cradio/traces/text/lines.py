@@ -3,7 +3,7 @@
 import codecs
 import re
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice
 from typing import Final, NamedTuple
 
 import numpy as np
@@ -37,24 +37,22 @@ class Text:
     def __init__(self, chunks: Iterator[Chunk], *, live: bool = False, unit: str = "line") -> None:
         self.live, self.unit = live, unit
         """`unit` is what a line is called in messages."""
-        self._rest = chunks
-        self._head: list[Chunk] = []
+        head: list[Chunk] = []
         size = rows = 0
         for chunk in chunks:
-            self._head.append(chunk)
+            head.append(chunk)
             size += len(chunk.data)
             rows += len(list(islice(_DATA_LINE.finditer(chunk.data), _SAMPLE_LINES)))
             enough = _LIVE_SAMPLE_LINES if live or size > _SAMPLE_BYTES else _SAMPLE_LINES
             if rows >= enough or size > MAX_LINE_BYTES:
                 break
-        lines = b"".join(chunk.data for chunk in self._head).split(b"\n", 1 << 16)[:-1]
+        self._chunks, self.sampled_chunks = chain(head, chunks), len(head)
+        lines = b"".join(chunk.data for chunk in head).split(b"\n", 1 << 16)[:-1]
         ends = (at for at, line in enumerate(lines, 1) if line.strip() and line[:1] != b"#")
         self.sample = tuple(lines[: next(islice(ends, _SAMPLE_LINES - 1, None), None)])
 
     def __iter__(self) -> Iterator[Chunk]:
-        while self._head:
-            yield self._head.pop(0)
-        yield from self._rest
+        return self._chunks
 
 
 def decode(raw: bytes, notes: Notes | None = None) -> str:
