@@ -6,6 +6,7 @@
  * It appends to the file that STANDIN_LOG names, with times in Unix seconds:
  *   tune TIME HERTZ    for each retune
  *   signal START END   for each stretch of samples other than zero, as it would leave the antenna
+ *   stall START END    when this computer left the board without samples
  */
 #include <pthread.h>
 #include <stdatomic.h>
@@ -72,6 +73,7 @@ static void *stream(void *unused) {
         transfer next = {&board, (uint8_t *)samples, sizeof samples, sizeof samples, NULL, board.context};
         if (board.fill(&next)) break;
         double submitted = now(), start = free_at > submitted ? free_at : submitted;
+        if (free_at && start > free_at) note("stall", free_at, start);
         note_signal(samples, start);
         free_at = start + SAMPLES / board.rate;
         completes[turn] = free_at - BOARD_SAMPLES / board.rate;

@@ -83,6 +83,7 @@ class Antenna(Bench):
         moves = sum(a[1] != b[1] for a, b in pairwise(tunes))
         within = sum("from" in each for each in grants)
         print(f"{len(grants)} grants, {moves} moves, {within} within a slot; seconds: {seconds}")
+        print(f"the computer stalled the radio {len(self.noted('stall'))} times")
         return seconds | {"moves": moves}
 
 

@@ -45,7 +45,7 @@ _DRIVERS = {
     "other": (1, 0),
 }
 _MOST_QUEUED = 1000
-_LEAD_SECONDS = 0.003  # a packet is released this early, so that it follows the last without a gap
+_LEAD_SECONDS = 0.01  # packets are released this early, so that a late wake-up leaves no gap
 _BURST_SECONDS = 0.01  # packets are joined into bursts of about this length
 _TRAILING_ZEROS = 64  # they flush the radio's filters, and leave its converter at zero
 _BURST_GAP_SECONDS = 1e-4  # a USRP drops a timed burst that starts as the previous one ends
