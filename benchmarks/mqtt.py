@@ -24,6 +24,7 @@ from benchmarks.harness import Row
 from benchmarks.rig import HOST, NODE, Rig, named
 from cradio.daemon import config, logs
 from cradio.daemon import run as daemon
+from cradio.daemon.tables import LogSettings
 from cradio.plugin import Context, Decision, Missed, Observation, Sink
 
 ROUNDS = 10
@@ -142,7 +143,7 @@ def grant_rows(count: int = GRANTS) -> list[Row]:
 
 def rows() -> Iterator[Row]:
     for qos in (0, 1):
-        with Rig() as rig, logs.configured(config.LogSettings(level="error")):
+        with Rig() as rig, logs.configured(LogSettings(level="error")):
             port = rig.broker()
             shared = {"node": NODE, "seed": 1, "channels": named("ch", 5)}
             shared |= {"mqtt": {"host": HOST, "port": port, "qos": qos}}

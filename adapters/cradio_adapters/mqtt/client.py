@@ -242,6 +242,8 @@ class Client:
 
     def _start_publishing(self) -> None:
         while self._waiting and len(self._publishing) < _MAX_PUBLISHING:
+            if self._publishing:
+                self._tcp.batch()
             message = self._waiting.popleft()
             self._publishing[self._loop.create_task(self._publish(message))] = message.topic
 

@@ -140,7 +140,7 @@ class MqttSource(Source):
 
     def _take(self, topic: str, payload: bytes) -> None:
         now, fusion = time.monotonic(), self._fusion
-        fusion.wants_every_busy = self.wants_every_busy
+        fusion.wants_every_busy, deadline = self.wants_every_busy, fusion.deadline
         try:
             if not self._stream:
                 fusion.answer(now, self._reader.answer(payload))
@@ -153,7 +153,8 @@ class MqttSource(Source):
                 raise unknown_channel(topic.rpartition("/")[2])
             self._accepted, self._accepted_at = self._accepted + 1, now
         finally:
-            self._changed.set()
+            if fusion.deadline != deadline or not fusion.waiting or self._is_guest:
+                self._changed.set()
             if len(fusion.notices) > self._notices_passed:
                 self._pass_notices()
 
@@ -229,8 +230,12 @@ class MqttSource(Source):
 
     # Outside the slots: `cradio check` and `cradio record`
 
+    @property
+    def _is_guest(self) -> bool:
+        return self._connection is not self._publisher.connection
+
     async def _listen_as_guest(self) -> None:
-        if self._connection is self._publisher.connection and not self._connection.connections:
+        if not (self._is_guest or self._connection.connections):
             self._connection.watchers.remove(self._connection_changed)
             self._connection = Connection(
                 self._connection.settings, self.context.node, guest="listener"
@@ -296,7 +301,7 @@ class MqttSource(Source):
         )
 
     async def close(self) -> None:
-        if self._connection is not self._publisher.connection:
+        if self._is_guest:
             await self._connection.close()
         elif self._connection_changed in self._connection.watchers:
             self._connection.watchers.remove(self._connection_changed)
