@@ -111,7 +111,8 @@ async def grants_and_echoes(port: int, count: int) -> tuple[list[float], list[fl
             return time.perf_counter() - began, payload
 
         await asyncio.sleep(1)  # for the echo to start
-        grants, echoes = [], []
+        grants: list[float] = []
+        echoes: list[float] = []
         while len(grants) < count:
             async with asyncio.timeout(10):
                 asked = json.loads(

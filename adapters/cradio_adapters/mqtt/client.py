@@ -158,27 +158,33 @@ class Client:
         """A task of its own, since aiomqtt leaves the socket open if it is cancelled on its way."""
         try:
             await self._mqtt.__aenter__()
-            self._tcp.attach()
-            self._accepted.set()
-            # No message is ever queued, so this only ends with the connection.
-            await self.unless_lost(self._mqtt.messages.__anext__())
         except aiomqtt.MqttCodeError as refusal:
             self._end(refusal)
         except Exception as error:
             cause = error.__context__
             timed_out = isinstance(cause, TimeoutError)
             self._end(cause if isinstance(cause, OSError) and not timed_out else HungUpError())
-        except asyncio.CancelledError:
-            self._tcp.close()
-            raise
+        listener = asyncio.create_task(self._await_loss())
         try:
-            with contextlib.suppress(aiomqtt.MqttError, OSError):
+            if not self._ended.done():
+                self._tcp.attach()
+                self._accepted.set()
+                await asyncio.wait([self._ended])
+            with contextlib.suppress(Exception):  # it raises whatever ended the connection
                 async with asyncio.timeout(_EXIT_SECONDS):
                     await self._mqtt.__aexit__(None, None, None)
+                    await listener
                     await self._tcp.wait_for_hang_up()
         finally:
+            listener.cancel()
             self._tcp.cut()
             self._tcp.close()
+
+    async def _await_loss(self) -> None:
+        """No message is ever queued, so waiting for one ends only with the connection."""
+        with contextlib.suppress(aiomqtt.MqttError):
+            await anext(self._mqtt.messages)
+        self._end(HungUpError())
 
     def _end(self, why: Exception) -> None:
         if not self._ended.done():
@@ -223,7 +229,7 @@ class Client:
         codes = await self.unless_lost(self._mqtt.subscribe(wanted, timeout=math.inf))
         self._tcp.acknowledge()
         for topic, code in zip(subscriptions, codes, strict=False):
-            if (code if isinstance(code, int) else code.value) >= 0x80:
+            if code not in (0, 1, 2):  # the QoS that is granted
                 raise SubscriptionError(topic)
 
     def _handle(self, message: aiomqtt.Message) -> None:

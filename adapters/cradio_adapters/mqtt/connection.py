@@ -206,6 +206,7 @@ class Connection:
                 delay = backoff.next_delay()
             finally:
                 client.abort()
+                await client.leave()
             await asyncio.sleep(delay)
 
     async def _connect(self, client: Client) -> None:

@@ -49,7 +49,6 @@ def _figure(health: SensorHealth, field: str) -> float:
 
 class MqttSource(Source):
     Settings = SensorSettings  # type: ignore[assignment]
-    wants_every_busy = False
 
     def __init__(self, settings: SensorSettings, context: Context) -> None:
         super().__init__(settings, context)
@@ -86,13 +85,15 @@ class MqttSource(Source):
         self._accepted = self._notices_passed = 0
         self._accepted_at = math.nan
         self._warn_at = math.inf
+        self._unheard: str | None = None  # what `inspect` has found
 
     @property
     def up(self) -> bool:
         return self.why_down() is None
 
     def why_down(self) -> str | None:
-        return self._connection.why_down() or self._fusion.roster.why_down(time.monotonic())
+        roster = self._fusion.roster
+        return self._connection.why_down() or self._unheard or roster.why_down(time.monotonic())
 
     def sensor_health(self) -> Sequence[SensorHealth]:
         return self._fusion.roster.health(time.monotonic())
@@ -265,7 +266,7 @@ class MqttSource(Source):
             elif each.age_seconds is None:
                 heard = "not heard"
                 if each.required:
-                    self.notices.append(f"the required sensor {each.name!r} was not heard")
+                    self._unheard = f"the required sensor {each.name!r} was not heard"
             facts[f"sensor {each.name}"] = f"{role}; {heard}"
         return facts
 

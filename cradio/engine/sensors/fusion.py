@@ -29,7 +29,7 @@ from cradio.engine.sensors.sensor import UNNAMED, Environment, Sensor
 from cradio.engine.sensors.settings import SensorSettings
 from cradio.slot.channels import IDLE, UNKNOWN, Channel, States
 from cradio.slot.links import Link
-from cradio.slot.messages import NO_DATA, SOURCE_DOWN, STALE, Missed, Observation
+from cradio.slot.messages import NO_DATA, RETUNING, SOURCE_DOWN, STALE, UNHEARD, Missed, Observation
 
 MAX_NOTICES: Final = 32
 _FULL_SPEED_WAIT_SECONDS = 0.05
@@ -166,13 +166,16 @@ class Fusion:
             self._review(now, channel)
 
     def end(self, outcome: Missed | None = None) -> None:
-        """Stop waiting. The pairs that are left get `outcome`, if one is given."""
+        """Stop waiting. The pairs that are left get `outcome`, if one is given.
+
+        A link that lacks only the word of its own sensor is told so in any case.
+        """
         asked, self._asked, self.deadline = self._asked, {}, None
         self._timed_out = bool(asked)
-        if outcome:
-            for pairs in asked.values():
-                for place, _ in pairs:
-                    self._settle(place, outcome)
+        for channel, pairs in asked.items():
+            for place, link in pairs:
+                if outcome or self._is_sound_for_others(link, channel):
+                    self._settle(place, outcome or UNHEARD)
 
     # Messages
 
@@ -183,17 +186,23 @@ class Fusion:
         sensor = self.roster.find(answer.sensor)
         outcome = sensor.outcome(channel, answer.reading, answer.overhead_seconds)
         outcome = answer.missed or outcome
+        others = {
+            key: sensor.outcome(key, reading)
+            for key, reading in (answer.others or {}).items()
+            if key != channel
+        }
         if self.wants_every_busy:
-            others = {key: sensor.outcome(key, each) for key, each in (answer.others or {}).items()}
             self._pass_on_busy(sensor, others | {channel: outcome})
+        if slot == self._slot:
+            # Whatever becomes of the answer, a link may be on a channel that it calls busy.
+            unasked = others if channel in self._expected else others | {channel: outcome}
+            for key, found in unasked.items():
+                if is_busy(found) and sensor.covers(None, key):
+                    self._bar(key, Finding(Message(sensor, now, asked=False), found, True))
         repeated = (slot, channel, sensor) in self._answered
         if slot > self._slot:
             raise RejectedError("unasked", f"slot {slot} has not been asked about")
         if slot == self._slot and channel not in self._expected:
-            if is_busy(outcome):  # a link may have moved there
-                self._record(
-                    now, channel, Finding(Message(sensor, now, asked=False), outcome, True)
-                )
             raise RejectedError("unasked", f"slot {slot} asks about another channel")
         if slot < self._slot or (self._timed_out and not is_busy(outcome)):
             if repeated:
@@ -201,12 +210,13 @@ class Fusion:
             if not self._slot_seconds and slot >= self._slot - 1 and channel in self._speakers:
                 self._speakers[channel].add(sensor)  # at full speed, the first answer ends a slot
             raise RejectedError("late", f"slot {slot} was over; is slot.duration long enough?")
-        if repeated and not (is_busy(outcome) and sensor not in self._busy.get(channel, ())):
-            if rival := self._unnamed_rival(sensor, channel, outcome):
-                self._take_answer(now, rival, answer, outcome)
-            raise RejectedError("duplicate", f"slot {slot} has had its answer")
         rival = self._unnamed_rival(sensor, channel, outcome) if repeated else None
-        self._take_answer(now, rival or sensor, answer, outcome)
+        turns_busy = is_busy(outcome) and sensor not in self._busy.get(channel, ())
+        if rival or turns_busy or not repeated:
+            finding = Finding(Message(rival or sensor, now), outcome, is_busy(outcome))
+            self._take_answer(channel, finding, others)
+        if repeated and not turns_busy:
+            raise RejectedError("duplicate", f"slot {slot} has had its answer")
 
     def _unnamed_rival(self, sensor: Sensor, channel: int, outcome: Outcome) -> Sensor | None:
         """A second answer without a name is another sensor's, once such answers have differed."""
@@ -217,20 +227,19 @@ class Fusion:
             return self.roster.find(_SECOND_UNNAMED)
         return None
 
-    def _take_answer(self, now: float, sensor: Sensor, answer: Answer, outcome: Outcome) -> None:
-        channel = answer.channel
-        self._answered[answer.slot, channel, sensor] = None
+    def _take_answer(self, channel: int, finding: Finding, others: dict[int, Outcome]) -> None:
+        sensor, now = finding.message.sensor, finding.message.time
+        self._answered[self._slot, channel, sensor] = None
         if len(self._answered) > _REMEMBERED_ANSWERS + 4 * len(self._expected):
             del self._answered[next(iter(self._answered))]
         sensor.heard_at, sensor.silent_since = now, math.inf
-        sensor.fault = "says that its radio is down" if outcome == SOURCE_DOWN else None
-        self._record(now, channel, Finding(Message(sensor, now), outcome, is_busy(outcome)))
-        if answer.others:
+        sensor.fault = "says that its radio is down" if finding.outcome == SOURCE_DOWN else None
+        self._record(now, channel, finding)
+        if others:
             message = Message(sensor, now, asked=False)
-            self._unreported.update(answer.others)
-            for other, reading in answer.others.items():
-                if (answer.slot, other, sensor) not in self._answered:
-                    found = sensor.outcome(other, reading)
+            self._unreported.update(others)
+            for other, found in others.items():
+                if (self._slot, other, sensor) not in self._answered:
                     self._record(now, other, Finding(message, found, is_busy(found)))
         if len(speakers := self._speakers[channel]) > 1 and not self.roster.listed:
             names = " and ".join(sorted(repr(each.name) for each in speakers)[:2])
@@ -309,24 +318,30 @@ class Fusion:
             sensor.observations += 1
             if len(findings) > 1:
                 count_disagreement(finding, self._standing(now, None, channel))
-        if finding.busy:
-            if self._in_slot_only and message.time >= self._began:
-                self._busy.setdefault(channel, {})[sensor] = finding
-            if channel in self._called_idle and not self.wants_every_busy:
-                self.on_busy(channel, sensor.links)
+        if finding.busy and self._in_slot_only:
+            self._bar(channel, finding)
+
+    def _bar(self, channel: int, busy: Finding) -> None:
+        """A busy that arrives in a slot stands for the rest of it."""
+        sensor, barred = busy.message.sensor, self._busy.setdefault(channel, {})
+        if self._with_states:
+            self._changed.append(channel)
+        if sensor not in barred and channel in self._called_idle and not self.wants_every_busy:
+            self.on_busy(channel, sensor.links)
+        barred[sensor] = busy
 
     # Outcomes
 
     def _standing(self, now: float, link: int | None, channel: int) -> Iterator[Finding]:
-        """The findings that count: each sensor's newest, or its busy from earlier in this slot."""
+        """The findings that count: each sensor's newest, and its busy from this slot."""
         oldest = now - self._max_age if self._stream else self._began
         if self._has_links:
             oldest = min(oldest, self._began)
-        findings = self._findings[channel]
-        if channel in self._busy:
-            findings = findings | self._busy[channel]
-        for sensor, finding in findings.items():
+        for sensor, finding in self._findings[channel].items():
             if finding.message.time >= oldest and sensor.covers(link, channel):
+                yield finding
+        for sensor, finding in self._busy.get(channel, {}).items():
+            if sensor.covers(link, channel):
                 yield finding
 
     def _required(self, link: int | None, channel: int) -> list[Sensor]:
@@ -347,7 +362,7 @@ class Fusion:
 
     def _answers_slot(self, finding: Finding) -> bool:
         if self._in_slot_only:
-            return (finding.message.asked or finding.busy) and self._of_this_slot(finding)
+            return finding.message.asked and self._of_this_slot(finding)
         return not finding.message.used
 
     def _review(self, now: float, channel: int) -> None:
@@ -366,7 +381,22 @@ class Fusion:
                     self._called_idle.add(channel)
                 if self._with_states:
                     outcome = outcome._replace(states=self._grantable(now, link))
+            elif outcome != RETUNING and self._is_sound_for_others(link, channel):
+                outcome = UNHEARD
             self._settle(place, outcome)
+
+    def _is_sound_for_others(self, link: int | None, channel: int) -> bool:
+        """Whether a miss is due to the sensors of certain links, and no fault of the channel."""
+        covering = [each for each in self.roster.listed if each.covers(None, channel)]
+        shared = [each for each in covering if each.links is None]
+        if link is None or shared == covering:
+            return False
+        standing = self._standing(self._began, None, channel)
+        findings = (each for each in standing if each.message.sensor in shared)
+        outcome = combine(
+            findings, self._answers_slot, self._required(None, channel), listed_only=True
+        )
+        return not shared or isinstance(outcome, Observation)
 
     def _outcome(self, now: float, link: int | None, channel: int) -> Outcome | None:
         outcome = self._combine(now, link, channel, self._answers_slot)

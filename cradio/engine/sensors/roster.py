@@ -8,7 +8,7 @@ from typing import Final
 from cradio.engine.sensors.sensor import UNNAMED, Environment, History, Sensor
 from cradio.errors import InputError, unknown
 from cradio.settings.units import format_duration
-from cradio.slot.channels import speller
+from cradio.slot.channels import name_matcher
 from cradio.slot.links import Link
 from cradio.slot.stats import SensorHealth
 
@@ -22,11 +22,11 @@ def _indices(
     if chosen is None:
         return None
     indices = {name: index for index, name in enumerate(names)}
-    spelt = list(map(speller(names), chosen))
-    for name in spelt:
+    matched = list(map(name_matcher(names), chosen))
+    for name in matched:
         if name not in indices:
             raise InputError(f"source.sensors, {sensor!r}: {unknown(what, name, names)}")
-    return frozenset(indices[name] for name in spelt)
+    return frozenset(indices[name] for name in matched)
 
 
 def _key(name: str) -> str:

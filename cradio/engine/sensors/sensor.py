@@ -19,6 +19,7 @@ UNNAMED: Final = "(unnamed)"
 """All messages without a name count as one sensor's."""
 FROZEN_AFTER: Final = 100
 """This many equal levels in a row on one channel get a notice."""
+_NOTICES_OF_A_KIND = 4
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,8 +38,8 @@ class History:
     """What a sensor's reports are judged against. It outlives a reload."""
 
     def __init__(self) -> None:
-        self.lag_monitors: dict[int, LagMonitor] = defaultdict(lambda: LagMonitor(0))
-        self.sequences: dict[int, SequenceCheck] = defaultdict(SequenceCheck)
+        self.lag_monitors: dict[str, LagMonitor] = defaultdict(lambda: LagMonitor(0))
+        self.sequences: dict[str, SequenceCheck] = defaultdict(SequenceCheck)
 
 
 def same_center(ours: float | None, theirs: float | None) -> bool:
@@ -64,6 +65,8 @@ class Sensor:
         self.history = History()
         self._environment = environment
         self._placeholders = PlaceholderFilter(environment.settings.no_reading)
+        self._misplaced: set[int] = set()
+        self._lasting_lags = 0
         self._repeats: dict[int, tuple[float, int]] = {}  # by channel: a level and its count
 
     def covers(self, link: int | None, channel: int) -> bool:
@@ -100,12 +103,14 @@ class Sensor:
         own = self._environment.channels[channel]
         if own.center_hz is None or same_center(own.center_hz, center_hz):
             return True
-        self._notify(
-            ("center", channel),
-            f"has channel {own.name!r} at {format_si(center_hz, 'Hz')}, but this node has it at "
-            f"{format_si(own.center_hz, 'Hz')}, so its readings there earn no grant; give both "
-            "the same [[channels]]",
-        )
+        if channel not in self._misplaced and len(self._misplaced) < _NOTICES_OF_A_KIND:
+            self._misplaced.add(channel)
+            self._notify(
+                ("center", channel),
+                f"has channel {own.name!r} at {format_si(center_hz, 'Hz')}, but this node has it "
+                f"at {format_si(own.center_hz, 'Hz')}, so its readings there earn no grant; give "
+                "both the same [[channels]]",
+            )
         return False
 
     def _check_frozen(self, channel: int, level_db: float) -> None:
@@ -122,7 +127,11 @@ class Sensor:
 
     def sequence(self, report: Report) -> SequenceCheck:
         """Reports on different channels may be numbered apart, or be parts of one sweep."""
-        return self.history.sequences[min(report.readings)]
+        return self.history.sequences[self._first_channel(report)]
+
+    def _first_channel(self, report: Report) -> str:
+        """By name, since a reload may change the order of the channels."""
+        return min(self._environment.channels[index].name for index in report.readings)
 
     def measure_lag(self, now: float, report: Report) -> float:
         """0 for a report without a time."""
@@ -130,20 +139,22 @@ class Sensor:
             return 0.0
         environment = self._environment
         # Unnamed sensors with different channels are different hosts, with a clock each.
-        clock = min(report.readings) if self.name == UNNAMED else 0
+        clock = self._first_channel(report) if self.name == UNNAMED else ""
         monitor = self.history.lag_monitors[clock]
         resolution = 1.0 if isinstance(report.time, int) else 0.0
         monitor.tolerance = environment.lag_limit / 4 + resolution
         monitor.accept_after, accepted = environment.settings.accept_lag_after, monitor.accepted
+        was_lasting = monitor.lasting
         self.lag = lag = max(monitor.observe(report.time, now) - resolution, 0.0)
         if monitor.accepted > accepted:
             self._notify("accepted", "had a lasting lag, which source.accept_lag_after accepted")
         elif monitor.lasting:
             text = (
-                f"lags by {format_duration(lag)}, or its clock has stepped back; what is older "
-                f"than the slot earns no grant; {HOW_TO_ACCEPT}"
+                f"has lagged by {format_duration(lag)}, or its clock has stepped back; what is "
+                f"older than the slot earns no grant; {HOW_TO_ACCEPT}"
             )
-            self._notify("lag", text)
+            self._lasting_lags += not was_lasting
+            self._notify(("lag", min(self._lasting_lags, _NOTICES_OF_A_KIND)), text)
             if lag > environment.lag_limit:
                 self.fault = text
         return lag

@@ -44,6 +44,7 @@ async def connected(receive=lambda *_: None):
             yield client, link
         finally:
             client.abort()
+            await client.leave()
 
 
 async def read(link, count):

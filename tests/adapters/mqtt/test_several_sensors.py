@@ -161,7 +161,7 @@ async def test_a_stream_sensors_mishaps_earn_no_grant(tmp_path, broker, bystande
         await is_granted(bystander)
         change = {"lag": 0.2}
         await is_refused(bystander, "stale")
-        await until(lambda: "'roof' lags by" in (node.monitor.why_unready() or ""))
+        await until(lambda: "'roof' has lagged by" in (node.monitor.why_unready() or ""))
         await node.ask("recalibrate")
         await is_granted(bystander)
         for _ in range(100):
@@ -199,9 +199,9 @@ def test_check_shows_each_sensor_and_a_wrong_centre(tmp_path, broker, mode):
     sensor = parts.tables(broker.port, source, channels=elsewhere)
     settings = lab(broker, parts.CHANNELS, mode=mode, sensors=[{"name": "roof"}, {"name": "rx"}])
     with started("sensor", tmp_path / "s.toml", sensor, "--mode", mode, "--name", "roof"):
-        shown = " ".join(
-            cradio("check", write_toml(tmp_path / "lab.toml", settings)).stdout.split()
-        )
+        checked = cradio("check", write_toml(tmp_path / "lab.toml", settings), status=1)
+    shown = " ".join(checked.stdout.split())
+    assert "the required sensor 'rx' was not heard" in checked.stderr
     assert "sensor rx required; not heard" in shown
     assert "observations, 0 disputed" in shown
     assert "'b' at 868 MHz, but this node has it at 433.5 MHz" in shown

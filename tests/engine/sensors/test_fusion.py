@@ -10,7 +10,7 @@ from cradio.engine.sensors.settings import SensorSettings
 from cradio.errors import InputError
 from cradio.slot.channels import BUSY, IDLE, UNKNOWN, Channel
 from cradio.slot.links import Link
-from cradio.slot.messages import NO_DATA, RETUNING, SOURCE_DOWN, STALE, Observation
+from cradio.slot.messages import NO_DATA, RETUNING, SOURCE_DOWN, STALE, UNHEARD, Observation
 
 CHANNELS = [Channel(name, 433e6 + 1e6 * n) for n, name in enumerate("abc")]
 LINKS = [Link("x"), Link("y")]
@@ -104,6 +104,22 @@ def test_an_unlisted_rival_first_withdraws_a_grant_and_is_then_waited_for(names)
     assert bench.got == {0: IDLE}
 
 
+def test_a_busy_beside_a_rejected_answer_still_withdraws():
+    bench = Bench().begin()
+    for channel in 0, 1:
+        bench.answer(None, channel, IDLE)
+    assert bench.answer(None, 0, IDLE, others={1: Reading(BUSY)}) == "duplicate"
+    assert bench.late_busy == [(1, None)]
+
+
+def test_a_busy_that_arrives_in_the_slot_stands_though_it_seems_older():
+    bench = Bench(mode="stream").begin()
+    bench.report("roof", IDLE, lag=0)
+    bench.begin().report("roof", BUSY, lag=0.02)
+    bench.report("roof", IDLE, lag=0)
+    assert bench.got == {0: BUSY}
+
+
 def test_a_repeated_answer_is_no_rival():
     bench = Bench().begin()
     assert [bench.answer(None, 0, IDLE) for _ in range(2)] == [None, "duplicate"]
@@ -119,6 +135,8 @@ def test_a_required_sensor_is_waited_for_and_named_when_silent():
             bench.answer("roof", channel, IDLE)
         bench.fusion.time_passed(bench.now + 0.9 * SLOT)
         assert bench.got == {1: IDLE}
+        bench.fusion.end()
+        assert bench.got[0] == UNHEARD  # which sets the channel aside for no other link
     assert "'rx' has sent nothing" in bench.why_down()
     assert [each.up for each in bench.health().values()] == [True, False]
     bench.begin().answer("roof", 0, IDLE)
@@ -194,7 +212,7 @@ def test_lagging_reports_earn_no_grant_until_the_lag_is_accepted(cure):
     for _ in range(29):
         assert bench.begin().report("roof", IDLE, lag=0.2) == "late"
         assert bench.got[0] == STALE
-    assert "'roof' lags by 200 ms" in bench.why_down()
+    assert "'roof' has lagged by 200 ms" in bench.why_down()
     assert bench.health()["roof"].lag_seconds == pytest.approx(0.2, abs=1e-3)
     if cure == "recalibrate":
         bench.fusion.roster.recalibrate()
