@@ -16,6 +16,7 @@ from cradio.slot.arrays import Floats, Mask
 _NEGLIGIBLE_LEAKAGE = 0.1  # of the noise in a bin
 _MOST_LEAKAGE_BINS = 16
 _IMAGE_REJECTION = (10**1.7, 10**7.0)  # from a badly balanced radio to a calibrated one
+_NOISE_MAX_HOLD = 4.0  # about what noise alone reaches in some window
 _LEAST_IMAGE = 0.1  # of the noise: a weaker image makes no channel busy
 
 
@@ -78,10 +79,15 @@ def above_noise(periodogram: Periodogram, ratios: Floats) -> list[Feature]:
     return found
 
 
-def image_bins(ratios: Floats) -> Mask:
-    """The bins that may hold the IQ image of a much stronger signal across the centre."""
+def image_bins(ratios: Floats, highest: Floats) -> Mask:
+    """The bins that may hold the IQ image of a much stronger signal across the centre.
+
+    It takes the mean spectrum and the max hold, as multiples of the noise. The max hold rules out a
+    signal that is weak on average only because it is seldom on.
+    """
     size = len(ratios)
-    mirrored = ratios[(2 * (size // 2) - np.arange(size)) % size]
-    excess = ratios - 1
+    mirror = (2 * (size // 2) - np.arange(size)) % size
+    excess, mirrored = ratios - 1, ratios[mirror]
     least, most = _IMAGE_REJECTION
-    return (excess > _LEAST_IMAGE) & (mirrored > least * excess) & (mirrored < most * excess)
+    weaker = (mirrored > least * excess) & (highest[mirror] > least * (highest - _NOISE_MAX_HOLD))
+    return (excess > _LEAST_IMAGE) & weaker & (mirrored < most * excess)

@@ -140,6 +140,8 @@ def test_an_iq_image_stays_busy_and_is_named_but_a_signal_of_its_own_is_not():
     assert "'a': busy throughout" not in notices(band)
     beside = calibrated(noise(300) + strong + signal(300, -300e3, 40e3, 15), channels=WIDE)
     assert "IQ image" not in notices(beside)
+    seldom = signal(300, -150e3, 40e3, 38, 4) * (np.arange(300) < 3)[:, None]
+    assert "IQ image" not in notices(calibrated(noise(300) + strong + seldom, channels=WIDE))
 
 
 def test_a_channel_that_is_wholly_ignored_is_refused():

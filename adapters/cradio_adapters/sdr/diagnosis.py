@@ -48,7 +48,7 @@ def calibration_notices(bands: Sequence[Band]) -> tuple[list[str], set[int]]:
         if (floor := band.criteria.floor) is None or floor.has_baseline:
             continue
         detector, ratios = band.detector, _ratios(band, band.spectrum)
-        images = front_end.image_bins(ratios)
+        images = front_end.image_bins(ratios, _ratios(band, band.max_hold))
         features = front_end.above_noise(detector.periodogram, ratios)
         densities = floor.power / floor.columns.bins
         quietest = densities[floor.references].min()
@@ -113,33 +113,35 @@ class ImageMonitor:
     def __init__(self) -> None:
         self.notices: dict[int, str] = {}
         """By channel."""
-        self._sums: dict[Band, tuple[Floats, int, float]] = {}  # with their count and first time
+        self._sums: dict[Band, tuple[Floats, Floats, int, float]] = {}
+        """The sum and the max hold of the latest spectra, their count and the first one's time."""
 
     def start(self, bands: Sequence[Band]) -> None:
         """After a calibration."""
         self.notices, self._sums = {}, {}
         for band in bands:
-            self._examine(band, band.spectrum)
+            self._examine(band, band.spectrum, band.max_hold)
 
     def add(self, band: Band, spectra: NDArray[np.float32], now: float) -> None:
-        total, count, began = self._sums.pop(band, (np.zeros(1), 0, now))
+        total, highest, count, began = self._sums.pop(band, (np.zeros(1), np.zeros(1), 0, now))
+        highest = np.maximum(highest, spectra.max(axis=0))
         total, count = total + spectra.sum(axis=0), count + len(spectra)
         if now - began < _IMAGE_SECONDS or count < _FEWEST_IMAGE_WINDOWS:
-            self._sums[band] = total, count, began
+            self._sums[band] = total, highest, count, began
         elif band.floor:
-            self._examine(band, total / count)
+            self._examine(band, total / count, highest)
 
-    def _examine(self, band: Band, spectrum: Floats) -> None:
-        for channel, text in _images(band, spectrum):
+    def _examine(self, band: Band, spectrum: Floats, highest: Floats) -> None:
+        for channel, text in _images(band, spectrum, highest):
             if channel not in self.notices and len(self.notices) < _MOST_NOTICES:
                 log.warning("a channel may be busy with an IQ image", what=text)
                 self.notices = self.notices | {channel: text}
 
 
-def _images(band: Band, spectrum: Floats) -> Iterator[tuple[int, str]]:
+def _images(band: Band, spectrum: Floats, highest: Floats) -> Iterator[tuple[int, str]]:
     """The channels that are above their floor mostly where a far stronger signal is mirrored."""
     ratios, detector = _ratios(band, spectrum), band.detector
-    if not (images := front_end.image_bins(ratios)).any():
+    if not (images := front_end.image_bins(ratios, _ratios(band, highest))).any():
         return
     excess, hertz = (ratios - 1).clip(0), detector.periodogram.frequencies_hz
     for column in np.flatnonzero(band.above_floor(spectrum)).tolist():

@@ -70,7 +70,7 @@ class Request(NamedTuple):
     """How many calibrations have been asked for, including the first."""
     calibration_seconds: float = 0.0
     """How long each tuning is to be calibrated for, if longer than usual."""
-    strict: bool = False
+    strict: bool = True
     """Whether grants may rest on the states, here or at a node that they are reported to."""
     link_slot: float | None = None
     """The slot of the links that are served, if that is known."""
@@ -112,7 +112,7 @@ class Reader:
         self._calibrations_seen = 1
         self._cpu_seconds = self._windows_measured = 0.0
 
-        self.request = Request(strict=serves_links)
+        self.request = Request()
         self.history: History
 
         self.ready: Future[None] = Future()
@@ -166,8 +166,8 @@ class Reader:
             return f"the radio is lost: {lost}"
         if fault := self.stream.fault:
             return fault
-        if self.request.strict and (slow := self.stream.slow):
-            return slow
+        if self.request.strict and (tolerated := self.stream.tolerated):
+            return f"{tolerated}; once that is put right, run `cradio ctl recalibrate`"
         if self._not_noise:
             return f"the radio's samples cannot be used: {_NOT_NOISE}"
         # A driver that hangs in a call cannot say so itself.
@@ -389,7 +389,7 @@ class Reader:
             self._calibrations_seen = request.calibrations
             stream.accept_lag()
         stream.set_slot(request.link_slot, self._slot_seconds or self.timing.own_slot)
-        stream.tolerates_slow = not request.strict
+        stream.tolerates_lag = not request.strict
         chunk = stream.read()
         if stream.fault:
             # The node starts all the same and says what is wrong, since the stream may be mended.

@@ -227,8 +227,8 @@ def running_notices(reader: Reader) -> list[str]:
         notices.append(f"no channel is sensed, since {fault}")
     elif fault := stream.latest_fault:
         notices.append(f"for a while no channel was sensed, since {fault}")
-    if slow := stream.slow:
-        notices.append(f"{slow}; a node with links would grant nothing")
+    if tolerated := stream.tolerated:
+        notices.append(f"{tolerated}; a node with links would grant nothing")
     if accepted := stream.lag.accepted:
         notices.append(f"lags of the stream that source.accept_lag_after has accepted: {accepted}")
     if reader.worst_clipping_ratio > CLIPPING_LIMIT:

@@ -113,6 +113,8 @@ class RadioSource(Source):
             self._refresh_notices()
         if reader.request.links_until > began:  # no link transmits in a slot that is sensed so
             reader.request = reader.request._replace(links_until=began)
+        if reader.request.strict and not self.context.links and reader.request.link_slot is None:
+            reader.request = reader.request._replace(strict=False)
         if not reader.up:
             # The policy chooses afresh after each such slot. A radio that followed it would never
             # settle, and so never come up again.
@@ -209,7 +211,6 @@ class RadioSource(Source):
 
     async def sweep(self) -> Sweep:
         reader = self._reader
-        reader.request = reader.request._replace(strict=True)  # `cradio sensor` reports sweeps
         states = np.full(len(self._home), UNKNOWN, np.int8)
         levels = np.full(len(states), np.nan)
         # Always in one order, so that each channel is sampled at even intervals.

@@ -69,11 +69,11 @@ class Stream:
         """Whether lag is that fault."""
         self.late = False
         """Whether the driver's latest whole block lagged by more than a slot."""
-        self.tolerates_slow = False
-        """Whether a stream that is somewhat too slow may be used, since no grant rests on it. A
-        simulation that sleeps between its frames is such a stream."""
-        self.slow: str | None = None
-        """The notice about it, once it has been tolerated."""
+        self.tolerates_lag = False
+        """Whether a stream that lags or is somewhat too slow may be used, since no grant rests on
+        it. A simulation that sleeps between its frames is such a stream."""
+        self.tolerated: str | None = None
+        """What was tolerated, for a notice."""
         self.latest_fault: str | None = None
 
     @property
@@ -105,7 +105,7 @@ class Stream:
 
     def close(self) -> None:
         self.healthy = self.stale = False
-        self.center_hz = self.fault = self.slow = None
+        self.center_hz = self.fault = self.tolerated = None
         self.receiver.close()
 
     def set_slot(self, link_slot: float | None, slot: float) -> None:
@@ -115,6 +115,7 @@ class Stream:
     def accept_lag(self) -> None:
         """Take the samples that come next to be on time."""
         self._restart_clock()
+        self.tolerated = None
 
     def tune(self, center_hz: float) -> None:
         if center_hz == self.center_hz:
@@ -160,7 +161,7 @@ class Stream:
         if not len(samples):
             return None
         idle = min(self._waited, self.block_seconds + _POLL_SECONDS) * at_rest
-        if self.slow and self.late and idle > _EMPTY_QUEUE_SECONDS:
+        if self.tolerates_lag and self.tolerated and self.late and idle > _EMPTY_QUEUE_SECONDS:
             self.lag.reset()  # the count of samples cannot time such a stream
         self._waited, self._pause_allowed = 0.0, _PAUSE_SECONDS
         self._position += len(samples) / self.receiver.sample_rate
@@ -190,8 +191,6 @@ class Stream:
             if receiver.fixed_center_hz is None:
                 raise RadioLostError(fault)
             return fault
-        if not self.tolerates_slow:
-            self.slow = None
         if self._meter and (rate := self._meter.rate) and self._meter.rate_is_wrong:
             fault = (
                 f"samples arrive at about {format_si(rate, 'S/s', 3)}, not at "
@@ -199,9 +198,9 @@ class Stream:
                 "wrong; correct source.sample_rate, or lower it if the sender, the connection or "
                 "this computer is too slow"
             )
-            if not (self.tolerates_slow and _SLOWEST_TOLERATED < rate / receiver.sample_rate < 1):
+            if not (self.tolerates_lag and _SLOWEST_TOLERATED < rate / receiver.sample_rate < 1):
                 return fault
-            self.slow = fault
+            self.tolerated = fault
         if not self.lag.lasting:
             return None
         behind = format_duration(float(f"{self.lag.lag:.2g}"))
@@ -211,6 +210,9 @@ class Stream:
                 "sends at source.sample_rate, and lower that if the connection or this computer "
                 "is too slow"
             )
+        if self.tolerates_lag:
+            self.tolerated = f"samples from {receiver.name} have fallen behind by {behind}"
+            return None
         self.stale = True
         return (
             f"samples from {receiver.name} are stale: by their count they lag by {behind}, or as "

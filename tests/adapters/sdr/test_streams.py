@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import signal
 import struct
 import threading
 import time
@@ -212,17 +213,19 @@ def test_check_measures_the_real_rate(speed, tmp_path, capsys):
     assert {each["state"] for each in result["channels"]} == {"unknown"}
 
 
-async def test_a_stream_that_is_a_little_slow_gives_states_but_nothing_to_grant_on():
-    with Sender(speed=0.9) as sender:
+@pytest.mark.parametrize(("speed", "lag"), [(0.9, 0), (1, 0.3)], ids=["slow", "lagging"])
+async def test_without_links_such_a_stream_gives_states_but_nothing_to_grant_on(speed, lag):
+    with Sender(speed=speed) as sender:
         loaded = config.build(tables(sender.port) | {"links": []})
         async with daemon.open_source(loaded) as (source, _), asyncio.timeout(40):
+            sender.lag = lag
             for _ in range(30):
                 await asyncio.sleep(0.05)
                 while not isinstance(await source.sense(Decision(1, 0, 0)), Observation):
                     await asyncio.sleep(0.01)
             assert any("a node with links would grant nothing" in each for each in source.notices)
             assert not isinstance(await outcome(source), Observation)
-            await until_down(source, "not at 256 kS/s")
+            assert not source.up
 
 
 GNU_RADIO = """
@@ -254,6 +257,10 @@ async def test_the_tags_and_the_rate_of_the_real_gnu_radio_are_read():
         async with opened(port, check_tags=False, sample_rate=RATE * 0.75) as source:
             await until_down(source, "not at 192 kS/s")
         async with opened(port, check_tags=False) as source:
+            await until_observed(source)
+            process.send_signal(signal.SIGSTOP)  # its throttle catches up after a pause
+            await until_down(source, "no samples come")
+            process.send_signal(signal.SIGCONT)
             await until_observed(source)
 
 
