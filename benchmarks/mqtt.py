@@ -4,7 +4,7 @@ A round trip is from one slot's end to the next at full speed, in the real contr
 answered by `cradio sensor`. The peer waits for another process to send back a message of that size.
 
 From answer to grant is timed by a bare aiomqtt client that is both the sensor and the transmitter
-of a daemon with one link and 10 ms slots. In each slot it also times an echo, after a like pause.
+of a daemon with one link and 10 ms slots. In each slot it also times an echo, after an equal pause.
 """
 
 import asyncio

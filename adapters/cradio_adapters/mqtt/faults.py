@@ -26,7 +26,7 @@ def explain(error: Exception, settings: BrokerSettings) -> CradioError:
     if isinstance(error, SubscriptionError):
         return InputError(f"{broker} does not let this user read {error}; check its access list")
     if isinstance(error, ssl.SSLCertVerificationError):
-        return _distrust(error, broker)
+        return _untrusted(error, broker)
     if isinstance(error, ssl.SSLError):
         reason = (getattr(error, "reason", None) or "").lower().replace("_", " ")
         if "alert" in reason and any(
@@ -72,7 +72,7 @@ def _refusal(error: aiomqtt.MqttCodeError, broker: str, settings: BrokerSettings
     return CradioError(f"{broker} refused the connection: {error}; see its log")
 
 
-def _distrust(error: ssl.SSLCertVerificationError, broker: str) -> CradioError:
+def _untrusted(error: ssl.SSLCertVerificationError, broker: str) -> CradioError:
     problem = f"the certificate of {broker} is not trusted ({error.verify_message.rstrip('.')})"
     if error.verify_code == _NOT_YET_VALID:
         # A board without a battery starts in the past, until NTP sets its clock.
@@ -80,5 +80,5 @@ def _distrust(error: ssl.SSLCertVerificationError, broker: str) -> CradioError:
     if error.verify_code == _EXPIRED:
         return InputError(f"{problem}; renew it")
     if error.verify_code in _WRONG_NAME:
-        return InputError(f"{problem}; set mqtt.host to a name that the certificate bears")
+        return InputError(f"{problem}; set mqtt.host to a name that is in the certificate")
     return InputError(f"{problem}; set mqtt.ca_file to the certificate of the CA that signed it")

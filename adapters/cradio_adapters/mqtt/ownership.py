@@ -136,9 +136,12 @@ class Ownership:
             self._earlier_end = max(self._earlier_end, time.monotonic() + seconds)
 
     def _taken(self, rival: str) -> NameTakenError:
+        advice = "this one stands by until it stops"
+        if not self.had_name:
+            advice = "stop it, or give this one another `node`"
         return NameTakenError(
             f"another cradio is running under this node name, at {self._topics.root} on the MQTT "
-            f"broker {self._settings.address} ({rival}); stop it, or give this one another `node`"
+            f"broker {self._settings.address} ({rival}); {advice}"
         )
 
     # Having the name

@@ -46,8 +46,8 @@ class Responder:
         self._partial = partial
         self._reader = Reader(spectrum.channels)
         self._writer = Writer(spectrum, sensor=name)
-        self._requests: list[Request] = []  # of the newest slot, other sensors' too
-        self._expected = 1  # as many as the slot before had
+        self._requests: list[Request] = []  # of the newest slot, even for channels that we lack
+        self._expected = 1  # the number of requests that the slot before had
         self._waiting: list[Decision] = []
         self._asked = asyncio.Event()
         self._slot_end: asyncio.Timeout | None = None
@@ -57,7 +57,7 @@ class Responder:
 
     def _take(self, topic: str, payload: bytes) -> None:
         request = self._reader.request(payload)
-        # Without a time, the same slot again may be another run, or a person trying things out.
+        # A repeat without a time may come from another run, or from a person who is testing.
         if request.time and request in self._requests:
             raise RejectedError("duplicate", f"slot {request.slot} has been asked about")
         if not self._joins_slot(request):
@@ -146,7 +146,7 @@ class Responder:
                 await self._source.sense_links(decisions, answer)
             self._ended = False
         except SourceEnded:
-            # It stays, since a controller that starts again from slot 1 can be served again.
+            # The sensor keeps running, since a controller may start again from slot 1.
             if not self._ended:
                 log.warning("the source has ended", slot=first.slot)
             self._ended, otherwise = True, SOURCE_DOWN

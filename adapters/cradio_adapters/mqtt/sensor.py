@@ -73,7 +73,7 @@ def _log_totals(responder: Responder) -> None:
 
 async def _stream(connection: Connection, source: Source, writer: Writer, period: float) -> None:
     """Publish a sweep in each period, or as often as the source can make one."""
-    seq = time.time_ns() // 1000  # so that the numbers of one run are not those of the last
+    seq = time.time_ns() // 1000  # so that a restart repeats no number
     with SlotClock(period) as clock:
         while True:
             tick = clock.current()

@@ -10,7 +10,7 @@ MAX_PREFIX_LENGTH = 1024
 
 
 def _forbidden(char: str) -> bool:
-    """A wildcard, or a control, surrogate or non-character, for which brokers hang up."""
+    """Brokers hang up at a wildcard, control character, surrogate or non-character."""
     code = ord(char)
     return (
         char in "+#"
@@ -57,9 +57,9 @@ class Topics:
 
     @property
     def client_id(self) -> str:
-        """The same at each start, so that a new connection ends a half-dead one at once.
+        """It is the same at each start, so that the broker ends an earlier connection at once.
 
-        Otherwise the old one's last will would come later, and overwrite `online`.
+        Otherwise that connection's last will would come later, and overwrite `online`.
         """
         readable = re.sub(r"[^A-Za-z0-9]+", "-", self.root)[-40:]
         return f"{readable}-{hashlib.sha256(self.root.encode()).hexdigest()[:8]}"

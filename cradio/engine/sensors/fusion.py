@@ -4,8 +4,8 @@ Invariants:
 
 - Any busy wins. One that comes after a link was told idle, in the same slot, goes to `on_busy`.
 - With links, idle rests only on what was sensed after the slot began.
-- A slot waits to its end for a required sensor. For any other that spoke the last time, it waits
-  until `deadline`, so that a sensor that dies costs part of one slot.
+- A slot waits to its end for a required sensor, and a grant for one whose last answer was busy.
+  For any other that spoke the last time it waits until `deadline`, so a death costs half a slot.
 """
 
 import math
@@ -120,6 +120,7 @@ class Fusion:
         self._called_idle: set[int] = set()
         self._told: dict[int, int] = {}
         self._busy: dict[int, dict[Sensor, Finding]] = {}  # what was found busy in this slot
+        self._said_busy: dict[int, set[Sensor]] = {}  # by channel: when it was last asked about
         self._changed: list[int] = []
         self._states: dict[int | None, tuple[States, int]] = {}
         self._asked, self._expected = {}, {}
@@ -132,7 +133,8 @@ class Fusion:
             )
             self._speakers[channel] = set()
             if not self._stream:
-                self._findings[channel].clear()
+                findings, self._findings[channel] = self._findings[channel], {}
+                self._said_busy[channel] = {key for key, each in findings.items() if each.busy}
             elif not self._in_slot_only:
                 self._expire(now, channel)
             if self._stream or self.roster.listed:
@@ -402,14 +404,21 @@ class Fusion:
         outcome = self._combine(now, link, channel, self._answers_slot)
         if outcome is None:
             return NO_DATA if self._left_out(now, link, channel) else None
-        for sensor in self._expected[channel] if now < self._wait_until else ():
+        for sensor in self._expected[channel]:
             # An unlisted sensor's latest report stands, so there is no need to wait for its next.
             if self._stream and not sensor.listed and isinstance(outcome, Observation):
                 continue
             finding = self._findings[channel].get(sensor)
             if sensor.covers(link, channel) and not (finding and self._answers_slot(finding)):
-                self.deadline = self._wait_until
-                return None
+                if now < self._wait_until:
+                    self.deadline = self._wait_until
+                    return None
+                if (
+                    self._has_links
+                    and sensor in self._said_busy.get(channel, ())
+                    and not is_busy(outcome)
+                ):
+                    return None
         return outcome
 
     def _left_out(self, now: float, link: int | None, channel: int) -> bool:

@@ -1,10 +1,9 @@
 """One remote sensor: what it covers, whether its messages can be believed, and its health."""
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Final
+from typing import Final, TypeVar
 
 from cradio.engine.lag import HOW_TO_ACCEPT, LagMonitor
 from cradio.engine.sensors.messages import Reading, Report
@@ -21,6 +20,8 @@ FROZEN_AFTER: Final = 100
 """This many equal levels in a row on one channel get a notice."""
 _NOTICES_OF_A_KIND = 4
 
+_Kept = TypeVar("_Kept")
+
 
 @dataclass(frozen=True, slots=True)
 class Environment:
@@ -35,11 +36,22 @@ class Environment:
 
 
 class History:
-    """What a sensor's reports are judged against. It outlives a reload."""
+    """What a sensor's reports are judged against. It outlives a reload.
+
+    The keys are the names of channels, which a reload may reorder, add or remove.
+    """
 
     def __init__(self) -> None:
-        self.lag_monitors: dict[str, LagMonitor] = defaultdict(lambda: LagMonitor(0))
-        self.sequences: dict[str, SequenceCheck] = defaultdict(SequenceCheck)
+        self.lag_monitors: dict[str, LagMonitor] = {}
+        self.sequences: dict[str, SequenceCheck] = {}
+
+
+def _of_any(known: dict[str, _Kept], names: list[str], make: Callable[[], _Kept]) -> _Kept:
+    """What is kept for the first of these channels that has anything. The others then share it."""
+    kept = next((known[name] for name in names if name in known), None) or make()
+    for name in names:
+        known.setdefault(name, kept)
+    return kept
 
 
 def same_center(ours: float | None, theirs: float | None) -> bool:
@@ -127,11 +139,10 @@ class Sensor:
 
     def sequence(self, report: Report) -> SequenceCheck:
         """Reports on different channels may be numbered apart, or be parts of one sweep."""
-        return self.history.sequences[self._first_channel(report)]
+        return _of_any(self.history.sequences, self._names(report), SequenceCheck)
 
-    def _first_channel(self, report: Report) -> str:
-        """By name, since a reload may change the order of the channels."""
-        return min(self._environment.channels[index].name for index in report.readings)
+    def _names(self, report: Report) -> list[str]:
+        return [self._environment.channels[index].name for index in report.readings]
 
     def measure_lag(self, now: float, report: Report) -> float:
         """0 for a report without a time."""
@@ -139,8 +150,8 @@ class Sensor:
             return 0.0
         environment = self._environment
         # Unnamed sensors with different channels are different hosts, with a clock each.
-        clock = self._first_channel(report) if self.name == UNNAMED else ""
-        monitor = self.history.lag_monitors[clock]
+        names = self._names(report) if self.name == UNNAMED else [""]
+        monitor = _of_any(self.history.lag_monitors, names, lambda: LagMonitor(0))
         resolution = 1.0 if isinstance(report.time, int) else 0.0
         monitor.tolerance = environment.lag_limit / 4 + resolution
         monitor.accept_after, accepted = environment.settings.accept_lag_after, monitor.accepted

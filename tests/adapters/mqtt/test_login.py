@@ -115,7 +115,7 @@ def test_a_password_file_reads_the_same_however_it_was_saved(tmp_path, encoding,
 @pytest.mark.parametrize(
     ("content", "told"), [(b"", "0 lines"), (b"a\nb\n", "2 lines"), (b"h\xf6rse", "not UTF-8")]
 )
-def test_an_unfit_password_file_is_refused(tmp_path, content, told):
+def test_an_invalid_password_file_is_refused(tmp_path, content, told):
     (tmp_path / "password").write_bytes(content)
     with pytest.raises(InputError, match=told):
         login({"username": "u", "password_file": tmp_path / "password"})
@@ -132,7 +132,7 @@ async def test_tls_trusts_the_given_ca_alone(tmp_path, certs):
 async def test_tls_checks_the_brokers_name(tmp_path, certs):
     with tls_broker(tmp_path, certs, name="misnamed") as broker:
         told = await refusal(broker.port, {"ca_file": certs / "ca.crt"})
-    assert "a name that the certificate bears" in told
+    assert "a name that is in the certificate" in told
 
 
 async def test_client_certificates_admit_and_refuse(tmp_path, certs):
@@ -173,7 +173,7 @@ def test_a_ca_file_reads_the_same_however_it_was_saved(tmp_path, certs):
         ({"cert_file": "client.crt", "key_file": "locked.key"}, "is encrypted"),
     ],
 )
-def test_unfit_certificate_files_are_named(certs, files, told):
+def test_invalid_certificate_files_are_named(certs, files, told):
     with pytest.raises(InputError, match=told):
         login({key: certs / name for key, name in files.items()})
 

@@ -16,9 +16,7 @@ def answer(slot, channel="a", **rest):
 
 
 @pytest.mark.parametrize("qos", [0, 1, 2])
-async def test_a_slot_takes_only_the_answer_that_bears_its_number_and_channel(
-    broker, bystander, qos
-):
+async def test_a_slot_takes_only_the_answer_that_has_its_number_and_channel(broker, bystander, qos):
     bystander.send("sense", answer(1), retain=True)
     async with node(broker.port, mqtt={"qos": qos}) as lab:
         assert await lab.play(1, 0, BRIEF) == TIMEOUT
@@ -115,7 +113,7 @@ async def test_a_channel_that_working_sensors_leave_out_has_no_data(broker, byst
         assert await slot == NO_DATA
 
 
-async def test_unfit_reports_never_become_observations(broker, bystander):
+async def test_invalid_reports_never_become_observations(broker, bystander):
     bystander.send("sense/a", "idle", retain=True)
     async with node(broker.port, STREAM) as lab:
         numbered = {"seq": 1, "states": {"a": "busy"}}

@@ -91,6 +91,7 @@ def test_an_unlisted_rival_first_withdraws_a_grant_and_is_then_waited_for(names)
     assert "list them in [[source.sensors]]" in bench.notices()
     for second in BUSY, IDLE:
         bench.begin().answer(names[0], 0, IDLE)
+        bench.wait()
         assert bench.got == {}
         bench.answer(names[1], 0, second)
         assert bench.got == {0: second}
