@@ -169,7 +169,7 @@ class _Meter:
         if layout.streams > 1 and request.options.stream is None:
             self._notes.add(f"stream 0 of {layout.streams} was read; choose another with --stream")
         self._sample_bytes = layout.datatype.sample_bytes * layout.streams
-        self._detector = lru_cache(maxsize=64)(self._make_detector)
+        self._detector = lru_cache(min(64, 2 * MAX_SLOT_SAMPLES // size))(self._make_detector)
         self._slots = 0
         self._options = request.options
         self._found = np.zeros((0, len(channels)), np.bool_)
@@ -185,6 +185,20 @@ class _Meter:
         return found
 
     def rows(self) -> Iterator[Levels]:
+        always = np.ones(len(self._channels), np.bool_)
+        for levels, found in self._batches():
+            if self._options.threshold_db is None:
+                self._found = np.concatenate([self._found, found])
+            always &= found.all(axis=0)
+            yield levels
+        if self._options.threshold_db is None and self._slots and always.any():
+            names = listed([self._channels[each].name for each in np.flatnonzero(always).tolist()])
+            self._notes.add(
+                f"{names}: busy throughout, with a narrow signal; "
+                "if it is a spur of the radio, give --threshold"
+            )
+
+    def _batches(self) -> Iterator[tuple[Levels, Mask]]:
         """Each capture starts a new slot, so that no slot mixes two frequencies."""
         slot_bytes = self._size * self._sample_bytes
         step = min(_BATCH_SAMPLES // self._size, _BATCH_CELLS // len(self._channels))
@@ -197,10 +211,7 @@ class _Meter:
                 left -= len(data)
                 slots, rest = divmod(len(data), slot_bytes)
                 if slots:
-                    levels, found = self._measure(data, slots, capture.center_hz)
-                    if self._options.threshold_db is None:
-                        self._found = np.concatenate([self._found, found])
-                    yield levels
+                    yield self._measure(data, slots, capture.center_hz)
                 self._notes.count(
                     "samples that do not fill a last slot, left out", rest // self._sample_bytes
                 )

@@ -180,6 +180,8 @@ def test_a_narrow_or_a_short_signal_is_busy_unless_a_threshold_is_given(load):
     samples[10:20] += 0.007 * np.exp(2j * np.pi * 0.1 * np.arange(SLOT_SAMPLES))
     assert np.flatnonzero(np.ravel(centred(load, samples).states) == 0).tolist() == [*range(10, 20)]
     assert set(np.ravel(centred(load, samples, threshold_db=-37).states)) == {1}
+    assert "spur" not in centred(load, samples).notices
+    assert "if it is a spur" in centred(load, samples[10:20]).notices
     samples = iq(np.ones((400, 1), int)).reshape(40, -1)
     samples[5, 2000:2020] += 0.07 * np.exp(2j * np.pi * 0.1 * np.arange(20))
     trace = load(samples.tobytes(), "x_433M_256k.cf32", channels="433M/100k", slot="20ms")
