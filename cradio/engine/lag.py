@@ -5,6 +5,7 @@ their rate. Its arrival minus that time is its offset. The least offset seen sta
 and whatever an offset exceeds it by is that data's lag. These rules keep the reference honest:
 
 - It falls at once to any lower offset, so a clock that steps ahead hides no later lag.
+  Only a wild time is forgiven: a leap far ahead that the next few pieces of data take back.
 - It rises no faster than two clocks can drift apart, and only on data that is on time. A lasting
   lag is therefore never mistaken for drift, however long it lasts.
 - A clock that steps back, and samples that are lost unreported, look exactly like lag. They stay
@@ -27,6 +28,8 @@ HOW_TO_ACCEPT: Final = (
 )
 """The end of a notice about a lasting lag."""
 
+_WILD_SECONDS = 60.0
+_MOST_WILD_TIMES = 3
 _LONGEST_GAP_SECONDS = 60.0  # a longer pause in the data earns no more allowance for drift
 
 
@@ -51,6 +54,7 @@ class LagMonitor:
         """Of the latest data; None before the first."""
         self._reference = math.inf
         self._arrived = self._on_time_at = -math.inf
+        self._before_leap, self._since_leap = math.inf, 0
         self._late_since: float | None = None
         self._least_while_late = math.inf
 
@@ -64,6 +68,7 @@ class LagMonitor:
         since = max(self._on_time_at, self._arrived - LASTING_SECONDS)
         gap = min(max(arrived - since, 0.0), _LONGEST_GAP_SECONDS)
         self._arrived = arrived
+        self._forgive_wild_time(offset)
         drifted = self._reference + MAX_DRIFT * gap
         if offset - drifted <= self.tolerance:
             self._reference, self._late_since = min(drifted, offset), None
@@ -77,6 +82,16 @@ class LagMonitor:
                 self.accepted += 1
         self.lag = offset - self._reference
         return self.lag
+
+    def _forgive_wild_time(self, offset: float) -> None:
+        self._since_leap += 1
+        if offset < self._reference - _WILD_SECONDS:
+            self._before_leap, self._since_leap = self._reference, 0
+        elif (
+            self._since_leap <= _MOST_WILD_TIMES
+            and abs(offset - self._before_leap) <= self.tolerance
+        ):
+            self._reference = self._before_leap
 
     @property
     def late(self) -> bool:

@@ -41,6 +41,14 @@ def test_a_clock_that_steps_ahead_hides_no_later_lag():
     assert min(feed(monitor, 20, 10, lambda _: -3599.8)) == pytest.approx(0.2)
 
 
+@pytest.mark.parametrize(("wild", "lag"), [(1, 0), (3, 0), (4, 1e6)])
+def test_a_few_wild_times_are_forgiven(wild, lag):
+    monitor = LagMonitor(TOLERANCE)
+    feed(monitor, 0, 10, lambda _: 0.0)
+    feed(monitor, 10, wild / 2, lambda _: -1e6)
+    assert feed(monitor, 12, 1, lambda _: 0.0) == [lag] * 2
+
+
 def test_a_clock_that_steps_back_is_lag_until_a_reset():
     monitor = LagMonitor(TOLERANCE)
     feed(monitor, 0, 10, lambda _: 0.0)

@@ -142,7 +142,9 @@ class Reader:
         if not (seq is None or isinstance(seq, int)):
             seq = int(seq) if isinstance(seq, float) and seq.is_integer() else str(hash(repr(seq)))
         time = optional_number(fields.get("time"))
-        return Report(readings, sensor_of(fields), time, seq, hash(payload))
+        return Report(
+            readings, sensor_of(fields), time, seq, hash(payload), hash(frozenset(fields))
+        )
 
     def bare(self, channel: int, payload: bytes) -> Report:
         return Report({channel: Reading(state_of(as_text(payload).strip().strip('"')))})

@@ -25,8 +25,9 @@ from cradio.engine.sensors.findings import (
 )
 from cradio.engine.sensors.messages import Answer, Reason, RejectedError, Report, check_run
 from cradio.engine.sensors.roster import Roster
-from cradio.engine.sensors.sensor import UNNAMED, Environment, Sensor
+from cradio.engine.sensors.sensor import Environment, Sensor
 from cradio.engine.sensors.settings import SensorSettings
+from cradio.engine.sensors.unnamed import UNNAMED, UnnamedSenders, numbered
 from cradio.slot.channels import IDLE, UNKNOWN, Channel, States
 from cradio.slot.links import Link
 from cradio.slot.messages import NO_DATA, RETUNING, SOURCE_DOWN, STALE, UNHEARD, Missed, Observation
@@ -34,7 +35,8 @@ from cradio.slot.messages import NO_DATA, RETUNING, SOURCE_DOWN, STALE, UNHEARD,
 MAX_NOTICES: Final = 32
 _FULL_SPEED_WAIT_SECONDS = 0.05
 _REMEMBERED_ANSWERS = 256  # a repeat from further back counts as late
-_SECOND_UNNAMED = "(unnamed, second)"
+_SECOND_UNNAMED = numbered(2)
+_REVERSALS_BEFORE_NOTICE = 5
 
 
 class Fusion:
@@ -72,6 +74,7 @@ class Fusion:
         self._findings: list[dict[Sensor, Finding]] = [{} for _ in channels]
         self._speakers: dict[int, set[Sensor]] = {}  # by channel: who spoke when it was last asked
         self._answered: dict[tuple[int, int, Sensor], None] = {}
+        self._unnamed, self._reversals = UnnamedSenders(), 0
         self._unreported: set[int] = set()  # the channels that `overheard` has yet to tell of
         self._asked: dict[int, list[tuple[int, int | None]]] = {}
         self._expected: dict[int, set[Sensor]] = {}
@@ -243,13 +246,8 @@ class Fusion:
             for other, found in others.items():
                 if (self._slot, other, sensor) not in self._answered:
                     self._record(now, other, Finding(message, found, is_busy(found)))
-        if len(speakers := self._speakers[channel]) > 1 and not self.roster.listed:
-            names = " and ".join(sorted(repr(each.name) for each in speakers)[:2])
-            self._notify(
-                "rivals",
-                f"several sensors answer for one channel, such as {names}; any busy wins, but it "
-                "may come after the grant; name the sensors and list them in [[source.sensors]]",
-            )
+        if len(self._speakers[channel]) > 1 and not self.roster.listed:
+            self._note_rivals(channel)
         self._review(now, channel)
 
     def report(self, now: float, report: Report, queued_seconds: float = 0.0) -> None:
@@ -257,7 +255,7 @@ class Fusion:
 
         `queued_seconds` is how long the report may have waited on its way, by other evidence.
         """
-        sensor = self.roster.find(report.sensor)
+        sensor = self.roster.find(report.sensor or self._unnamed.identify(report))
         outcomes = {key: sensor.outcome(key, each) for key, each in report.readings.items()}
         if self.wants_every_busy:
             self._pass_on_busy(sensor, outcomes)
@@ -312,6 +310,8 @@ class Fusion:
         if before and before.busy and before.message.time > message.time and not finding.busy:
             return  # a report that was overtaken cannot lift a newer busy
         findings[sensor] = finding
+        if before and before.busy and self._stream and sensor.name == UNNAMED:
+            self._note_reversal(before, finding)
         if self._with_states:
             self._changed.append(channel)
         if message.asked and channel in self._expected:
@@ -320,8 +320,29 @@ class Fusion:
             sensor.observations += 1
             if len(findings) > 1:
                 count_disagreement(finding, self._standing(now, None, channel))
+                if finding.disputed and not self.roster.listed:
+                    self._note_rivals(channel)
         if finding.busy and self._in_slot_only:
             self._bar(channel, finding)
+
+    def _note_reversal(self, busy: Finding, then: Finding) -> None:
+        """Unnamed sensors with reports of one form show only as a busy that is soon taken back."""
+        soon = then.message.time - busy.message.time < self._slot_seconds
+        self._reversals += soon and _state(then.outcome) == IDLE
+        if self._reversals == _REVERSALS_BEFORE_NOTICE:
+            self._notify(
+                "reversals",
+                "reports without a sensor's name keep turning from busy to idle within a slot; if "
+                'they come from several sensors, the newest wins, so give each a "sensor" name',
+            )
+
+    def _note_rivals(self, channel: int) -> None:
+        names = " and ".join(sorted(repr(each.name) for each in self._findings[channel])[:2])
+        self._notify(
+            "rivals",
+            f"several sensors speak for one channel, such as {names}; any busy wins, but it may "
+            "come after the grant; name the sensors and list them in [[source.sensors]]",
+        )
 
     def _bar(self, channel: int, busy: Finding) -> None:
         """A busy that arrives in a slot stands for the rest of it."""

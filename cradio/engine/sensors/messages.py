@@ -62,6 +62,8 @@ class Report(NamedTuple):
     seq: int | str | None = None
     digest: int = 0
     """A hash of the message as it was sent, which tells an exact copy from a new message."""
+    form: int = 0
+    """A hash of its keys, which helps to tell apart sensors that give no name."""
 
 
 def check_run(named: object, run: str) -> None:

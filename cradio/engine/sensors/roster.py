@@ -5,7 +5,8 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Final
 
-from cradio.engine.sensors.sensor import UNNAMED, Environment, History, Sensor
+from cradio.engine.sensors.sensor import Environment, History, Sensor
+from cradio.engine.sensors.unnamed import UNNAMED, is_unnamed
 from cradio.errors import InputError, unknown
 from cradio.settings.units import format_duration
 from cradio.slot.channels import name_matcher
@@ -33,6 +34,11 @@ def _key(name: str) -> str:
     return unicodedata.normalize("NFC", name)
 
 
+def _history_key(name: str) -> str:
+    """Unnamed sensors are told apart by a guess, which must not excuse a lag or a repeat."""
+    return UNNAMED if is_unnamed(name) else _key(name)
+
+
 class Roster:
     """A sensor counts as silent once a message from it is overdue by `overdue_seconds`."""
 
@@ -57,7 +63,7 @@ class Roster:
 
     def _add(self, name: str) -> Sensor:
         sensor = self._sensors[_key(name)] = Sensor(name, self._environment)
-        sensor.history = self._histories.setdefault(_key(name), sensor.history)
+        sensor.history = self._histories.setdefault(_history_key(name), sensor.history)
         return sensor
 
     def _check_coverage(self, links: Sequence[Link]) -> None:
@@ -97,8 +103,8 @@ class Roster:
 
     def take_over(self, former: "Roster") -> None:
         self._histories |= former._histories
-        for key, sensor in self._sensors.items():
-            sensor.history = self._histories[key]
+        for sensor in self._sensors.values():
+            sensor.history = self._histories[_history_key(sensor.name)]
 
     def recalibrate(self) -> None:
         """Accept every sensor's present lag."""

@@ -9,13 +9,12 @@ from cradio.engine.lag import HOW_TO_ACCEPT, LagMonitor
 from cradio.engine.sensors.messages import Reading, Report
 from cradio.engine.sensors.sequence import SequenceCheck
 from cradio.engine.sensors.settings import SensorSettings
+from cradio.engine.sensors.unnamed import UNNAMED, is_unnamed
 from cradio.sensing.no_reading import PlaceholderFilter
 from cradio.settings.units import format_duration, format_si
 from cradio.slot.channels import BUSY, IDLE, Channel
 from cradio.slot.messages import NO_DATA, Missed, Observation
 
-UNNAMED: Final = "(unnamed)"
-"""All messages without a name count as one sensor's."""
 FROZEN_AFTER: Final = 100
 """This many equal levels in a row on one channel get a notice."""
 _NOTICES_OF_A_KIND = 4
@@ -150,7 +149,7 @@ class Sensor:
             return 0.0
         environment = self._environment
         # Unnamed sensors with different channels are different hosts, with a clock each.
-        names = self._names(report) if self.name == UNNAMED else [""]
+        names = self._names(report) if is_unnamed(self.name) else [""]
         monitor = _of_any(self.history.lag_monitors, names, lambda: LagMonitor(0))
         resolution = 1.0 if isinstance(report.time, int) else 0.0
         monitor.tolerance = environment.lag_limit / 4 + resolution

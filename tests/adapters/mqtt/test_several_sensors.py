@@ -92,7 +92,7 @@ async def test_any_busy_wins(tmp_path, broker, bystander, mode, listed):
         assert [each.disagreements > 0 for each in node.monitor.summary().sensors] == [True] * 2
         stats = {each.name: each.value for each in node.monitor.controller.source.stats()}
         assert stats["sensor_required"] == {"roof": listed, "rx": listed}
-        assert ("list them in" in notices(node)) == (mode == "request" and not listed)
+        assert ("list them in" in notices(node)) != listed
         said = {"roof": "idle", "rx": "idle"}
         await is_granted(bystander)
         if listed:

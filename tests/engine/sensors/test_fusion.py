@@ -195,6 +195,32 @@ def test_a_busy_report_stands_until_it_is_replaced_or_too_old(links):
     assert bench.health()["roof"].disagreements == 4
 
 
+@pytest.mark.parametrize("told_by", ["form", "seq", "nothing"])
+def test_unnamed_stream_sensors_that_disagree_are_told_apart_or_noticed(told_by):
+    bench, got = Bench(mode="stream"), []
+    for slot in range(20):
+        marks = {"form": ({"form": 1}, {}), "seq": ({"seq": slot}, {"seq": 900 + slot})}
+        one, other = marks.get(told_by, ({}, {}))
+        bench.begin().report(None, IDLE, **one)
+        got.append(bench.got[0])
+        if not slot % 3:
+            bench.report(None, BUSY, **other)
+            if told_by == "nothing":
+                bench.report(None, IDLE)
+    if told_by == "nothing":
+        assert "keep turning from busy to idle" in bench.notices()
+    else:
+        assert got[4:] == [BUSY] * 16
+        assert "'(unnamed 2)' and '(unnamed)'" in bench.notices()
+
+
+def test_an_unnamed_sensor_that_reboots_is_still_one_sensor():
+    bench = Bench(mode="stream")
+    for seq, state in (500, IDLE), (501, BUSY), (0, IDLE), (1, IDLE):
+        bench.begin().report(None, state, seq=seq)
+        assert bench.got == {0: state}
+
+
 def test_with_links_only_this_slots_reports_earn_a_grant_or_a_move():
     bench = Bench(mode="stream").begin()
     bench.report("roof", IDLE, IDLE, IDLE, lag=0)
