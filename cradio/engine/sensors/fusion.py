@@ -307,9 +307,10 @@ class Fusion:
             return
         findings = self._findings[channel]
         before = findings.get(sensor)
-        if before and before.busy and before.message.time > message.time and not finding.busy:
-            return  # a report that was overtaken cannot lift a newer busy
-        findings[sensor] = finding
+        if not (before and self._outlasts(now, before, finding)):
+            findings[sensor] = finding
+        elif not finding.busy:
+            return
         if before and before.busy and self._stream and sensor.name == UNNAMED:
             self._note_reversal(before, finding)
         if self._with_states:
@@ -324,6 +325,12 @@ class Fusion:
                     self._note_rivals(channel)
         if finding.busy and self._in_slot_only:
             self._bar(channel, finding)
+
+    def _outlasts(self, now: float, before: Finding, new: Finding) -> bool:
+        """A report that was overtaken, or whose age is in doubt, cannot replace a standing busy."""
+        stands = before.busy and now - before.message.time <= self._max_age
+        doubtful = self._stream and new.outcome == STALE and not new.busy
+        return stands and (doubtful or before.message.time > new.message.time)
 
     def _note_reversal(self, busy: Finding, then: Finding) -> None:
         """Unnamed sensors with reports of one form show only as a busy that is soon taken back."""

@@ -280,6 +280,14 @@ def test_a_lagging_sensors_busy_still_refuses_a_grant():
     assert bench.got == {0: STALE}
 
 
+def test_a_late_idle_does_not_lift_a_newer_busy():
+    bench = Bench(mode="stream").begin()
+    bench.report("lab", BUSY, lag=0)
+    assert bench.report("lab", IDLE, lag=5) == "late"
+    bench.begin().report("roof", IDLE)
+    assert bench.got == {0: BUSY}
+
+
 def test_a_time_in_whole_seconds_is_not_mistaken_for_lag():
     bench = Bench(mode="stream")
     for _ in range(30):
