@@ -3,7 +3,7 @@
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from datetime import datetime, timedelta
 from functools import partial
 from pathlib import Path
@@ -51,7 +51,7 @@ def _levels(form: str) -> bytes:
     return _table(_RANDOM.normal(-80, 9, (50_000, 16)), form)
 
 
-PIECES = {
+PIECES: dict[str, Callable[[], bytes]] = {
     "rtl_power CSV": lambda: _sweeps(10, 512, 2_000_000, 100, repeat=True),
     "hackrf_sweep CSV": lambda: _sweeps(20, 11, 5_000_000, 44, repeat=False),
     "A table of levels, one decimal": partial(_levels, "{:.1f}"),

@@ -119,6 +119,7 @@ def above_wide_noise(
     if (valley := _first_valley(sample[zeros:] if piled else sample)) is None:
         return None
     noise = sample[sample <= valley]
+    in_db = in_db and noise[len(noise) // 2] >= SILENCE_DB  # lower ones may be hundredths of a dBm
     if in_db and not _is_wide_class(noise, levels, usual):
         return None
     return Threshold(float(f"{valley:.4g}"), float(np.median(noise)))

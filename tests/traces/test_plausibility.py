@@ -126,6 +126,20 @@ def test_rows_written_twice_are_read_once(load, monkeypatch, order, values):
         assert (trace.states, trace.doubts) == (TRUTH, [])
 
 
+def test_a_file_with_each_line_twice_is_read_once(load):
+    numbered = wide("slot,a,b,c,d", lambda n, v: [n, *v], order=[*range(50), *range(20, SLOTS)])
+    assert load(numbered).states == TRUTH
+    readings = long("", lambda n, c, v: [TIMES[n], 11 + c, v])
+    for data, options in ((readings, {}), (writers.rtl_power(STATES), writers.SWEPT)):
+        twice = b"".join(2 * line for line in data.splitlines(keepends=True))
+        assert load(twice, **options).states == TRUTH
+
+
+def test_hundredths_of_a_dbm_are_split_at_their_valley(load):
+    data = lines(two_classes((-9600, 120), (-5500, 400)).round())
+    assert load(data, no_reading="none").states == IDLE.tolist()
+
+
 def test_dates_that_come_again_with_other_values_are_doubted(load):
     data = wide(HEAD, lambda n, v: [TIMES[n % 40], *v])
     assert "runs backward at slot 41" in load(data).doubts[0]

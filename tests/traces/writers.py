@@ -194,6 +194,7 @@ FORMATS = {
     "cu8": ("g1_433M_256k.cu8", raw("cu8"), SAMPLED, "cu8"),
     "cs8": ("g1_433M_256k.cs8", raw("ci8"), SAMPLED, "cs8"),
     "cs16": ("g1_433M_256k.CS16", raw("ci16_le"), SAMPLED, "cs16"),
+    "urh": ("x-433MHz-256KSps-1MHz.complex32s", raw("ci16_le"), SAMPLED, "cs16"),
     "cf32": ("x_0.433GHz_256ksps.cfile", raw("cf32_le"), SAMPLED, "cf32"),
 }
 TEXTS = ["states", "levels", "rtl_power", "keenerd", "soapy_power", "hackrf_sweep", "fftw"]

@@ -8,7 +8,7 @@ import pickletools
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Final
+from typing import Any, Final, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -126,7 +126,7 @@ def _named_columns(table: Any) -> np.dtype[Any]:
         if time := re.match(r"(datetime|timedelta)64(?:\[(\w+))?", stated):
             base = np.dtype(f"{time[1]}64[{time[2] or 'ns'}]")
         columns |= {name: (base, offset + at * base.itemsize) for at, name in enumerate(names)}
-    return np.zeros(0, columns).dtype
+    return cast("np.dtype[Any]", np.dtype(columns))
 
 
 def _load_filters(dataset: Any) -> None:

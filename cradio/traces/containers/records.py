@@ -150,7 +150,7 @@ def _rows(value: Any, path: _Path = ()) -> list[_Row]:
     if not isinstance(value, dict | list):
         return [{path: value}]
     if isinstance(value, list) and value and isinstance(value[0], dict | list):
-        return [row for item in value for row in _rows(item, path)]
+        return [row for item in value for row in _rows(item, path if type(item) is dict else ())]
     items = dict(enumerate(value)) if isinstance(value, list) else value
     shared: _Row = {}
     several: list[_Row] = [{}]
@@ -211,11 +211,15 @@ def _read(form: str, records: Iterator[list[Any]], request: Request, *, live: bo
                 yield [_column([row.get(path) for row in rows[at : at + step]]) for path in paths]
 
     leaves = Counter(path[-1:] for path in paths)
-    # A key is its own heading, unless it is repeated or is only a position in a list.
-    plain = {leaf for leaf in leaves if leaves[leaf] == 1 and int not in map(type, leaf)}
-    headings = [" ".join(map(str, path[-1 if path[-1:] in plain else -2 :])) for path in paths]
+
+    def heading(path: _Path) -> str:
+        """A key is its own heading, unless it is repeated or is only a position in a list."""
+        if int in map(type, path[-1:]):
+            return f"{path[-2]} {path[-1]}" if path[1:] else ""
+        return " ".join(map(str, path[-1 if leaves[path[-1:]] == 1 else -2 :]))
+
     request.heeded.add("array")
-    return read_parts(form, parts(), headings, None, request, live=live)
+    return read_parts(form, parts(), list(map(heading, paths)), None, request, live=live)
 
 
 def _column(values: Any) -> NDArray[Any]:

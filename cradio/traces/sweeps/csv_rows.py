@@ -116,6 +116,12 @@ class _Parser:
             self._notes.add(f"{_WRAPPED}; 2^32 Hz was added to them")
         valid = (kinds == NUMBER).all(axis=0) & (fields[0] >= 0) & (fields[0] < fields[1])
         valid &= (fields[1] < MAX_HZ) & (fields[2] > 1e-3) & (fields[2] < MAX_HZ)
+        # A hop that is written twice would start a sweep. With one hop, the timeline finds those.
+        again = np.flatnonzero(np.diff(fields[0]) == 0)
+        for at in again.tolist() if len(again) < len(rows) - 1 else ():
+            if valid[at] and cells.line(rows[at]) == cells.line(rows[at + 1]):
+                valid[at] = filled[rows[at]] = False
+                self._notes.count("lines that repeat the one before, left out")
         rows, fields = rows[valid], fields[:, valid]
         counts = filled[rows] - column - 4
         if len(rows) and counts.min() == counts.max():

@@ -277,7 +277,7 @@ def _transposed(text: Text, notes: Notes) -> Iterator[Chunk]:
         for row in np.flatnonzero((filled > 0) & (cells.initials(cells.first) != ord("#"))):
             every = cells.first[row] + np.arange(count := cells.counts[row])
             pieces = [cells.texts(every[at : at + _PIECE]) for at in range(0, count, _PIECE)]
-            lines.append((chunk.line + row, count, filled[row] == 1, pieces))
+            lines.append((chunk.line + int(row), count, filled[row] == 1, pieces))
     width = Counter(line[1] for line in reversed(lines)).most_common(1)[0][0] if lines else 0
     rows: list[list[NDArray[np.bytes_]]] = []
     for number, count, lone, pieces in lines:

@@ -115,7 +115,7 @@ def with_numbers(headings: Sequence[str]) -> list[str]:
 
 
 def read_heading(text: str, unit: str = "") -> Heading:
-    return _read(re.sub(r"\d[\d.,]*(e[-+]?\d+)?", "0", text[:200]), unit[:40])
+    return _read(re.sub(r"\d[\d.,]*([eE][-+]?\d+)?", "0", text[:200]), unit[:40])
 
 
 @lru_cache(maxsize=1024)

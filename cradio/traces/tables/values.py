@@ -106,8 +106,8 @@ class ValueDecoder:
         """Finds the unit and the placeholders from the first levels."""
         if self.holds_states or self._grid.recorded:
             return
-        first = first.ravel()[: 1 << 18]
-        first = first[np.isfinite(first) & ~np.isin(first, np.float32(self._placeholders))]
+        first, given = first.ravel()[: 1 << 18], np.array(self._placeholders, np.float32)
+        first = first[np.isfinite(first) & ~np.isin(first, given)]
         found, plain = find_placeholders(first) if self._guess else ([], np.unique(first))
         if not len(plain):
             self._placeholders += found

@@ -282,7 +282,7 @@ def test_blosc_is_read_or_its_extra_is_named(load, monkeypatch):
         load(data)
 
 
-@pytest.mark.parametrize("index", [TIMES, UNIX, (UNIX - UNIX[0]).astype("m8[s]")])
+@pytest.mark.parametrize("index", [TIMES, UNIX, UNIX + 0.5, (UNIX - UNIX[0]).astype("m8[s]")])
 def test_an_unnamed_index_of_times_gives_slots_and_gaps(load, index):
     columns = dict(zip(NAMES, LEVELS.T, strict=True)) | {"__index_level_0__": index}
     trace = load(parquet({name: np.delete(each, 9) for name, each in columns.items()}))

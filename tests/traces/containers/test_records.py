@@ -59,6 +59,10 @@ FILES = {
     "paired lists": each_slot(
         lambda n: {"time": SECONDS[n], "channels": NUMBERS, "rssi": LEVELS[n].tolist()}
     ),
+    "a list of pairs": each_slot(
+        lambda n: {"time": SECONDS[n], "bins": np.c_[MHZ, LEVELS[n]].tolist()}
+    ),
+    "a quoted payload": each_slot(lambda n: {"tst": SECONDS[n], "payload": json.dumps(report(n))}),
     "a list of readings": each_slot(lambda n: {"gain": 3, "scan": LONG[4 * n : 4 * n + 4]}),
     "a document of readings": json.dumps(LONG),
     "an indented document": json.dumps({"site": "lab", "data": LONG}, indent=2),
@@ -67,6 +71,7 @@ FILES = {
     "pandas' columns": json.dumps(
         {name: dict(zip(SECONDS, each, strict=True)) for name, each in named(LEVELS.T).items()}
     ),
+    "pandas' rows": json.dumps({SECONDS[n]: named(LEVELS[n]) for n in range(SLOTS)}),
     "key value": each_reading(
         lambda n, c, v: f"{TIMES[n]} freq {MHZ[c]} MHz power_db {v + 99:.1f} noise_floor_db -99"
     ),
