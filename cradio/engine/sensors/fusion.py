@@ -87,15 +87,16 @@ class Fusion:
     def take_over(self, former: "Fusion", now: float) -> None:
         """A reload must not clear a sensor that lags or hangs, nor lift a busy that stands."""
         self.roster.take_over(former.roster)
-        indices = {channel.name: index for index, channel in enumerate(self._channels)}
-        for index, channel in enumerate(former._channels if self._stream else ()):
+        by_name = {each.name: index for index, each in enumerate(self._channels)}
+        by_center = {each.center_hz: index for index, each in enumerate(self._channels)}
+        for index, old in enumerate(former._channels if self._stream else ()):
+            renamed = by_center.get(old.center_hz) if old.center_hz else None
+            heir = by_name.get(old.name, renamed)
             for finding in former._standing(now, None, index):
-                if finding.busy and channel.name in indices:
+                if finding.busy and heir is not None:
                     sensor = self.roster.find(finding.message.sensor.name)
                     message = Message(sensor, finding.message.time, used=True)
-                    self._findings[indices[channel.name]][sensor] = replace(
-                        finding, message=message
-                    )
+                    self._findings[heir][sensor] = replace(finding, message=message)
 
     # The slot
 

@@ -20,10 +20,10 @@ SLOT = 0.1
 class Bench:
     """Link x is on channel a and y on b. `got` has each one's state, or why it has none."""
 
-    def __init__(self, links=LINKS, **settings):
+    def __init__(self, links=LINKS, channels=CHANNELS, **settings):
         self.now, self.slot, self.links, self.late_busy = 100.0, 0, links, []
         settings = SensorSettings(threshold_db=-70, **settings)
-        self.fusion = Fusion(settings, CHANNELS, links, slot_seconds=SLOT, run="r", now=self.now)
+        self.fusion = Fusion(settings, channels, links, slot_seconds=SLOT, run="r", now=self.now)
         self.fusion.on_busy = lambda *finding: self.late_busy.append(finding)
 
     def begin(self):
@@ -260,8 +260,10 @@ def test_a_hold_off_hears_of_every_busy(mode):
     assert sorted(bench.late_busy) == [(0, None), (2, None)]
 
 
-def test_a_reload_forgets_no_lag_hang_or_busy():
-    before, after = Bench(mode="stream"), Bench(mode="stream")
+@pytest.mark.parametrize("name", ["b", "renamed"])
+def test_a_reload_forgets_no_lag_hang_or_busy(name):
+    channels = [CHANNELS[0], Channel(name, CHANNELS[1].center_hz), CHANNELS[2]]
+    before, after = Bench(mode="stream"), Bench(channels=channels, mode="stream")
     before.begin().report("roof", IDLE, lag=0, seq=1)
     before.report("lab", IDLE, BUSY)
     after.fusion.take_over(before.fusion, before.now)
