@@ -128,7 +128,10 @@ class Checker:
         if not any(rule.until for rule in settings.rules):
             self._best_clock_error = -math.inf
         ids = {each.id for each in settings.channels}
-        self._blocks = {key: block for key, block in self._blocks.items() if key in ids}
+        blocked = {each.center_hz: self._blocks.get(each.id) for each in old.channels}
+        self._blocks = {
+            c.id: blocked[c.center_hz] for c in settings.channels if blocked.get(c.center_hz)
+        }
         same = {each.id for each in settings.channels if each in old.channels}
         links = {each.id: each for each in settings.links}
         names = {each.id: each.name for each in old.links}
@@ -410,7 +413,7 @@ class Checker:
             self._in_slot[link.id].withdrawn = True
 
     def _acknowledged(self, event):
-        if event.run == self._run and event.airtime is not None:
+        if event.run == self._run and event.grant.link in self._links and event.airtime is not None:
             for grant in self._grants:
                 if grant.published is event.grant and not grant.acknowledged:
                     grant.airtime, grant.acknowledged = event.airtime, True

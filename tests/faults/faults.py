@@ -19,9 +19,15 @@ class Faults:
             *(self._disk, self._network, self._step_clock),
             *[self._sensor] * 3,
             *(self._rename_while_blocked, self._step_clock_while_blocked, self._power_cut),
-            *(self._reload_after_clock_step, self._reorder_rivals),
+            self._reload_after_clock_step,
         ]
         self._kinds = self._rng.sample(kinds, self._rng.randint(2, len(kinds)))
+        if focused := {
+            "overlaps": [self._widen_channel, self._disagree, self._disagree],
+            "rivals": [self._disagree, self._delay, self._delay],
+            "airtime": [self._power_cut, self._reload, self._reload, lambda: None],
+        }.get(lab.editor.focus):
+            self._kinds = [*focused, *focused, *self._kinds[:2]]
         lab.network.keeps_old_runs = self._rng.random() < 0.6
         self._start()
 
@@ -196,7 +202,7 @@ class Faults:
             return sensor.reboot()
         return sensor.step_clock(rng.choice((-1, 1)) * self._slots(0.3, 3, 300))
 
-    # Pairs of faults that matter together, and would seldom meet by chance
+    # Situations that would seldom arise by chance
 
     def _block_a_used_channel(self, seconds):
         grants = (each for _, each in reversed(self._lab.trace) if type(each) is events.Granted)
@@ -228,8 +234,16 @@ class Faults:
     def _power_cut(self):
         return self._crash(reboot_chance=1.0)
 
-    def _reorder_rivals(self):
-        sensor = self._rng.choice(self._lab.sensors)
-        self._note("disagreeing sensor", "on a network that delays")
-        self._spawn(self._for_a_while(sensor, "false_alarms", 0.5, 0.0))
-        return self._for_a_while(self._lab.network, "delay_chance", 0.6, 0.0)
+    def _widen_channel(self):
+        if self._is_ready():
+            lab = self._lab
+            self._note("reload of channels")
+            lab.daemon.obey(lab.daemon.reload(lab.editor.widen_channel(lab.settings)))
+
+    def _disagree(self):
+        self._note("disagreeing sensor", index := self._rng.randrange(len(self._lab.sensors)))
+        return self._for_a_while(self._lab.sensors[index], "false_alarms", 0.4, 0.0)
+
+    def _delay(self):
+        self._lab.remark("FAULT: the network's delay_chance rises")
+        return self._for_a_while(self._lab.network, "delay_chance", 0.5, 0.0)

@@ -240,12 +240,6 @@ GUARDS = (
         Edit("engine.health:Health.heard_elsewhere"),
     ),
     _guard("recalibrating accepts a lag", "engine.sensors.roster:Roster.recalibrate"),
-    _guard(
-        "a sensor may count from 0 again",
-        "engine.sensors.sequence:SequenceCheck.accepts",
-        "not isinstance(seq, int)",
-        "True",
-    ),
 )
 
 

@@ -108,6 +108,12 @@ class Editor:
         self._rng, self._clock, self._ids = rng, clock, itertools.count(1)
         self._widths = (125e3, 125e3, 300e3, 500e3) if rng.random() < 0.5 else (125e3,)
         self._usual_slot = rng.choice(SLOT_SECONDS)
+        self.focus = rng.choice((None, None, None, None, "overlaps", "rivals", "airtime"))
+        """Some seeds draw the kind of node that a rare situation needs."""
+        if self.focus == "overlaps":
+            self._widths = 125e3, 300e3, 300e3
+        elif self.focus == "airtime":
+            self._usual_slot = rng.choice((0.05, 0.2, 0.5))
 
     def draw(self):
         rng, slot = self._rng, self._usual_slot
@@ -127,7 +133,33 @@ class Editor:
             settings = self._add_link(settings)
         for _ in range(rng.choice((0, 1, 1, 2, 3))):
             settings = self._add_rule(settings)
-        return replace(settings, sensors=self._sensors(settings))
+        settings = replace(settings, sensors=self._sensors(settings))
+        return getattr(self, f"_focus_on_{self.focus}")(settings) if self.focus else settings
+
+    def _focus_on_overlaps(self, settings):
+        """Links that move among overlapping channels, each by a sensor at its own receiver."""
+        while len(settings.channels) < 6:
+            settings = self._add_channel(settings)
+        while len(settings.links) < 3:
+            settings = self._add_link(settings)
+        dwell = self._rng.choice((0, 0, 6)) * settings.slot
+        links = tuple(Link(each.id, each.name, (), dwell, 0.0) for each in settings.links[:3])
+        sensors = tuple(Sensor(f"at {each.name}", True, True, link=each.id) for each in links)
+        sensors = Sensor("roof", True, False), *sensors[:2]
+        return replace(settings, links=links, sensors=sensors, rules=(), switch_cost=0)
+
+    def _focus_on_rivals(self, settings):
+        """Unlisted sensors whose reports stand for several slots."""
+        sensors, max_age = (Sensor("roof"), Sensor("desk")), 6 * settings.slot
+        return replace(settings, mode="stream", sensors=sensors, max_age=max_age, rules=())
+
+    def _focus_on_airtime(self, settings):
+        """A duty cycle on every channel, whose allowance lasts for several slots, and others."""
+        window = self._rng.choice((10, 20)) * settings.slot
+        rule = Rule(next(self._ids), duty_cycle=0.3, window=window)
+        rules = rule, *(self._new_rule(settings, next(self._ids), ["duty_cycle"]) for _ in range(2))
+        rules = rules[: self._rng.choice((1, 1, 2, 3))]
+        return replace(settings, rules=rules, sensors=(Sensor("roof"),), switch_cost=0)
 
     def _sensors(self, settings):
         rng = self._rng
@@ -155,7 +187,7 @@ class Editor:
                 self._remove_channel,
                 self.rename_channel,
                 self._retune_channel,
-                self._widen_channel,
+                self.widen_channel,
                 self._shuffle_channels,
             ],
             "links": [self._add_link, self._remove_link, self._rename_link, self._change_link],
@@ -204,9 +236,13 @@ class Editor:
         old = self._rng.choice(settings.channels)
         return _with_channel(settings, old, self._new_channel(settings, old.name))
 
-    def _widen_channel(self, settings):
+    def widen_channel(self, settings):
         old = self._rng.choice(settings.channels)
-        return _with_channel(settings, old, replace(old, id=next(self._ids), width_hz=900e3))
+        return _with_channel(
+            settings,
+            old,
+            replace(old, id=next(self._ids), width_hz=self._rng.choice((125e3, 700e3))),
+        )
 
     def _shuffle_channels(self, settings):
         channels = settings.channels

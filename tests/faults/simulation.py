@@ -9,7 +9,8 @@ from tests.faults.checker import Violation, require
 from tests.faults.faults import Faults
 from tests.faults.lab import Lab
 
-FAULTY_SLOTS = 60
+FAULTY_SLOTS = (*[50] * 29, 300)
+"""Each seed draws one of these. The long ones reach the longer back-offs."""
 SLOTS_TO_RESUME = 600
 """Links take turns of 50 slots, and a channel that went unanswered is left alone for a while."""
 SECONDS_TO_RESUME = 2.5
@@ -33,10 +34,10 @@ class Result(NamedTuple):
         return "\n".join([*lines, f"seed {self.seed}: {verdict}"])
 
 
-def simulate(seed, slots=FAULTY_SLOTS):
+def simulate(seed):
     lab, violation = Lab(seed), None
     try:
-        lab.scheduler.run_until_done(_story(lab, slots))
+        lab.scheduler.run_until_done(_story(lab))
     except Violation as broken:
         violation = broken
     except Exception:
@@ -46,9 +47,9 @@ def simulate(seed, slots=FAULTY_SLOTS):
     return Result(seed, violation, lab.trace, lab.counts)
 
 
-def _story(lab, slots):
+def _story(lab):
     faults = Faults(lab)
-    yield from faults.inject(slots)
+    yield from faults.inject(lab.rng.choice(FAULTY_SLOTS))
     yield from faults.mend()
     rules, slot = lab.settings.rules, lab.settings.slot
     waits = [rule.hold_off + (rule.window if rule.duty_cycle else 0.0) for rule in rules]
