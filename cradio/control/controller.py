@@ -293,7 +293,9 @@ class Controller:
 
     def _end(self, seconds: float) -> None:
         engine, was_deaf = self.engine, self.engine.health.deaf
-        wanted = engine.states is None and (self.source.wants_all or engine.health.troubled)
+        wanted = self.source.has_link_sensors or (
+            engine.states is None and (self.source.wants_all or engine.health.troubled)
+        )
         engine.end(seconds, now(), self._overheard() if wanted else None, self._channel_faults())
         if was_deaf and not engine.health.deaf:
             self._tell_deafness()

@@ -47,6 +47,9 @@ class Source(ABC):
     wants_all = False
     """Set after `open`: whether the node has a use for channels that it did not ask for."""
 
+    has_link_sensors = False
+    """Whether some sensors speak for certain links alone. `overheard` must then leave those out."""
+
     wants_every_busy = False
     """Set after `open`: whether a hold-off needs `on_busy` for every busy, however late it is."""
 

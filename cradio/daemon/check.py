@@ -1,6 +1,7 @@
 """A dry run of the settings: all that `run` would refuse, and one look at the channels."""
 
 import os
+import time
 from dataclasses import dataclass
 
 from cradio.control.sink import Sink
@@ -16,6 +17,8 @@ from cradio.settings.hooks import hook
 from cradio.settings.units import format_duration, format_time
 from cradio.slot.spectrum import Spectrum
 from cradio.storage.terminal import some
+
+_NOTABLE_WAIT_SECONDS = 2
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,6 +68,11 @@ async def examine(config: Config) -> Findings:
         facts |= {f"rule {number}": _describe(rule) for number, rule in enumerate(config.rules, 1)}
         if blocked := controller.engine.overrides.snapshot()["blocked"]:
             facts["blocked"] = some(list(blocked))
+        if (wait := controller.engine.grants.free_at - time.monotonic()) > _NOTABLE_WAIT_SECONDS:
+            state.notices.append(
+                f"earlier grants may last until {format_time(time.time() + wait)}, "
+                "and a new run would wait for that"
+            )
         if state.is_needed:
             facts["state file"] = str(state.path or "no folder for it can be written")
         if settings.checkpoint and checkpoints.file:

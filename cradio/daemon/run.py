@@ -75,7 +75,7 @@ async def run(
         ]
         if watcher:
             background.append(watcher(monitor))
-        _announce(config, node.controller, monitor)
+        _announce(config, node.controller, monitor, [*config.notices, *state.notices])
         try:
             await _play(node, slots, background, checkpoints)
         finally:
@@ -85,7 +85,10 @@ async def run(
     return replace(summary, source_up=source_up, channels=list(summary.channels))
 
 
-def _announce(config: Config, controller: Controller, monitor: Monitor) -> None:
+def _announce(
+    config: Config, controller: Controller, monitor: Monitor, urgent: Sequence[str]
+) -> None:
+    """The `urgent` notices are logged as warnings."""
     log.info(
         "started",
         node=config.settings.node,
@@ -108,7 +111,7 @@ def _announce(config: Config, controller: Controller, monitor: Monitor) -> None:
     ):
         # A daemon's summary may be weeks away.
         for notice in monitor.summary().notices:
-            log.info("notice", text=notice)
+            (log.warning if notice in urgent else log.info)("notice", text=notice)
     systemd.notify("READY=1")
 
 

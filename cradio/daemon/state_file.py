@@ -25,6 +25,7 @@ from cradio.engine.setup import Now
 from cradio.errors import InputError
 from cradio.slot.stats import Stat
 from cradio.storage.checkpoint import Checkpoint, CheckpointFile, InUseError
+from cradio.storage.lock import is_locked
 from cradio.storage.terminal import some
 
 _REMEDY = "to start without its blocks and airtime accounts"
@@ -57,6 +58,10 @@ def _boot_id() -> str | None:
     with suppress(OSError):
         return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
     return None
+
+
+def _same_node(one: Path, other: Path) -> bool:
+    return one.suffixes[-2] == other.suffixes[-2]
 
 
 def _file(path: Path) -> CheckpointFile:
@@ -120,41 +125,62 @@ class StateFile(ExitStack):
             )
 
     def resume(self, controller: Controller) -> None:
-        engine, paths = controller.engine, [self.path, *self._paths]
-        path = next((each for each in paths if each and _exists(each)), None)
-        if path and (saved := (file := _file(path)).read()):
+        own = next((each for each in (self.path, *self._paths) if each and _exists(each)), None)
+        if own:
+            self._resume_from(own, controller)
+        written = own.stat().st_mtime if own else -math.inf
+        for other in self._related():
+            if other.stat().st_mtime > written and not is_locked(other):
+                self._consider(other, controller)
+        blocked = list(controller.engine.overrides.snapshot()["blocked"])
+        if blocked and not self._config.settings.control:
+            self.notices.append(
+                f"still blocked from an earlier run: {some(blocked)}; add a [control] table to "
+                "unblock with cradio ctl"
+            )
+
+    def _resume_from(self, path: Path, controller: Controller) -> None:
+        if saved := (file := _file(path)).read():
             try:
-                migration = Migration(saved.run, engine)
-                elapsed, exact = record.elapsed(saved.state["clock"], _boot_id(), moment := now())
+                migration = Migration(saved.run, controller.engine)
+                seconds, exact = record.elapsed(saved.state["clock"], _boot_id(), moment := now())
                 record.resume(
-                    engine, migration, saved.state["record"], moment, elapsed, exact=exact
+                    controller.engine,
+                    migration,
+                    saved.state["record"],
+                    moment,
+                    seconds,
+                    exact=exact,
                 )
             except (LookupError, TypeError, ValueError) as error:
                 raise file.damaged(repr(error)) from None
             self.notices += migration.notices
-        else:
-            self._note_blocks_of_others()
-        if engine.overrides.blocked and not self._config.settings.control:
-            names = list(engine.overrides.snapshot()["blocked"])
-            self.notices.append(
-                f"still blocked from an earlier run: {some(names)}; add a [control] table to "
-                "unblock with cradio ctl"
-            )
 
-    def _note_blocks_of_others(self) -> None:
-        """After the settings file or the node has been renamed, its blocks are in another file."""
+    def _related(self) -> list[Path]:
+        """The state files of this node's other settings, and of these settings' other nodes."""
         if not (self.path and self._config.path):
+            return []
+        return [
+            path
+            for path in sorted(self.path.parent.glob("*.????????.state"))
+            if path != self.path
+            and (_same_node(path, self.path) or path.name.startswith(f"{self._config.path.name}."))
+        ]
+
+    def _consider(self, other: Path, controller: Controller) -> None:
+        """What a node has promised holds also after its settings were renamed or copied."""
+        assert self.path
+        if _same_node(other, self.path) and self._publishes_grants:
+            self._resume_from(other, controller)
+            self.notices.append(f"this node last ran with other settings; {other} holds here too")
             return
-        same_node, same_settings = self.path.suffixes[-2], f"{self._config.path.name}."
-        for path in sorted(self.path.parent.glob("*.????????.state")):
-            if path.suffixes[-2] == same_node or path.name.startswith(same_settings):
-                with suppress(InputError, LookupError, TypeError):
-                    saved = _file(path).read()
-                    if saved and (names := list(saved.state["record"]["overrides"]["blocked"])):
-                        self.notices.append(
-                            f"{path} has blocks of {some(names)} for another settings file or "
-                            f"node name; to take them over, rename it to {self.path.name}"
-                        )
+        with suppress(InputError, LookupError, TypeError):
+            saved = _file(other).read()
+            if saved and (names := list(saved.state["record"]["overrides"]["blocked"])):
+                self.notices.append(
+                    f"{other} has blocks of {some(names)} for another settings file or node name; "
+                    f"to take them over, rename it to {self.path.name}"
+                )
 
     def watch(self, config: Config, controller: Controller) -> None:
         self._config, self._controller = config, controller

@@ -184,7 +184,10 @@ class Engine:
             return None
         slot, planner, states = self.slot, self.chooser.planner, heard.states
         ungranted = self._on_busy_channels(states) if planner.spans.overlap else ()
-        for channel in planner.alternatives(slot, link, self._is_idle[states], states, ungranted):
+        idle = self._is_idle[states]
+        if self.rules:
+            idle &= ~self.rules.closed_to(link, self.rule_time(now))
+        for channel in planner.alternatives(slot, link, idle, states, ungranted):
             grant = self.grants.issue(link, channel, heard.overhead_seconds, now, retune)
             if grant in (grants.HELD, LATE.reason):  # these hold for every channel
                 return None
@@ -250,36 +253,34 @@ class Engine:
     ) -> None:
         """Learn from a slot that lasted `seconds`, and score it. Every link must have an answer.
 
-        `states` is what the source knows of all channels, if no answer has brought that.
+        `states` is what the source knows of all channels, in place of what the answers brought.
         `channel_faults` are the misses that count against a channel's health. A recording has none:
         its gaps are left to the policy, which then decides as it does in `compare`.
         """
-        slot, chooser, health = self.slot, self.chooser, self.health
+        slot, health = self.slot, self.health
+        if states is None:
+            states = self.states
+        elif self.rules:
+            self.rules.sensed(states, self.rule_time(now))
+        self.states = states
         blame_channels = not health.all_unresponsive
         for link, outcome in enumerate(self.outcomes):
             channel = self.decisions[link].channel
             if isinstance(outcome, Observation):
-                # A channel that a link moved to was picked for being idle, so it would bias
-                # a policy that learns only from the links' channels.
-                if link in self._left:
-                    left, there = self._left[link]
-                    chooser.observed(slot, left, there.state)
-                if self._hears or link not in self._left:
-                    chooser.observed(slot, channel, outcome.state)
+                self._learn(link, *self._left.get(link, (channel, outcome)))
+                # A channel that a link moved to was picked for being idle, so it would bias a
+                # policy that learns only from the links' channels.
+                if self._hears and link in self._left:
+                    self._learn(link, channel, outcome)
                 if health.troubled:
                     health.heard(slot, channel)
             elif outcome == RETUNING:  # a policy that chose afresh might never reach a channel
-                chooser.keep(link, slot + 1)
+                self.chooser.keep(link, slot + 1)
             elif channel != NO_CHANNEL:
-                chooser.missed(slot, channel, no_data=blame_channels and outcome == NO_DATA)
+                self.chooser.missed(slot, channel, no_data=blame_channels and outcome == NO_DATA)
                 if blame_channels and outcome in channel_faults:
                     health.unanswered(slot, channel)
 
-        if self.states is None and states is not None:
-            self.states = states
-            if self.rules:
-                self.rules.sensed(states, self.rule_time(now))
-        states = self.states
         if why := self.why_missed:
             health.slot_missed(slot, why)
             if states is not None and health.all_unresponsive:
@@ -295,6 +296,15 @@ class Engine:
         self.scoreboard.played(
             self.decisions, self.outcomes, seconds, why, airtimes, self._left, states
         )
+
+    def _learn(self, link: int, channel: int, observation: Observation) -> None:
+        state, states = observation.state, self.states
+        busy_for_link = self.setup.live and self.setup.links and not self._is_idle[state]
+        if busy_for_link and states is not None and self._is_idle[states[channel]]:
+            # Only this link's own sensor found it busy, which says nothing for the other links.
+            self.chooser.planner.busy_at_receiver(self.slot, link, channel)
+            state = int(states[channel])
+        self.chooser.observed(self.slot, channel, state)
 
     def _teach_all_channels(self, states: States) -> None:
         if self.overrides.blocked:  # the traffic on a blocked channel says nothing of later slots

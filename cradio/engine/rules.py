@@ -37,6 +37,9 @@ class _DutyCycle:
     """By link."""
     shortest_grant: float
 
+    def is_spent(self, link: int, now: Now) -> bool:
+        return self.accounts[link].left(now.steady) < self.shortest_grant
+
 
 @dataclass(slots=True)
 class _Booking:
@@ -89,15 +92,27 @@ class Rules:
         self._clock_offset = max(self._clock_offset, now.unix - now.steady)
         return now.steady + self._clock_offset
 
+    def _closed_to_all(self, now: Now) -> Mask:
+        closed: Mask = self._busy_at + self._hold_off > now.steady + _ROUNDING
+        closed |= self._permit_end <= self._latest_unix(now)
+        return closed
+
+    def closed_to(self, link: int, now: Now) -> Mask:
+        """By channel: where a grant to this link would be refused now."""
+        closed = self._closed_to_all(now)
+        for duty in self._duty_cycles:
+            if duty.is_spent(link, now):
+                closed |= duty.covers
+        return closed
+
     def ruled_out(self, now: Now) -> Mask | None:
         """By link and channel: where a grant would be refused now. None if that is nowhere."""
-        closed = self._busy_at + self._hold_off > now.steady + _ROUNDING
-        closed |= self._permit_end <= self._latest_unix(now)
+        closed = self._closed_to_all(now)
         spent = [
             (link, duty.covers)
             for duty in self._duty_cycles
-            for link, account in enumerate(duty.accounts)
-            if account.left(now.steady) < duty.shortest_grant
+            for link in range(len(self._links))
+            if duty.is_spent(link, now)
         ]
         if not (spent or closed.any()):
             return None
@@ -115,9 +130,9 @@ class Rules:
             return 0.0, HOLD_OFF
         for duty in self._duty_cycles:
             if duty.covers.item(channel):
-                if (left := duty.accounts[link].left(now.steady)) < duty.shortest_grant:
+                if duty.is_spent(link, now):
                     return 0.0, DUTY_CYCLE
-                longest = min(longest, left)
+                longest = min(longest, duty.accounts[link].left(now.steady))
         return longest, ""
 
     def _book(
@@ -214,12 +229,15 @@ class Rules:
         for old, age in snapshot["busy_ago"]:
             covered = successors(old)
             self._busy_at[covered] = np.maximum(self._busy_at[covered], taken_at - age)
-        earlier = [
-            (np.any([successors(old) for old in each["channels"]], axis=0), each)
-            for each in snapshot["duty_cycles"]
-        ]
+        earlier = snapshot["duty_cycles"]
+        heirs = {old: successors(old) for each in earlier for old in each["channels"]}
         for duty in self._duty_cycles:
-            sources = _predecessors(duty, earlier)
+            wanted = {
+                old
+                for old, now_covers in heirs.items()
+                if not duty.rule.channels or (now_covers & duty.covers).any()
+            }
+            sources = _predecessors(wanted, duty.rule.window, earlier)
             for name, account in zip(self._links, duty.accounts, strict=True):
                 bins = [row for each in sources for row in self._history(name, each["links"])]
                 account.restore(bins, taken_at)
@@ -249,27 +267,23 @@ class Rules:
 
 
 def _predecessors(
-    duty: _DutyCycle, earlier: Sequence[tuple[Mask, Mapping[str, Any]]]
+    wanted: set[int], window: float, earlier: Sequence[Mapping[str, Any]]
 ) -> list[Mapping[str, Any]]:
-    """The earlier duty cycles whose airtime counts against this one.
+    """The earlier duty cycles that together hold the airtime on the `wanted` earlier channels.
 
     Of several on the same channels, that with the shortest window that covers this one's is the
     most exact. One that covers all of this one's channels has all of its airtime.
     """
 
-    def misfit(entry: tuple[Mask, Mapping[str, Any]]) -> tuple[bool, int, float]:
-        covers, window = entry[0], entry[1]["window"]
-        return (
-            window < duty.rule.window,
-            int((covers != duty.covers).sum()),
-            abs(window - duty.rule.window),
-        )
+    def misfit(duty: Mapping[str, Any]) -> tuple[bool, int, float]:
+        other_channels = len(wanted.symmetric_difference(duty["channels"]))
+        return duty["window"] < window, other_channels, abs(duty["window"] - window)
 
-    chosen, missing = [], duty.covers.copy()
-    for covers, each in sorted(earlier, key=misfit):
-        if (covers & missing).any():
+    chosen, missing = [], set(wanted)
+    for each in sorted(earlier, key=misfit):
+        if missing.intersection(each["channels"]):
             chosen.append(each)
-            missing &= ~covers
+            missing.difference_update(each["channels"])
     return chosen
 
 

@@ -255,6 +255,11 @@ class Planner:
         self.delivery.granted(slot, link, channel)
         self._turns.granted[link] += self._relative_rates[channel]
 
+    def busy_at_receiver(self, slot: int, link: int, channel: int) -> None:
+        """It counts as a slot in which the link delivered nothing there."""
+        self.delivery.granted(slot, link, channel)
+        self.delivery.add(slot, link, channel, 0.0)
+
     def acknowledge(self, now: int, link: int, ack: Ack) -> None:
         """Raises AckError. `now` is the latest slot that has begun."""
         if (channel := self.ledger.settle(now, link, ack)) is not None:

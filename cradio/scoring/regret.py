@@ -55,6 +55,10 @@ class Regret:
 
     def value(self, counts: Counts, reward: float) -> float:
         table = np.asarray(counts)
+        return self.estimate(table, int(table.sum())) - reward
+
+    def estimate(self, table: NDArray[np.int64], played: int) -> float:
+        """What the best channels would have earned in `played` slots, judging by these samples."""
         seen = table.sum(axis=1)
         if not (slots := int(seen.sum())):
             return 0.0
@@ -64,7 +68,7 @@ class Regret:
         means = (table * self._rewards).sum(axis=1) / samples
         bounds = means - spread * np.sqrt(2 * math.log(slots) / samples)
         best = self.best_channels(np.where(contends, bounds, -math.inf))
-        return slots * fmean(means[best]) - reward if best else 0.0
+        return played * fmean(means[best or contends])
 
     def snapshot(self) -> Any:
         return None

@@ -110,6 +110,9 @@ class Scoreboard:
         # These flat arrays have a row for each channel. They are quick to add to and to copy.
         self._states = len(spectrum.rewards)
         self._counts = array("q", [0]) * (channels * self._states)
+        # Adding this to the counts gives the states of the channels that the slots began on. Those
+        # are fair samples, whereas a link moves to a channel only because that is idle.
+        self._unmoved = array("q", self._counts)
         self._missed_on = array("q", [0]) * channels
         self._transitions = array("q", [0]) * (channels * 4)  # at 2 x was idle + is idle
         self._names = [channel.name for channel in spectrum.channels]
@@ -156,6 +159,7 @@ class Scoreboard:
                 self._tune(link := self.links[index], channel)
                 self._note_state(link, self._idle[observation.scored_state])
                 link.moves += 1
+                self._unmoved[channel * self._states + observation.scored_state] += 1
         for index, outcome in enumerate(outcomes):
             link, channel = self.links[index], decisions[index].channel
             if channel != link.channel:
@@ -169,6 +173,8 @@ class Scoreboard:
                 continue
             state = outcome.scored_state
             self._counts[channel * self._states + state] += 1
+            if left and index in left:
+                self._unmoved[channel * self._states + state] -= 1
             self._note_state(link, idle := self._idle[state])
             airtime = airtimes[index] if airtimes else max(seconds - outcome.overhead_seconds, 0)
             if airtime is not None:
@@ -264,6 +270,10 @@ class Scoreboard:
         """Observations, by channel and then by state."""
         return self._table(self._counts)
 
+    def samples(self) -> NDArray[np.int64]:
+        """Like `counts`, but a link that moved counts on the channel that it left."""
+        return self.counts() + self._table(self._unmoved)
+
     def _table(self, flat: "array[int]") -> NDArray[np.int64]:
         return np.array(flat, np.int64).reshape(len(self._names), -1)
 
@@ -275,18 +285,21 @@ class Scoreboard:
         if self._earlier:
             counts, before = counts - self._earlier.counts, self._earlier.regret
         reward = regret.earned(counts.sum(axis=0).tolist(), self.spectrum.rewards)
+        if self.spectrum.basis == "estimated" and any(link.moves for link in self.links):
+            return before + self._regret.estimate(self.samples(), int(counts.sum())) - reward
         return before + self._regret.value(counts, reward)
 
     def channel_scores(self) -> ChannelScores:
         counts = self.counts()
         selected, idle = counts.sum(axis=1), counts @ np.array(self._idle, np.int64)
+        samples = self.samples()
         stayed_busy, freed, taken, stayed_idle = self._table(self._transitions).T
         columns: dict[str, NDArray[Any]] = {
             "center_hz": self._centers,
             "selected": selected,
             "idle": idle,
             "missed": np.array(self._missed_on),
-            "idle_share": _shares(idle, selected),
+            "idle_share": _shares(samples @ np.array(self._idle, np.int64), samples.sum(axis=1)),
             "p01": _shares(freed, freed + stayed_busy),
             "p10": _shares(taken, taken + stayed_idle),
         }
@@ -297,6 +310,7 @@ class Scoreboard:
         if self._has_links:
             links["links"] = tallies = [asdict(link) for link in self.links]
             links["link_counts"] = [{key: each.pop(key) for key in _ADDED_KEYS} for each in tallies]
+            links["unmoved"] = self._table(self._unmoved).tolist()
             links["last_granted"] = sorted(map(list, self._last_granted.items()))
         return {
             "slots": self.slots,
@@ -327,6 +341,7 @@ class Scoreboard:
             added = snapshot.get("link_counts") or [{}] * len(self.links)
             pairs = zip(snapshot["links"], added, strict=True)
             self.links = [LinkTally(**tally, **more) for tally, more in pairs]
+            self._unmoved = _flat(snapshot.get("unmoved", self._unmoved), self._unmoved)
             self._last_granted = dict(snapshot.get("last_granted", ()))
         else:
             channel = NO_CHANNEL if snapshot["channel"] is None else snapshot["channel"]
@@ -340,7 +355,7 @@ class Scoreboard:
         state = fresh | {
             key: old[key] for key in ("slots", "switches", "missed", "seconds", "bits")
         }
-        for key in ("counts", "missed_on", "transitions"):
+        for key in {"counts", "missed_on", "transitions", "unmoved"} & old.keys() & fresh.keys():
             state[key] = channels.rows(old[key], fresh[key])
         self.restore(state | {"channel": channels.index(former.channel)})
         if self._has_links:

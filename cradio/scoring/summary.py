@@ -18,10 +18,11 @@ class ChannelScore:
     name: str
     center_hz: float | None
     selected: int
-    """Slots in which it was chosen and observed, so that `idle / selected` is its idle share."""
+    """Slots in which a link was on it and it was observed."""
     idle: int
     missed: int
     idle_share: float | None
+    """It is `idle / selected`, except that a move within a slot counts on the channel left."""
     p01: float | None
     """Busy to idle, over consecutive observed slots on it."""
     p10: float | None

@@ -168,5 +168,9 @@ def _describe(table: str, location: tuple[int | str, ...], kind: str, message: s
         message = "this key is required; add it"
     elif kind in ("model_type", "dict_type"):
         message = "should be a table of keys"
+    elif kind == "tuple_type":
+        message = 'should be a list; write names as ["a"], and each table under [[double brackets]]'
+    elif kind == "too_short":
+        message = "this list is empty; fill it, or leave the key out"
     message = message.removeprefix("Value error, ").removeprefix("Input ")
     return f"{place.lstrip('.')}: {message}" if place else message

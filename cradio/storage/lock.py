@@ -40,6 +40,14 @@ class FileLock:
             return False
 
 
+def is_locked(path: Path) -> bool:
+    try:
+        os.close(_locked(path, 0))
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
 def _locked(path: Path, flags: int) -> int:
     fd = os.open(path, os.O_RDWR | os.O_NONBLOCK | flags, 0o666)  # NFS locks only for writers
     try:

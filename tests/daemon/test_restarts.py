@@ -91,8 +91,10 @@ def test_a_block_outlives_the_checkpoint_and_the_control_table(tmp_path, broker)
     assert {each["channel"] for each in granted(listener)} == {"b"}
     assert "still blocked from an earlier run: a" in cradio("check", path).stdout
 
-    renamed = cradio_json("run", path.rename(tmp_path / "other.toml"), "--slots", 1)
-    assert [each for each in renamed["notices"] if "has blocks of a for another" in each]
+    renamed = path.rename(tmp_path / "other.toml")
+    assert cradio_json("run", renamed, "--slots", 1)["blocked"] == ["a"]
+    node(renamed, broker, "10ms", node="other")
+    assert "has blocks of a for another" in " ".join(cradio_json("check", renamed)["notices"])
 
 
 def test_a_duty_cycle_holds_through_a_kill(tmp_path, broker):

@@ -100,3 +100,25 @@ def test_a_link_may_move_beside_one_that_cannot_send_and_that_one_then_gets_no_g
     assert [each.channel for each in engine.begin(now, now.steady + 0.01)] == [0, 2]
     assert engine.answer(1, 0, Observation(0, np.int8([0, 1, 0])), now)[2:4] == (1, True)
     assert engine.answer(1, 1, Observation(1), now)[2:4] == (2, False)
+
+
+def test_a_channels_idle_share_is_not_raised_by_the_moves_to_it():
+    bench = Bench(2, [MOVER], "random")
+    for states in np.random.default_rng(0).integers(0, 2, (2000, 2)).tolist():
+        bench.slot(*states)
+    scores = bench.engine.scoreboard.channel_scores()
+    assert [each.idle / each.selected for each in scores] == pytest.approx([0.75] * 2, abs=0.04)
+    assert [each.idle_share for each in scores] == pytest.approx([0.5] * 2, abs=0.04)
+
+
+def test_a_busy_at_one_links_receiver_moves_that_link_alone():
+    bench = Bench(3, [Link("x"), Link("y")], "forecast", live=True)
+    engine, shared, views = bench.engine, np.int8([1, 1, 0]), np.int8([[0, 1, 0], [1, 1, 0]])
+    for _ in range(200):
+        for link, (slot, channel, _, _) in enumerate(engine.begin(bench.now, bench.steady + 0.01)):
+            engine.answer(
+                slot, link, Observation(int(views[link, channel]), views[link]), bench.now
+            )
+        engine.end(0.01, bench.now, shared)
+        bench.steady += 0.01
+    assert min(link.granted for link in engine.scoreboard.links) > 180

@@ -96,7 +96,7 @@ class BarFigures:
             if isinstance(values, Sequence | np.ndarray) and len(values) == len(spectrum.channels):
                 span = spectrum.rewards if kind == "mean" else (0, 1)
                 return Bars(kind, np.array(values, np.float32), (min(0, *span), max(span)))
-        counts = controller.scoreboard.counts()
+        counts = controller.scoreboard.samples()
         with np.errstate(invalid="ignore"):
             shares = counts @ np.array(spectrum.idle) / counts.sum(axis=1)
         return Bars("share", shares.astype(np.float32))
