@@ -485,21 +485,21 @@ class Gate(gr.basic_block):
 
     def _collect(self, samples: Any) -> None:
         """Turn a batch's samples into a burst, if they still fit in its grant. Drop any others."""
-        batch, one_bit = self._batch, self._sample_rate / self._bitrate
+        batch, half_a_bit = self._batch, self._sample_rate / self._bitrate / 2
         if batch:
             batch.samples.append(samples.copy())
         count = sum(map(len, batch.samples)) if batch else len(samples)
         surplus = count - (batch.airtime * self._sample_rate if batch else 0)
-        if surplus > one_bit:
+        if surplus > half_a_bit:
             self._warn_of_sample_count("more")
-        if batch is None or surplus < -one_bit:
+        if batch is None or surplus < -half_a_bit:
             return
         burst = np.zeros(self._padded(count), np.complex64)
         np.concatenate(batch.samples, out=burst[:count])
         now = time.monotonic()
         ends = max(now + self._stream_delay, self._radio_free_at) + count / self._sample_rate
         if not (allowed := self._may_send(batch.grant, now)) or ends > batch.grant.ends:
-            if allowed and surplus <= one_bit:
+            if allowed and surplus <= half_a_bit:
                 self._warn("slow", "the modulator took longer than `lag`, so packets had to wait")
             self._requeue(batch)
             return
