@@ -175,7 +175,10 @@ def cuts_a_class(levels: Floats, threshold: float) -> bool:
     if len(levels) < _FEWEST_LEVELS or not 0 < below < len(levels):
         return False
     low, high = _range(levels)
-    if levels[below] - levels[below - 1] >= (high - low) / 8:
+    gap = levels[below] - levels[below - 1]
+    if below < max(8, len(levels) / 25):  # so few are a class only if they lie far from the rest
+        return bool(gap < (high - low) / 4)
+    if gap >= (high - low) / 8:
         return False
     # Weak signals may fill much of a valley, but not where the noise itself reaches it.
     floor, sigma = center_and_sigma(levels[:below])

@@ -94,6 +94,12 @@ def test_levels_without_two_classes_are_doubted_until_a_threshold_is_given(load,
     assert not load(data, threshold_db=-85).doubts
 
 
+def test_the_lowest_few_of_one_wide_class_are_not_trusted_as_noise(load):
+    for seed in range(20):
+        data = lines(two_classes((25, 11), (50, 16), seed).round().clip(0))
+        assert load(data).doubts
+
+
 def test_a_threshold_in_another_unit_is_doubted(load):
     assert "unit" in load(lines(two_classes((30, 3), (150, 9))), threshold_db=-85).doubts[0]
 

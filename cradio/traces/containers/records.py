@@ -29,6 +29,7 @@ from cradio.traces.tables.headings import Role, read_heading
 from cradio.traces.text.lines import Text, decode, shown
 
 MAX_DOCUMENT_BYTES: Final = 32 << 20
+_MOST_SHARED = 1 << 24  # cells that are copied from a record into the rows of its list
 
 _Path: TypeAlias = tuple[str | int, ...]
 _Row: TypeAlias = dict[_Path, Any]
@@ -41,7 +42,7 @@ _PAIR = re.compile(
     rf"""(?ix) (?<![\w.]) ([a-z_][\w./]{{0,60}}+) '? (?:
         (?:\s*+[=:]\s*+|\s++) '? ({_TIME}|{_NUMBER}|idle|busy|nan) (?:\ ?([kmg]?hz|db\w*|m?s|%))?
             (?![\w.:-])
-      | (?:=|:\ ?(?=\S+[,;])) ("[^"]*"|[^\s,;]++))"""
+      | (?:=|:\ ?(?=\S{{1,80}}[,;])) ("[^"]*"|[^\s,;]++))"""
 )
 _LONE_NUMBER = re.compile(rf"(?<![^\s,;]){_NUMBER}(?![^\s,;])")
 _decode_json = json.JSONDecoder().raw_decode
@@ -168,6 +169,8 @@ def _rows(value: Any, path: _Path = ()) -> list[_Row]:
             shared |= rows[0]
         elif len(rows) > len(several):
             several = rows
+    if len(shared) * len(several) > _MOST_SHARED:
+        raise InputError("a record repeats too many keys for its list; save a record for each slot")
     return [shared | row for row in several]
 
 

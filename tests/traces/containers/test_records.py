@@ -126,8 +126,9 @@ def test_the_reports_of_two_sensors_are_doubted(load):
         (json.dumps(LONG, indent=1)[:900], r"JSON .*line \d+"),
         ("[" * 100_000, "JSON"),
         ('{"name": "cradio", "version": "1"}', "no table"),
+        (json.dumps({"a": [0] * 5000, "b": [{"rssi": -90}] * 5000}), "too many keys"),
     ],
-    ids=["cut", "deep", "no recording"],
+    ids=["cut", "deep", "no recording", "too large"],
 )
 def test_bad_json_is_refused_with_its_cause(load, data, cause):
     with pytest.raises(InputError, match=cause):
