@@ -24,6 +24,7 @@ from cradio.slot.messages import (
     BLOCKED,
     ERROR,
     NO_CHANNEL,
+    NO_DATA,
     SOURCE_DOWN,
     TIMEOUT,
     Decision,
@@ -122,6 +123,8 @@ class Controller:
             self._tell_deafness()
         watch = asyncio.create_task(self._watch_for_deafness())
         try:
+            if slots != 0 and (self.period or not self.source.timed):
+                await hook(self.source, Source.prepare)(self.scoreboard.slots + 1)
             if self.period:
                 await self._run_paced()
             elif self.source.timed:
@@ -137,8 +140,6 @@ class Controller:
     async def _run_paced(self) -> None:
         board = self.scoreboard
         first = board.slots
-        if first < self._last_slot:
-            await hook(self.source, Source.prepare)(first + 1)
         slot_over = asyncio.Event()
         self._slot_over = slot_over if self.period <= _SHORT_SLOT_SECONDS else None
         with SlotClock(self.period) as clock:
@@ -226,7 +227,9 @@ class Controller:
     def _begin(self) -> None:
         if self._holders:
             self._ask_for_holds()
-        decisions = self.engine.begin(now(), self.ends_at)
+        decisions = self.engine.begin(began := now(), self.ends_at)
+        if not self.period:  # the time spent on choosing is not the source's fault
+            self.engine.health.heard_at += time.monotonic() - began.steady
         if self._has_links:
             self._tell(methodcaller("links_decided", decisions))
         elif self.sinks and decisions[0].channel != NO_CHANNEL:
@@ -272,7 +275,10 @@ class Controller:
         """A link's grant goes out as soon as its own channel is known."""
         if not (isinstance(outcome, Missed) or 0 <= outcome.state < self._state_count):
             outcome = self._source_failed(ValueError(f"there is no state {outcome.state}"))
-        if grant := self.engine.answer(slot, link, outcome, now()):
+        # Unlike a live source's, all that a recording overhears is of this very slot.
+        may_move = self.engine.can_move and outcome == NO_DATA and not self.source.timed
+        states = self._overheard() if may_move else None
+        if grant := self.engine.answer(slot, link, outcome, now(), states):
             if grant.start is not None:
                 decisions = self.engine.decisions
                 self._tell(lambda sink: hook(sink, Sink.link_moved)(decisions, link))

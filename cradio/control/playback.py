@@ -17,6 +17,15 @@ from cradio.slot.channels import UNKNOWN, States
 from cradio.slot.messages import NO_DATA, RETUNING, Decision, Missed, Observation
 
 
+class _NoisyObservation(Observation):
+    """Under simulated sensing errors, a link that moves is scored by the truth there too."""
+
+    truth: States
+
+    def of_channel(self, channel: int) -> Observation:
+        return super().of_channel(channel)._replace(true_state=self.truth.item(channel))
+
+
 class Playback(Source):
     """Slot n is row n, whether or not the slots before it were sensed.
 
@@ -100,8 +109,12 @@ class Playback(Source):
         level = None if block.levels_db is None else block.levels_db.item(row, channel)
         if level is not None and not math.isfinite(level):
             level = None
-        truth = None if block.truth is None else block.truth.item(row, channel)
-        return Observation(state, states, 0.0, block.best_mean, level, truth)
+        if block.truth is None:
+            return Observation(state, states, 0.0, block.best_mean, level)
+        truth = block.truth[row]
+        noisy = _NoisyObservation(state, states, 0.0, block.best_mean, level, truth.item(channel))
+        noisy.truth = truth
+        return noisy
 
     async def sweep(self) -> Sweep:
         block = await self._find(self._slot + 1)

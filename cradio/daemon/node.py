@@ -84,6 +84,7 @@ class Node:
         self._slots: asyncio.Task[None] | None = None
         self._ended: asyncio.Future[None] | None = None
         self._last_slot = math.inf
+        self._begun_before = False  # the latest reload
         self._half_changed = False  # whether some parts may not be those of `config`
         self._retrying: asyncio.Task[None] | None = None
 
@@ -169,6 +170,11 @@ class Node:
         """Nothing will be listening for a busy report that would withdraw them."""
         self.controller.withdraw(range(len(self.config.links)), why)
 
+    @property
+    def has_begun(self) -> bool:
+        """Whether this run has begun a slot."""
+        return self._begun_before or bool(self.controller.engine.slot)
+
     async def cut_slot(self) -> None:
         """Begin the next slot as soon as no grant is in force."""
         try:
@@ -179,7 +185,8 @@ class Node:
     @property
     def seconds_until_free(self) -> float:
         """Until the grants from before the latest start, reload or cut slot have ended."""
-        return max(self.controller.engine.grants.free_at - time.monotonic(), 0.0)
+        hold = self.controller.engine.grants.hold(now())
+        return (hold and hold.seconds) or 0.0
 
     # New settings
 
@@ -239,7 +246,7 @@ class Node:
                 await opened.source.close()
             raise
         replaced, self._source, self._half_changed = self._source, opened, False
-        self.controller = controller
+        self._begun_before, self.controller = self.has_begun, controller
         self.use_settings(config)
         if replaced and replaced is not opened:
             await replaced.source.close()

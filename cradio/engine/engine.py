@@ -76,8 +76,8 @@ class Engine:
 
         self._hears = hears(policy)
         self.holds_off = bool(self.rules and self.rules.has_hold_off)
-        can_move = any(link.retune_seconds is not None for link in setup.links)
-        self.wants_all = self._hears or self.holds_off or can_move
+        self.can_move = any(link.retune_seconds is not None for link in setup.links)
+        self.wants_all = self._hears or self.holds_off or self.can_move
         """Whether it has a use for the states of channels that no link is on."""
         self._makes_grants = bool(setup.links or setup.rules)
         self._is_idle = np.array([*spectrum.idle, False])  # UNKNOWN is -1, and picks the last
@@ -135,11 +135,19 @@ class Engine:
             self.rules.sensed_busy(probe.channel, self.rule_time(now))
         return self.health.probe_answered(outcome)
 
-    def answer(self, slot: int, link: int, outcome: Observation | Missed, now: Now) -> Grant | None:
+    def answer(
+        self,
+        slot: int,
+        link: int,
+        outcome: Observation | Missed,
+        now: Now,
+        states: States | None = None,
+    ) -> Grant | None:
         """Take the outcome for a link's channel, and return the grant to publish, if any.
 
         Only a link's first answer in the open slot counts. If the grant has a `start`, the link
-        has moved, and its new decision must be published first.
+        has moved, and its new decision must be published first. With a recording's row of
+        `states`, a link whose own cell is empty may move too.
         """
         if slot != self.slot or self.outcomes[link] is not _UNANSWERED:
             return None
@@ -153,7 +161,7 @@ class Engine:
         self.outcomes[link] = outcome
         if not self._makes_grants:
             return None
-        grant = self._grant(link, outcome, now)
+        grant = self._grant(link, outcome, now, states)
         return grant if self.setup.links else None
 
     def _note_busy_channels(self, link: int, observation: Observation, now: Now) -> None:
@@ -164,22 +172,30 @@ class Engine:
         if observation.states is not None and observation.states is not self.states:
             self.rules.sensed(observation.states, now)
 
-    def _grant(self, link: int, outcome: Observation | Missed, now: Now) -> Grant:
+    def _grant(
+        self, link: int, outcome: Observation | Missed, now: Now, states: States | None
+    ) -> Grant:
         channel = self.decisions[link].channel
-        if isinstance(outcome, Missed):
-            return self.grants.refuse(link, channel, outcome.reason, now)
         grant: Grant | str = grants.BUSY
-        if self.spectrum.idle[outcome.state]:
-            grant = self.grants.issue(link, channel, outcome.overhead_seconds, now)
+        heard = None
+        if isinstance(outcome, Missed):
+            grant = outcome.reason
+            if outcome == NO_DATA and states is not None:
+                heard = Observation(UNKNOWN, states)
+        else:
+            heard = outcome
+            if self.spectrum.idle[outcome.state]:
+                grant = self.grants.issue(link, channel, outcome.overhead_seconds, now)
         if isinstance(grant, str):
-            grant = self._move(link, outcome, now) or self.grants.refuse(link, channel, grant, now)
+            moved = self._move(link, heard, now) if heard and self.can_move else None
+            grant = moved or self.grants.refuse(link, channel, grant, now)
         if grant.send and self.setup.links:
             self.chooser.planner.granted(self.slot, link)
         return grant
 
     def _move(self, link: int, heard: Observation, now: Now) -> Grant | None:
         """Move a link that may not send on its channel to the best free one that is idle."""
-        retune = self.setup.links[link].retune_seconds if self.setup.links else None
+        retune = self.setup.links[link].retune_seconds
         if retune is None or heard.states is None or link in self.overrides.pins:
             return None
         slot, planner, states = self.slot, self.chooser.planner, heard.states
@@ -299,6 +315,9 @@ class Engine:
 
     def _learn(self, link: int, channel: int, observation: Observation) -> None:
         state, states = observation.state, self.states
+        if state == UNKNOWN:  # the link has moved away from it
+            self.chooser.missed(self.slot, channel, no_data=True)
+            return
         busy_for_link = self.setup.live and self.setup.links and not self._is_idle[state]
         if busy_for_link and states is not None and self._is_idle[states[channel]]:
             # Only this link's own sensor found it busy, which says nothing for the other links.

@@ -80,7 +80,7 @@ class LinkPlayer:
                     if channel != NO_CHANNEL:
                         state = states.item(channel)
                         outcome = NO_DATA if state == UNKNOWN else Observation(state, states)
-                    grant = engine.answer(slot, link, outcome, _NOW)
+                    grant = engine.answer(slot, link, outcome, _NOW, states)
                     assert grant is not None
                     chosen[row, place], planned[row, place] = grant.channel, channel
                     if grant.channel != channel:

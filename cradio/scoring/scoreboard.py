@@ -157,9 +157,10 @@ class Scoreboard:
         if left:
             for index, (channel, observation) in left.items():
                 self._tune(link := self.links[index], channel)
-                self._note_state(link, self._idle[observation.scored_state])
                 link.moves += 1
-                self._unmoved[channel * self._states + observation.scored_state] += 1
+                if observation.state != UNKNOWN:
+                    self._note_state(link, self._idle[observation.scored_state])
+                    self._unmoved[channel * self._states + observation.scored_state] += 1
         for index, outcome in enumerate(outcomes):
             link, channel = self.links[index], decisions[index].channel
             if channel != link.channel:

@@ -66,6 +66,3 @@ def name_matcher(names: Iterable[str]) -> Callable[[str], str]:
     exact, composed = dict.fromkeys(names), partial(unicodedata.normalize, "NFC")
     alike = {composed(name): name for name in exact}
     return lambda name: name if name in exact else alike.get(composed(name), name)
-
-
-speller = name_matcher

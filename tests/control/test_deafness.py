@@ -1,12 +1,14 @@
 import asyncio
+import time
 
 import pytest
 
 from cradio.plugin import NO_DATA, SOURCE_DOWN, Observation
+from cradio.policies import Problem
 from cradio.slot.messages import PROBE, TIMEOUT
 from tests.control import test_links as linked
 from tests.daemon.parts import Recorder, Scripted, assemble, spectrum
-from tests.links.parts import LEARNERS, policy
+from tests.links.parts import LEARNERS, Restless, policy
 
 EVERY = [*LEARNERS, "asr:guard=false", "fixed", "random", "plug-in"]
 
@@ -122,3 +124,15 @@ async def test_a_source_that_hangs_makes_the_node_deaf():
 def test_the_default_is_two_seconds_or_twenty_slots(period, seconds):
     made = assemble(policy("asr", 4), Sensors([]), spectrum(4), period=period)
     assert made.engine.health.deaf_after == seconds
+
+
+async def test_a_node_at_full_speed_is_not_deaf_for_being_slow_to_choose():
+    class Slow(Restless):
+        def select(self, slot):
+            time.sleep(0.4)
+            return super().select(slot)
+
+    source = Scripted(lambda _: asyncio.sleep(0, Observation(1)), timed=False)
+    made = assemble(Slow(Problem(2), None), source, spectrum(), period=0, deaf_after=0.3)
+    await made.run(2)
+    assert made.engine.health.deaf_periods == 0

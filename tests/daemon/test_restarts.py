@@ -72,7 +72,7 @@ def test_a_slot_of_30m_is_pointed_out_and_the_corrected_node_says_that_it_waits(
             assert scrape(port)["cradio_held_until_timestamp_seconds"] == pytest.approx(
                 old["until"], abs=2
             )
-            assert "grants that were given run for" in cradio("ctl", path, "block", "a").stdout
+            assert "cannot be withdrawn" in cradio("ctl", path, "block", "a", status=1).stderr
             twin = cradio("run", path, status=2)
         assert "already running as the node 'lab'" in twin.stderr
         assert granted(listener) == [old]

@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import cradio
 from cradio.engine.setup import Rule
 from cradio.plugin import Ack, Channel, InputError, Link, Observation
 from tests.engine.parts import EPOCH, Bench
@@ -122,3 +123,20 @@ def test_a_busy_at_one_links_receiver_moves_that_link_alone():
         engine.end(0.01, bench.now, shared)
         bench.steady += 0.01
     assert min(link.granted for link in engine.scoreboard.links) > 180
+
+
+@pytest.mark.parametrize("links", [1, 3])
+def test_links_also_move_away_from_a_recordings_empty_cells(links):
+    states = np.random.default_rng(0).integers(-1, 2, (200, 4))
+    played = cradio.replay(states, "reactive", retune=True, links=links)
+    assert (
+        sum(each["granted"] for each in played["links"])
+        == np.minimum((states == 1).sum(axis=1), links).sum()
+    )
+
+
+def test_under_sensing_errors_a_move_is_scored_by_the_truth():
+    options = {"retune": True, "slots": 3000, "seed": 1}
+    (compared,) = cradio.compare("five-noisy", ["reactive"], runs=1, **options)["results"]
+    played = cradio.replay("five-noisy", "reactive", **options)
+    assert played["idle_share"] == pytest.approx(compared["idle_share"])

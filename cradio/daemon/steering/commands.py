@@ -32,6 +32,7 @@ from cradio.storage.terminal import some
 
 LONGEST_WAIT_SECONDS: Final = 10.0
 """How long a command waits for the slot in progress to end."""
+_LONGEST_WAIT_FOR_EARLIER_RUN = 40.0  # `cradio ctl` waits a little longer for the reply
 _READ_SECONDS = 20
 _ARGUMENTS = {
     "block": {"channel", "seconds"},
@@ -111,7 +112,9 @@ class Steering:
                 return {"lines": self._recalibrate()}
             lines = await self._reload() if request.command == "reload" else self._override(request)
             saved = all([await self._state.renew(), await self._checkpoints.save()])
-        if request.command in ("block", "pin", "reload"):
+        if request.command in ("block", "pin") and not self._node.has_begun:
+            await self._until_earlier_run_is_over(lines)
+        elif request.command in ("block", "pin", "reload"):
             lines += await self._until_in_force()
         if not saved:
             lines.append("but that could not be written to disk, so a crash would undo it")
@@ -197,6 +200,16 @@ class Steering:
         if overrides.blocked or overrides.pins:
             log.info("blocks and pins from before still hold", **overrides.snapshot())
             self._why_silent()
+
+    async def _until_earlier_run_is_over(self, lines: list[str]) -> None:
+        """This run cannot withdraw the grants of an earlier one."""
+        if (left := self._node.seconds_until_free) > _LONGEST_WAIT_FOR_EARLIER_RUN:
+            warning = (
+                "but a grant of the earlier run may be in force until "
+                f"{format_time(time.time() + left)}, and cannot be withdrawn"
+            )
+            raise CradioError("\n".join([*lines, warning]))
+        await asyncio.sleep(left)
 
     async def _until_in_force(self) -> list[str]:
         """A link's next decision comes only after its grant has ended."""
