@@ -91,7 +91,7 @@ class ChannelsEnv(gymnasium.Env[States, np.int64]):
             raise InputError("this environment draws nothing; leave out render_mode")
         how = validate(_Options, {"sees": sees, "switch_cost": switch_cost, "slots": slots})
         self._sees_all, self._switch_cost = how.sees == "all", how.switch_cost
-        reading = reading_options(options)
+        reading = reading_options(options, _Options)
         self._played = played = subjects.load(subjects.classify(subject, reading), reading, None)
         self.channels = list(played.channel_names)
         """The channels' names, in the order of the actions."""

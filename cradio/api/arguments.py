@@ -1,5 +1,6 @@
 """Checks keyword arguments. A mistake gets the message that the same flag of a command gets."""
 
+import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -46,6 +47,13 @@ def parse_policy(policy: object) -> PolicySpec:
     return PolicySpec.parse(policy, load_files=True)
 
 
+def path_text(path: str | os.PathLike[str]) -> str:
+    """No shell has seen a path that Python code gives, so a leading ~ is expanded here."""
+    if "\0" in (text := os.fspath(path)):
+        raise InputError("a path cannot hold a NUL character")
+    return text if os.path.lexists(text) else os.path.expanduser(text)  # noqa: PTH111 (never raises)
+
+
 def flag(key: str) -> str:
     return "--" + key.removesuffix("_db").replace("_", "-")
 
@@ -62,13 +70,16 @@ def checked(
         raise InputError(re.sub(r"(?m)^\w+", as_flag, str(error))) from None
 
 
-def reading_options(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The options for reading a recording that were given, by their keys in the settings."""
+def reading_options(given: Mapping[str, Any], others: type[Section] = Section) -> dict[str, Any]:
+    """The options for reading a recording that were given, by their keys in the settings.
+
+    `others` has the caller's remaining keywords, which are suggested too after a misspelling.
+    """
     keys = {key.removesuffix("_db"): key for key in TraceOptions.model_fields}
     found: dict[str, Any] = {}
     for word, value in given.items():
         if (key := keys.get(word.removesuffix("_db"))) is None:
-            raise unknown("option", word, keys)
+            raise unknown("option", word, [*others.model_fields, *keys])
         if key in found:
             raise InputError(f"{flag(key)} is given twice; keep one")
         if value is not None and value is not False:

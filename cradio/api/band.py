@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cradio.api.arguments import PlayOptions, as_words, checked, reading_options
+from cradio.api.arguments import PlayOptions, as_words, checked, path_text, reading_options
 from cradio.errors import InputError
 from cradio.slot.arrays import Floats
 from cradio.slot.channels import BUSY, IDLE, MAX_CHANNELS, UNKNOWN, Channel, States, check_channels
@@ -69,6 +69,7 @@ def read(path: str | os.PathLike[str], *, slots: int | None = None, **options: A
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read takes the path of a recording, not a {type(path).__name__}")
+    path = path_text(path)
     slots = checked(PlayOptions, {"slots": slots}).slots
     given, notices = reading_options(options), list[str]()
     blocks, count = [], 0
@@ -91,7 +92,7 @@ def read(path: str | os.PathLike[str], *, slots: int | None = None, **options: A
         name=Path(trace.name).name,
         slot_seconds=trace.slot_seconds,
         _origin=_Origin(
-            [os.fspath(path), *as_words(given)],
+            [path, *as_words(given)],
             _checksum(states),
             trace.channels,
             trace.rewards,

@@ -10,15 +10,24 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from cradio.api import subjects
-from cradio.api.arguments import PlayOptions, as_words, checked, flag, parse_policy, reading_options
+from cradio.api.arguments import (
+    PlayOptions,
+    as_words,
+    checked,
+    flag,
+    parse_policy,
+    path_text,
+    reading_options,
+)
 from cradio.api.band import Band, command_words
+from cradio.api.blas import one_blas_thread
 from cradio.errors import InputError
 from cradio.experiments import cluster, workers
 from cradio.experiments.analysis import Analysis
 from cradio.experiments.comparison import Comparison
 from cradio.experiments.curves import HEADER, as_csv
 from cradio.experiments.defaults import POLICIES, RECORDING_RUNS, SCENARIO_RUNS
-from cradio.experiments.experiment import Experiment, is_class
+from cradio.experiments.experiment import Experiment
 from cradio.experiments.recording import Recording
 from cradio.experiments.report import DOCTYPE, as_html
 from cradio.policies.spec import PolicySpec
@@ -62,7 +71,8 @@ def compare(
     arguments = {
         key: value for key, value in locals().items() if key in CompareOptions.model_fields
     }
-    finished = run(subject, policies, arguments, options)
+    with one_blas_thread():
+        finished = run(subject, policies, arguments, options)
     finished.write_files()
     return finished.as_json()
 
@@ -92,7 +102,7 @@ def run(
     follow: subjects.Follow | None = None,
 ) -> Finished:
     """Every mistake that can be found beforehand is refused before the recording is read."""
-    how, reading = checked(CompareOptions, arguments), reading_options(reading)
+    how, reading = checked(CompareOptions, arguments), reading_options(reading, CompareOptions)
     if how.scheduler is not None and how.workers:
         raise InputError("--workers counts local processes; give it or --scheduler, not both")
     if policies is None:
@@ -146,7 +156,7 @@ def run(
     if follow:
         follow(lambda: played / total, "comparing")
     results = workers.run(experiment, pool, count)
-    words = command_words(known) if isinstance(known, Band) else [os.fspath(subject)]  # type: ignore[arg-type]
+    words = command_words(known) if isinstance(known, Band) else [path_text(subject)]  # type: ignore[arg-type]
     command = _command(words and words + as_words(reading), experiment)
     return Finished(Comparison(experiment, results, command, notices), analysis, how)
 
@@ -156,7 +166,7 @@ def _labels(given: Sequence[str | type], specs: Sequence[PolicySpec]) -> tuple[s
     labels: list[str] = []
     for policy, spec in zip(given, specs, strict=True):
         label, number = policy if isinstance(policy, str) else spec.name, 1
-        while is_class(spec) and (label in labels or label in given):
+        while spec.is_class and (label in labels or label in given):
             number += 1
             label = f"{spec.name} ({number})"
         labels.append(label)
@@ -176,7 +186,7 @@ def _command(subject: list[str] | None, experiment: Experiment) -> str:
 
     It is empty where the states or a policy exist only in the caller's memory.
     """
-    if subject is None or any(map(is_class, experiment.specs)):
+    if subject is None or any(spec.is_class for spec in experiment.specs):
         return ""
     words = ["cradio", "compare", *subject]
     for policy in experiment.policies:

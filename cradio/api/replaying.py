@@ -15,6 +15,7 @@ from typing import Any
 from cradio.api import subjects
 from cradio.api.arguments import PlayOptions, checked, parse_policy, reading_options
 from cradio.api.band import Band, channel_plan, recorded_rewards
+from cradio.api.blas import one_blas_thread
 from cradio.background.readahead import in_thread
 from cradio.control.playback import Playback
 from cradio.control.sink import Sink
@@ -71,7 +72,9 @@ def replay(
     if job.options.decisions:
         names = [link.name for link in job.config.links]
         sinks = [*sinks, DecisionLog(job.options.decisions, append=False, links=names)]
-    summary = _run_in_thread(daemon.run(job.config, slots=job.slots, sinks=sinks, embedded=True))
+    with one_blas_thread():
+        work = daemon.run(job.config, slots=job.slots, sinks=sinks, embedded=True)
+        summary = _run_in_thread(work)
     job.add_notices(summary)
     job.save_plot(summary)
     return summary.as_json()
@@ -89,7 +92,7 @@ class Replay:
         log_table: Mapping[str, Any] | None = None,
     ) -> None:
         self.options = how = checked(ReplayOptions, arguments)
-        reading = reading_options(reading)
+        reading = reading_options(reading, ReplayOptions)
         checked(TraceOptions, reading)  # here, a mistake is named by its flag
         spec = parse_policy("asr" if policy is None else policy)
         known = subjects.classify(subject, reading)

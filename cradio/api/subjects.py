@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 from numpy.typing import ArrayLike
 
-from cradio.api.arguments import checked, flag
+from cradio.api.arguments import checked, flag, path_text
 from cradio.api.band import Band, as_band, channel_plan
 from cradio.errors import InputError
 from cradio.experiments.recording import MAX_CELLS, Recording
@@ -28,9 +28,7 @@ _BLOCK_ROWS = 1 << 15
 def classify(subject: Subject, reading: Mapping[str, Any]) -> str | Path | Band:
     """A scenario's name or file as text, a recording's path, or the checked states."""
     if isinstance(subject, str | os.PathLike):
-        text = os.fspath(subject)
-        if "\0" in text:
-            raise InputError("a path cannot hold a NUL character")
+        text = path_text(subject)
         # A Path cannot say "./five", so there a file wins over the scenario of the same name.
         is_file = not isinstance(subject, str) and os.path.lexists(text)
         if text.lower().endswith(".toml") or (

@@ -37,7 +37,7 @@ from cradio.traces.tables import recorded
 MAX_QUEUED_SLOTS = 100_000
 MAX_QUEUED_STATES = 1 << 25
 _STATES_PER_WRITE = 1 << 16
-_MOST_NOTICES = 16
+_MAX_NOTICES = 16
 _FIRST_LINES = f"# cradio trace {recorded.VERSION}\n# every slot of a run, each of".encode()
 
 
@@ -71,7 +71,7 @@ class TraceLog(Sink):
         self._spool: Spool[_Rows] | None = None
         self._heard: States | None = None
         self._first: Decision | None = None
-        self._slots = self._refused = 0
+        self._slots = self._not_queued = 0
         # Only the spool's thread changes these.
         self._written = self._unwritten = 0
         self._next_slot: int | None = None
@@ -95,7 +95,7 @@ class TraceLog(Sink):
         layout = _Layout(heading, len(spectrum.channels), words, seconds)
         if self._spool is None or layout != self._layout:
             self._layout: _Layout = layout
-        self._on_the_clock = self._live or context.slot_seconds != 0
+        self._in_real_time = self._live or context.slot_seconds != 0
 
     def heard(self, states: States | None) -> None:
         self._heard = states
@@ -123,13 +123,13 @@ class TraceLog(Sink):
         self._slots += slots
         rows = _Rows(self._layout, first.slot, self._time_of(first), states, slots)
         if self._spool is None or not self._spool.put(rows):
-            if not self._refused:
+            if not self._not_queued:
                 log.error("the trace is not written fast enough", path=str(self._files.path))
-            self._refused += slots
+            self._not_queued += slots
 
     def _time_of(self, decision: Decision) -> float:
         """A simulation or recording at full speed gets the times that its slots stand for."""
-        if self._on_the_clock:
+        if self._in_real_time:
             return decision.time
         first = self._first = self._first or decision
         return first.time + (decision.slot - first.slot) * self._layout.slot_seconds
@@ -140,17 +140,17 @@ class TraceLog(Sink):
             await asyncio.sleep(0.002)
 
     def _write(self, queued: list[_Rows]) -> None:
-        goal = self._written + sum(rows.slots for rows in queued)
+        expected = self._written + sum(rows.slots for rows in queued)
         self._next_slot = self._next_slot or queued[0].slot
         try:
-            for layout, alike in itertools.groupby(queued, key=lambda rows: rows.layout):
-                lines = _lines(layout, alike, self._next_slot)
-                while some := list(itertools.islice(lines, _STATES_PER_WRITE // layout.channels)):
-                    self._files.write(layout, "".join(line for line, _ in some).encode())
-                    self._next_slot += len(some)
-                    self._written += sum(not lost for _, lost in some)
+            for layout, group in itertools.groupby(queued, key=lambda rows: rows.layout):
+                lines = _lines(layout, group, self._next_slot)
+                while batch := list(itertools.islice(lines, _STATES_PER_WRITE // layout.channels)):
+                    self._files.write(layout, "".join(line for line, _ in batch).encode())
+                    self._next_slot += len(batch)
+                    self._written += sum(not lost for _, lost in batch)
         except (OSError, InputError) as error:
-            self._unwritten += goal - self._written
+            self._unwritten += expected - self._written
             log.error("cannot write the trace", path=str(self._files.path), error=str(error))
 
     async def close(self) -> None:
@@ -167,7 +167,7 @@ class TraceLog(Sink):
             Stat(
                 "trace_dropped_slots_total",
                 "Slots that the trace of --record lost to a full or stalled disk.",
-                self._refused + self._unwritten,
+                self._not_queued + self._unwritten,
             )
         ]
 
@@ -236,7 +236,7 @@ class _Series:
             self._note(f"the channels or the slot changed, so the trace continues in {self.path}")
 
     def _note(self, text: str) -> None:
-        self._notices[:] = [*self._notices, text][-_MOST_NOTICES:]
+        self._notices[:] = [*self._notices, text][-_MAX_NOTICES:]
         if self._layout:  # notices from before the first slot are logged with all the others
             log.info("notice", text=text)
 

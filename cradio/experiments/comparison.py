@@ -10,7 +10,7 @@ import numpy as np
 
 from cradio import __version__
 from cradio.experiments.bound import Bound, lagrangian_bound
-from cradio.experiments.experiment import Experiment, is_users
+from cradio.experiments.experiment import Experiment
 from cradio.experiments.recording import Recording
 from cradio.experiments.statistics import Result
 from cradio.experiments.verdict import Verdict, judge, ranked
@@ -86,7 +86,7 @@ class Comparison:
     def versions(self) -> dict[str, str]:
         """The versions that the numbers depend on, including those of plug-in policies."""
         points = registry.registered("policies")
-        packages = (points[spec.name].dist for spec in self.experiment.specs if not is_users(spec))
+        packages = (points[spec.name].dist for spec in self.experiment.specs if not spec.origin)
         theirs = {package.name: package.version for package in packages if package}
         return theirs | {
             "cradio": __version__,
@@ -128,6 +128,11 @@ class Comparison:
                 f"choosing after each slot is sensed gives an idle share of "
                 f"{self.sensing_bound['idle_share']:.3f}, which is the bound for every policy"
             )
+            if isinstance(spectrum, Recording) and spectrum.known_share < 1:
+                facts["sensing first"] += (
+                    "; a policy's share may be higher, since it leaves out the slots in which its "
+                    "own channel has no data"
+                )
         if self.bound:
             who = "no policy that sees only the chosen channel" if sees_all else "no policy"
             facts["Lagrangian bound"] = (

@@ -10,14 +10,14 @@ import numpy as np
 from cradio.errors import InputError
 from cradio.experiments.link_player import LinkPlayer
 from cradio.experiments.link_scoring import LinkScore
-from cradio.experiments.play import Outcome, play_together
+from cradio.experiments.play import play_together
 from cradio.experiments.recording import Recording
+from cradio.experiments.scoring import Outcome
 from cradio.experiments.sensing_bound import SensingBound
 from cradio.experiments.statistics import Observability
 from cradio.links.assignment import Spans
 from cradio.policies.base import Problem, hears
 from cradio.policies.spec import PolicySpec
-from cradio.policies.user_class import UserPolicy
 from cradio.simulation.scenarios import Scenario
 from cradio.slot.blocks import Block
 from cradio.slot.channels import Channel
@@ -32,16 +32,6 @@ _FEW_RUNS = 8
 _FEW_SLOTS, _FEW_SLOTS_PER_CHANNEL = 100, 10
 _SLOTS_PER_TASK = 200_000
 _MAX_RUNS_PER_TASK = 64
-
-
-def is_users(spec: PolicySpec) -> bool:
-    """Whether the policy is from a user's file or class, and not from an installed package."""
-    return issubclass(spec.kind, UserPolicy)
-
-
-def is_class(spec: PolicySpec) -> bool:
-    """Whether the policy was given as a class, so that no command line can name it."""
-    return is_users(spec) and ".py:" not in spec.name
 
 
 class Task(NamedTuple):
@@ -160,7 +150,7 @@ class Experiment:
                 policies = [spec.build(problem) for spec in specs]
                 of_run = play_together(policies, blocks, self.switch_cost, self.marks, played)
             if bound:
-                of_run[0] = replace(of_run[0], sensing_bound=(bound.idle, bound.link_slots))
+                of_run[0] = replace(of_run[0], sensing_bound=bound.counts)
             outcomes.append(of_run)
         return outcomes
 

@@ -38,6 +38,8 @@ class LinkChoices:
     """It came to its channel within the slot."""
     planned: NDArray[np.int16]
     """The channel on which it began the slot."""
+    granted: int = 0
+    """How many of all these link-slots had a grant to send."""
 
 
 class LinkPlayer:
@@ -72,6 +74,7 @@ class LinkPlayer:
         chosen, planned = np.empty((2, *shape), np.int16)
         lost, collided, moved = np.zeros((3, *shape), np.bool_)
         truth = block.states if block.truth is None else block.truth
+        granted = 0
         for row, states in enumerate(block.states):
             place = 0
             for engine in self._engines:
@@ -83,6 +86,7 @@ class LinkPlayer:
                     grant = engine.answer(slot, link, outcome, _NOW, states)
                     assert grant is not None
                     chosen[row, place], planned[row, place] = grant.channel, channel
+                    granted += grant.send
                     if grant.channel != channel:
                         moved[row, place] = True
                     elif grant.why == RETUNING.reason:
@@ -91,7 +95,7 @@ class LinkPlayer:
                 engine.end(1.0, _NOW, states)
             if len(self._engines) > 1:
                 collided[row, self._deliver(truth[row])] = True
-        return LinkChoices(chosen, lost, collided, moved, planned)
+        return LinkChoices(chosen, lost, collided, moved, planned, granted)
 
     def _deliver(self, truth: States) -> list[int]:
         """Acknowledge each node's packet. Returns the nodes that collided."""

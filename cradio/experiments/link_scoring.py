@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cradio.experiments.link_player import LinkChoices
-from cradio.experiments.scoring import Outcome
+from cradio.experiments.scoring import COUNTS, Outcome
 from cradio.links.assignment import Spans
 from cradio.policies.base import Problem
 from cradio.slot.arrays import Floats, Integers
@@ -29,8 +29,7 @@ class LinkScore:
         self._best = min(links, problem.channels)
         self._marks = np.array(marks, np.int64)
         self._tuned = np.full(links, NO_CHANNEL)
-        self._counts = dict.fromkeys(("slots", "missed", "lost", "idle", "on_best", "switches"), 0)
-        self._collisions = self._moves = 0
+        self._counts = dict.fromkeys((*COUNTS, "collisions"), 0)
         self._reward = self._regret = 0.0
         self._curve: list[float] = []
         # Regret in hindsight compares a channel with the links only in slots where both have data.
@@ -51,8 +50,9 @@ class LinkScore:
         counts["missed"] += int(missed.sum())
         counts["lost"] += int(choices.lost.sum())
         counts["idle"] += int(self._idle[met].sum())
-        self._collisions += int(choices.collided.sum())
-        self._moves += int(choices.moved.sum())
+        counts["collisions"] += int(choices.collided.sum())
+        counts["moves"] += int(choices.moved.sum())
+        counts["granted"] += choices.granted
         self._reward += math.fsum(earned)
         visited = np.stack([choices.planned, channels], axis=1)  # a move is a switch too
         for link in range(len(self._tuned)):
@@ -99,6 +99,5 @@ class LinkScore:
             reward=self._reward,
             regret=self._regret,
             curve=np.array(self._curve),
-            collisions=self._collisions,
-            moves=self._moves,
+            sensing_bound=None,
         )

@@ -7,8 +7,6 @@ from cradio.experiments.scoring import ExactScore, HindsightScore, Outcome, Scor
 from cradio.policies.base import Policy, Problem
 from cradio.slot.blocks import Block
 
-__all__ = ["Outcome", "Player", "play", "play_together"]
-
 
 def play(policy: Policy, blocks: Iterable[Block], switch_cost: int = 0) -> Outcome:
     """Play to the end of `blocks`. Regret is exact if the policy's problem has a model."""

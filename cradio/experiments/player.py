@@ -57,16 +57,17 @@ class Player:
         lost[:row] = True
         if hearing:
             self._hear(first, heard[:row])
-        starts, stays, switches = [0], [channel or 0], 0
+        # A stay is a stretch of rows on one channel.
+        stay_starts, stay_channels, switches = [0], [channel or 0], 0
         column, cells, holes = columns[channel or 0]
-        gaps = []
+        incomplete = []  # the rows that play_many must stop at; empty if it cannot be used
         if hearing and not cost and overrides(policy, Policy.play_many):
-            gaps = [*np.flatnonzero((block.states == UNKNOWN).any(axis=1)).tolist(), rows]
+            incomplete = [*np.flatnonzero((block.states == UNKNOWN).any(axis=1)).tolist(), rows]
         while row < rows:
-            whole = gaps[bisect_left(gaps, row)] if gaps else row
-            if whole > row and (chosen := self._play_many(first + row, heard[row:whole])):
-                starts += range(row, row + len(chosen))
-                stays += chosen
+            stop = incomplete[bisect_left(incomplete, row)] if incomplete else row
+            if stop > row and (chosen := self._play_many(first + row, heard[row:stop])):
+                stay_starts += range(row, row + len(chosen))
+                stay_channels += chosen
                 before = chosen[0] if channel is None else channel
                 switches += sum(map(ne, chosen, [before, *chosen]))
                 row, channel = row + len(chosen), chosen[-1]
@@ -74,8 +75,8 @@ class Player:
                 continue
             if row != arrival and ((choice := select(first + row)) != channel or choice is None):
                 column, cells, holes = columns[self._checked(choice)]
-                starts.append(row)
-                stays.append(choice)
+                stay_starts.append(row)
+                stay_channels.append(choice)
                 moved, channel = channel is not None, choice
                 switches += moved
                 if moved and cost:
@@ -101,8 +102,8 @@ class Player:
             if hearing:
                 policy.hear(first + row - 1, heard[row - 1])
         self._channel, self._arrives_in_slot = channel, first + arrival
-        lengths = np.diff([*starts, rows])
-        return Choices(np.repeat(np.array(stays, np.int16), lengths), lost, switches)
+        lengths = np.diff([*stay_starts, rows])
+        return Choices(np.repeat(np.array(stay_channels, np.int16), lengths), lost, switches)
 
     def _play_many(self, slot: int, rows: States) -> list[int]:
         chosen = list(self._policy.play_many(slot, rows))

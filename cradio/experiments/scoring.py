@@ -5,7 +5,7 @@ A lost slot earns nothing and counts as not idle. A slot with no data is left ou
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +16,9 @@ from cradio.simulation.scenarios import Scenario
 from cradio.slot.arrays import Floats
 from cradio.slot.blocks import Block
 from cradio.slot.channels import IDLE, UNKNOWN, States
+
+COUNTS = ("slots", "missed", "lost", "idle", "on_best", "switches", "moves", "granted")
+"""The fields of an Outcome that add up over blocks and runs."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,8 +40,10 @@ class Outcome:
     """Link-slots on another link's frequencies. With links, every count is in link-slots."""
     moves: int = 0
     """How often a link left a busy channel within a slot."""
-    sensing_bound: tuple[int, int] | None = None
-    """The most link-slots that could have been idle in this run, and all those with data."""
+    granted: int = 0
+    """Link-slots with a grant to send."""
+    sensing_bound: Mapping[str, int] | None = None
+    """The `counts` of this run's SensingBound."""
 
     @property
     def idle_share(self) -> float:

@@ -1,9 +1,11 @@
 """The bound of sensing first: what links could use if they chose after the slot was sensed.
 
 In each slot that is the number of idle channels that can be used together, up to the number of
-links. No policy can find more idle link-slots on the same sample path.
+links. No policy can find more idle link-slots on the same sample path. A grant follows the state
+that was sensed, so where sensing errs, the bound on grants is another number.
 """
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
@@ -11,17 +13,16 @@ import numpy as np
 from cradio.links.assignment import Spans
 from cradio.slot.arrays import Integers, Mask
 from cradio.slot.blocks import Block
-from cradio.slot.channels import IDLE, UNKNOWN, Channel
+from cradio.slot.channels import IDLE, UNKNOWN, Channel, States
 
 
 class SensingBound:
     """Counts the bound over the blocks of one run."""
 
     def __init__(self, channels: Sequence[Channel], idle: Sequence[bool], links: int) -> None:
-        self.idle = 0
-        """The link-slots that could have been idle."""
-        self.link_slots = 0
-        """All link-slots, except in slots that have no data on any channel."""
+        self.counts: Counter[str] = Counter()
+        """The link-slots that could have been `idle`, those that could have been `granted`, and
+        all `link_slots` except in slots that have no data on any channel."""
         self._links = links
         self._is_idle = np.array([*idle, False])  # UNKNOWN is -1, and picks the last
         self._channels = channels
@@ -31,14 +32,20 @@ class SensingBound:
         """The same blocks, each counted as it passes."""
         for block in blocks:
             truth = block.states if block.truth is None else block.truth
-            idle = truth == IDLE if len(self._is_idle) == 3 else self._is_idle[truth]
-            if self._links == 1:
-                self.idle += int(np.count_nonzero(idle.any(axis=1)))
-            else:
-                usable = self._disjoint(idle) if self._spans.overlap else idle.sum(axis=1)
-                self.idle += int(np.minimum(usable, self._links).sum())
-            self.link_slots += self._links * int(np.count_nonzero(truth.max(axis=1) != UNKNOWN))
+            idle = self._usable(truth)
+            self.counts.update(
+                idle=idle,
+                granted=idle if block.truth is None else self._usable(block.states),
+                link_slots=self._links * int(np.count_nonzero(truth.max(axis=1) != UNKNOWN)),
+            )
             yield block
+
+    def _usable(self, states: States) -> int:
+        idle = states == IDLE if len(self._is_idle) == 3 else self._is_idle[states]
+        if self._links == 1:
+            return int(np.count_nonzero(idle.any(axis=1)))
+        usable = self._disjoint(idle) if self._spans.overlap else idle.sum(axis=1)
+        return int(np.minimum(usable, self._links).sum())
 
     def _disjoint(self, idle: Mask) -> Integers:
         """For each slot, the most idle channels of which no two overlap.

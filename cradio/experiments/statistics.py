@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from cradio.experiments.scoring import Outcome
+from cradio.experiments.scoring import COUNTS, Outcome
 from cradio.slot.arrays import Floats
 
 Observability: TypeAlias = Literal["all", "chosen"]
@@ -20,11 +20,11 @@ class Result:
         self.sees = sees
         self.curve = np.zeros(marks)
         """The mean regret at each marked slot. The last is the end of the run."""
-        self._squares = np.zeros(
-            marks
-        )  # squared deviations from the running mean, by Welford's method
+        self._squares = np.zeros(marks)
+        """The squared deviations from the running mean, summed by Welford's method."""
         self._regrets = array("d")
         self._totals: Counter[str] = Counter()
+        self._bound: Counter[str] = Counter()
         self._reward = 0.0
 
     def add(self, outcome: Outcome) -> None:
@@ -33,19 +33,22 @@ class Result:
         self.curve += step / self.runs
         self._squares += step * (outcome.curve - self.curve)
         self._reward += outcome.reward
-        for key in ("slots", "missed", "lost", "idle", "on_best", "switches", "moves"):
+        for key in COUNTS:
             self._totals[key] += getattr(outcome, key)
         if outcome.collisions is not None:
             self._totals["collisions"] += outcome.collisions
-        if outcome.sensing_bound:
-            self._totals["bound_idle"] += outcome.sensing_bound[0]
-            self._totals["bound_slots"] += outcome.sensing_bound[1]
+        self._bound.update(outcome.sensing_bound)
 
     @property
     def sensing_bound(self) -> dict[str, float] | None:
         """The bound of sensing first on these runs. Only an experiment's first result has it."""
-        idle, slots = self._totals["bound_idle"], self._totals["bound_slots"]
-        return {"idle_share": idle / slots, "idle_mean": idle / self.runs} if slots else None
+        if not (bound := self._bound)["link_slots"]:
+            return None
+        return {
+            "idle_share": bound["idle"] / bound["link_slots"],
+            "idle_mean": bound["idle"] / self.runs,
+            "granted_mean": bound["granted"] / self.runs,
+        }
 
     @property
     def moves_mean(self) -> float:
@@ -80,6 +83,7 @@ class Result:
             "collisions_mean": totals["collisions"] / self.runs,
             "moves_mean": self.moves_mean,
             "idle_mean": totals["idle"] / self.runs,
+            "granted_mean": totals["granted"] / self.runs,
         }
         return {
             "policy": self.policy,

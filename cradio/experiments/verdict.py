@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cradio.errors import InputError
-from cradio.experiments.experiment import Experiment, is_class
+from cradio.experiments.experiment import Experiment
 from cradio.experiments.recording import Recording
 from cradio.experiments.statistics import Result, t_95
 from cradio.policies.spec import PolicySpec
@@ -49,7 +49,7 @@ def judge(experiment: Experiment, results: Sequence[Result]) -> Verdict:
         text = "No winner is named, because the recording may be misread: settle the doubts first."
         return Verdict(None, None, None, None, False, text)
     pairs = zip(experiment.policies, experiment.specs, strict=True)
-    names = [label if is_class(spec) else str(spec) for label, spec in pairs]
+    names = [label if spec.is_class else str(spec) for label, spec in pairs]
     entries = dict(zip(names, results, strict=True))
     specs = dict(zip(names, experiment.specs, strict=True))
     live = [name for name in entries if _runs_live(experiment, specs[name])]
@@ -60,7 +60,7 @@ def judge(experiment: Experiment, results: Sequence[Result]) -> Verdict:
     advice = f"To use it: [policy] name = {json.dumps(name)}"
     if not live:
         advice = "It is told the model, so it runs on scenarios only."
-    elif is_class(specs[name]):
+    elif specs[name].is_class:
         advice = f'To use it, save it as mine.py: [policy] name = "mine.py:{specs[name].name}"'
     if not others:
         return Verdict(name, None, None, None, False, f"{name} had no rival{told}. {advice}")

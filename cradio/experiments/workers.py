@@ -20,14 +20,14 @@ from types import ModuleType
 from typing import NamedTuple, Protocol, TypeAlias
 
 from cradio.errors import CradioError
-from cradio.experiments.experiment import Experiment, Task, is_class
+from cradio.experiments.experiment import Experiment, Task
 from cradio.experiments.scoring import Outcome
 from cradio.experiments.statistics import Result
 
 Outcomes: TypeAlias = list[list[Outcome]]
 
 _PENDING_PER_WORKER = 4
-_WORTH_A_POOL = 2.0
+_POOL_ABOVE_SECONDS = 2.0
 """The seconds of work above which workers are started. Starting them costs half a second."""
 _MICROSECONDS = {"asr": 0.07, "dsee": 0.07, "fixed": 0.07, "survey": 0.07, "forecast": 15.0}
 """The rough cost of a slot, for the policies that are far from the usual cost."""
@@ -97,11 +97,13 @@ def local_pool(
 ) -> AbstractContextManager[Pool] | None:
     """None if the runs are best played in this process. The default is one worker per core."""
     if workers is None:
-        if any(map(is_class, experiment.specs)):  # it may use anything in the caller's process
-            return None
+        if any(spec.is_class for spec in experiment.specs):
+            return None  # a class may use anything in the caller's process
         cost = sum(_MICROSECONDS.get(spec.name, _USUAL_MICROSECONDS) for spec in experiment.specs)
         cost += _LINK_MICROSECONDS * experiment.links * len(experiment.specs)
-        workers = _cores() if experiment.slots * experiment.runs * cost > _WORTH_A_POOL * 1e6 else 1
+        workers = (
+            _cores() if experiment.slots * experiment.runs * cost > _POOL_ABOVE_SECONDS * 1e6 else 1
+        )
     workers = len(list(islice(experiment.tasks(), workers)))
     return _processes(experiment, workers) if workers > 1 else None
 

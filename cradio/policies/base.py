@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from cradio.simulation.scenarios import Scenario
     from cradio.slot.arrays import Floats
 
+LEAST_COST = 0.1
+"""A switch that loses less than this share of a slot counts as free."""
+
 
 @dataclass(frozen=True, slots=True)
 class Event:

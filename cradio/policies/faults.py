@@ -50,10 +50,6 @@ def returned(kind: type, method: str, what: str, wanted: str) -> CradioError:
     )
 
 
-def bad_channel(kind: type, choice: object, channels: int, method: str = "select") -> CradioError:
-    return returned(kind, method, f"{choice!r:.80}", f"a channel's index, from 0 to {channels - 1}")
-
-
 def _return_lines(function: object) -> list[int]:
     if not inspect.isfunction(function):
         return []

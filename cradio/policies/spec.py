@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 from pydantic import BaseModel
 
@@ -60,8 +60,11 @@ class PolicySpec:
     options: BaseModel
     notices: tuple[str, ...] = ()
     """Warnings for the user, about methods that look like hooks but are never called."""
-    _recipe: tuple[Any, ...] = field(default=(), repr=False, compare=False)
-    """The arguments of `_make`."""
+    origin: UserFile | type | None = field(default=None, repr=False, compare=False)
+    """The user's file or class. None for a registered policy."""
+    _given: dict[str, object] = field(default_factory=dict, repr=False, compare=False)
+    """The options before they were checked, from which another process checks them again."""
+    _folder: Path = field(default=Path(), repr=False, compare=False)
 
     @classmethod
     def parse(
@@ -109,11 +112,11 @@ class PolicySpec:
             kind = user_class.wrap(written)
         checked = validate(kind.Options, options, table=f"policy {name}", folder=folder)
         notices = tuple(user_class.notices(written))
-        return cls(name, kind, checked, notices, (name, origin, options, folder))
+        return cls(name, kind, checked, notices, origin, options, folder)
 
     def __reduce__(self) -> tuple[Callable[[bytes], "PolicySpec"], tuple[bytes]]:
         try:
-            return _unpickle, (_pickled(self._recipe),)
+            return _unpickle, (_pickled(self.name, self.origin, self._given, self._folder),)
         except Exception as error:
             raise InputError(
                 f"the policy {self.name} cannot be sent to other processes ({error}); "
@@ -126,12 +129,24 @@ class PolicySpec:
 
     def absolute(self) -> str:
         """The spec's text with a file's path made absolute, for a process in another folder."""
-        if isinstance(file := self._recipe[1], UserFile):
+        if isinstance(file := self.origin, UserFile):
             return f"{file.path}:{self.name.rpartition(':')[2]}{_spell(self.options)}"
         return str(self)
 
     def build(self, problem: Problem) -> Policy:
         return self.kind(problem, self.options)
+
+    @property
+    def is_class(self) -> bool:
+        """Whether it was given as a class, so that no command line can name it."""
+        return inspect.isclass(self.origin)
+
+    @property
+    def code(self) -> list[bytes]:
+        """The text of a user's file and of its helpers. By this a reload notices an edit."""
+        if not isinstance(file := self.origin, UserFile):
+            return []
+        return [each.source for each in (file, *file.helpers.values())]
 
     @property
     def can_checkpoint(self) -> bool:
@@ -161,19 +176,20 @@ class PolicySpec:
             return False
 
 
-def _pickled(recipe: tuple[Any, ...]) -> bytes:
+def _pickled(name: str, origin: object, options: dict[str, object], folder: Path) -> bytes:
     """A user's class goes by value if it can, since a worker may be unable to import its module."""
     import cloudpickle
 
-    module = sys.modules.get(recipe[1].__module__) if inspect.isclass(recipe[1]) else None
+    arguments = name, origin, options, folder
+    module = sys.modules.get(origin.__module__) if inspect.isclass(origin) else None
     if module and module.__name__ not in cloudpickle.list_registry_pickle_by_value():
         cloudpickle.register_pickle_by_value(module)
         try:
             with suppress(TypeError, pickle.PicklingError):  # it may use a lock or an open file
-                return bytes(cloudpickle.dumps(recipe))
+                return bytes(cloudpickle.dumps(arguments))
         finally:
             cloudpickle.unregister_pickle_by_value(module)
-    return bytes(cloudpickle.dumps(recipe))
+    return bytes(cloudpickle.dumps(arguments))
 
 
 def _unpickle(packed: bytes) -> PolicySpec:

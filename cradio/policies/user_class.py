@@ -9,6 +9,7 @@ cases its remaining parameters are the policy's options, unless it has an `Optio
 """
 
 import inspect
+import json
 import operator
 from collections.abc import Callable
 from contextlib import suppress
@@ -26,7 +27,7 @@ from cradio.settings.section import Section
 
 _FROM_PROBLEM: Final = ("channels", "rewards", "seed", "switch_cost", "channel_names")
 _SUPPLIED: Final = ("problem", "options", *_FROM_PROBLEM)
-_SHORT_CUTS: Final = ("update_many", "play_many")
+_BULK_METHODS: Final = ("update_many", "play_many")
 
 
 class UserPolicy(Policy):
@@ -38,14 +39,15 @@ class UserPolicy(Policy):
         super().__init__(problem, options)
         kind = self.user_class
         supplied = {each: getattr(problem, each) for each in _FROM_PROBLEM}
-        supplied |= {"problem": problem, "options": options}
+        supplied |= {"problem": problem, "options": options, "seed": _short_seed(problem.seed)}
         keywords = {
             name: supplied[name] if name in _SUPPLIED else getattr(options, name)
             for name in _keywords(kind)
             if name in _SUPPLIED or name in options.model_fields_set
         }
+        leading = (problem, options) if _takes_problem_and_options(kind) else ()
         try:
-            self.inner = kind(*((problem, options) if _is_standard(kind) else ()), **keywords)
+            self.inner = kind(*leading, **keywords)
         except Exception as error:
             raise faults.raised(kind, "__init__", error) from error
         for name in ("problem", "options"):
@@ -78,11 +80,14 @@ class UserPolicy(Policy):
                 return channel
         except TypeError:
             pass
-        raise faults.bad_channel(self.user_class, choice, self.problem.channels, method)
+        wanted = f"a channel's index, from 0 to {self.problem.channels - 1}"
+        raise faults.returned(self.user_class, method, f"{choice!r:.80}", wanted)
 
     def _checked(self, method: str, result: Any) -> Any:
         if method == "play_many":
             return [self._channel(each, method) for each in (() if result is None else result)]
+        if method == "snapshot":
+            return self._as_json_data(result)
         if method not in ("values", "move_values") or result is None:
             return result
         with suppress(TypeError, ValueError):
@@ -90,6 +95,26 @@ class UserPolicy(Policy):
                 return values
         wanted = f"a number for each of the {self.problem.channels} channels, or None"
         raise faults.returned(self.user_class, method, f"{result!r:.80}", wanted)
+
+    def _as_json_data(self, snapshot: object) -> Any:
+        """A copy, since the checkpoint is written while the policy goes on learning."""
+        try:
+            return json.loads(json.dumps(snapshot, allow_nan=False, default=_from_numpy))
+        except (TypeError, ValueError) as error:
+            what = f"data that cannot be stored ({error})"
+            wanted = "a dict of finite numbers, text, lists and NumPy arrays"
+            raise faults.returned(self.user_class, "snapshot", what, wanted) from None
+
+
+def _from_numpy(value: object) -> object:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    raise TypeError(f"it holds a {type(value).__name__}")
+
+
+def _short_seed(seed: int) -> int:
+    """The later runs of `compare` have seeds beyond the 32 bits that `np.random.seed` takes."""
+    return seed if seed < 2**32 else int(np.random.SeedSequence(seed).generate_state(1)[0])
 
 
 def wrap(kind: type) -> type[UserPolicy]:
@@ -126,11 +151,17 @@ def _check_required(kind: type, required: Callable[..., Any]) -> None:
     own, wanted = inspect.getattr_static(kind, name, None), f"{name}({', '.join(parameters)})"
     if own is None or own is required:
         raise InputError(f"the policy {kind.__name__} needs the method {wanted}")
-    if inspect.isfunction(own):
-        try:
-            inspect.signature(own).bind(*parameters)
-        except TypeError:
-            raise InputError(f"{location(own)}: {kind.__name__} must define {wanted}") from None
+    if inspect.isfunction(own) and not _fits(own, parameters):
+        raise InputError(f"{location(own)}: {kind.__name__} must define {wanted}")
+
+
+def _fits(method: Callable[..., Any], parameters: list[str]) -> bool:
+    """Arguments are passed by position. They may have other names, but not each other's."""
+    try:
+        given = inspect.signature(method).bind(*parameters).arguments
+    except TypeError:
+        return False
+    return all(given.get(name, name) == name for name in parameters)
 
 
 def _hooks(kind: type) -> list[Callable[..., Any]]:
@@ -143,10 +174,10 @@ def _hooks(kind: type) -> list[Callable[..., Any]]:
     def depth(name: str) -> int:
         return next(index for index, base in enumerate(kind.__mro__) if name in vars(base))
 
-    # An inherited short cut would play the rule of the base class, not the user's own.
+    # An inherited bulk method would play the rule of the base class, not the user's own.
     rule = min(depth("select"), depth("update"))
     return [
-        each for each in found if each.__name__ not in _SHORT_CUTS or depth(each.__name__) <= rule
+        each for each in found if each.__name__ not in _BULK_METHODS or depth(each.__name__) <= rule
     ]
 
 
@@ -169,7 +200,7 @@ def _forwarder(default: Callable[..., Any]) -> Callable[..., Any]:
     return forward
 
 
-def _is_standard(kind: type) -> bool:
+def _takes_problem_and_options(kind: type) -> bool:
     """Whether the constructor starts as Policy's does, whatever it calls the two parameters."""
     parameters = inspect.signature(kind).parameters.values()
     if any(each.kind is each.VAR_POSITIONAL for each in parameters):
@@ -183,7 +214,7 @@ def _keywords(kind: type) -> dict[str, inspect.Parameter]:
     parameters = list(inspect.signature(kind).parameters.values())
     return {
         each.name: each
-        for each in parameters[2 if _is_standard(kind) else 0 :]
+        for each in parameters[2 if _takes_problem_and_options(kind) else 0 :]
         if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)
     }
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import structlog
+import threadpoolctl
 
 import cradio
 from tests.support import cradio as command
@@ -110,6 +111,29 @@ async def test_within_an_event_loop_they_print_nothing_and_change_no_handler(sca
     assert (*capfd.readouterr(), caplog.text) == ("", "", "")
 
 
+@pytest.mark.parametrize("function", [cradio.replay, cradio.compare])
+def test_blas_has_one_thread_only_while_they_play(function, monkeypatch):
+    def threads():
+        pools = threadpoolctl.threadpool_info()
+        return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
+
+    class Watching(Mine):
+        def select(self, slot):
+            seen.update(threads())
+            return 0
+
+    seen = set()
+    monkeypatch.delenv("OPENBLAS_NUM_THREADS", raising=False)
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        function(IDLE, Watching, slots=1)
+        assert (seen, threads()) == ({1}, {2})
+
+
+def test_a_path_may_start_at_the_home_folder(scan, monkeypatch):
+    monkeypatch.setenv("HOME", str(scan.parent))
+    assert len(cradio.read("~/scan.csv").states) == cradio.replay("~/scan.csv")["slots"] == 400
+
+
 def test_a_script_without_a_main_guard_can_send_its_class_to_workers(tmp_path):
     (tmp_path / "script.py").write_text(
         "import sys, cradio\n"
@@ -163,6 +187,7 @@ def test_a_failing_policy_shows_its_own_line(function):
         ("fiv", {}, "did you mean 'five'"),
         ("none.csv", {}, "cannot read none.csv"),
         ("none.csv", {"treshold": 3}, "did you mean 'threshold'"),
+        ("five", {"link": 3}, "did you mean 'links'"),
         ("none.csv", {"threshold": "loud"}, "^--threshold: "),
         (IDLE, {"threshold": 3}, "give it to cradio.read"),
         ("five", {"threshold": 3}, "for recordings"),

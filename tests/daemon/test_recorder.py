@@ -2,8 +2,9 @@ import resource
 
 import pytest
 
+from cradio import read
 from tests.daemon.parts import write_settings
-from tests.support import cradio, cradio_json
+from tests.support import cradio
 
 
 @pytest.mark.parametrize("room", [1000, 20_011])
@@ -18,4 +19,4 @@ def test_a_full_disk_leaves_only_whole_rows(tmp_path, room):
     rows = text.partition("\ntime,")[2].splitlines(keepends=True)[1:]
     assert room - len(rows[0]) < len(text) <= room
     assert rows[-1].endswith(("idle\n", "busy\n"))
-    assert cradio_json("inspect", out)["slots"] == len(rows)
+    assert len(read(out).states) == len(rows)

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 
-from cradio import api
+from cradio import InputError, api, compare
 from cradio.daemon import config
 from cradio.daemon import run as daemon
 from cradio.experiments import workers
@@ -14,7 +14,7 @@ from cradio.experiments.recording import Recording
 from cradio.simulation import scenarios
 from cradio.slot.blocks import Block
 from cradio.slot.channels import Channel
-from tests.support import cradio, cradio_json
+from tests.support import cradio_json
 
 
 def results(spectrum, *policies, slots, runs=1, **options):
@@ -112,7 +112,8 @@ def test_the_commands_take_links(tmp_path):
     path = table(tmp_path / "t.csv", np.tile([[1, 1, 0], [1, -1, 0]], (100, 1)))
     result = cradio_json("compare", path, "--links", 2, "--apart", "--policy", "asr", "--runs", 1)
     assert result["command"].endswith("--links 2 --apart")
-    assert "add --links" in cradio("compare", "five", "--apart", status=2).stderr
+    with pytest.raises(InputError, match="add --links"):
+        compare("five", apart=True)
     log, picture = tmp_path / "log.csv", tmp_path / "p.png"
     summary = cradio_json("replay", path, "--links", 4, "--decisions", log, "--plot", picture)
     assert "room for 3 of the 4 links" in summary["notices"][0]

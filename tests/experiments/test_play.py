@@ -10,7 +10,8 @@ from cradio.engine.engine import Engine
 from cradio.engine.setup import Now, Setup
 from cradio.errors import CradioError
 from cradio.experiments.experiment import Experiment
-from cradio.experiments.play import Player, play, play_together
+from cradio.experiments.play import play, play_together
+from cradio.experiments.player import Player
 from cradio.policies import Policy, Problem
 from cradio.simulation import scenarios
 from cradio.simulation.scenarios import Definition

@@ -77,7 +77,7 @@ def test_memory_does_not_grow_with_runs_or_slots():
         finally:
             tracemalloc.stop()
 
-    assert peak(1_000_000, 10) < 1.5 * peak(100_000, 2)
+    assert max(peak(1_000_000, 2), peak(100_000, 10)) < 1.5 * peak(100_000, 2)
 
 
 @pytest.mark.parametrize("name", ["five", "ten", "close", "bursty"])

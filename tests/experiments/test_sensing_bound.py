@@ -38,7 +38,7 @@ def test_it_is_the_best_of_all_sets_of_idle_channels_that_do_not_overlap(seed, l
     ]
     bound = SensingBound(channels, (False, True), links)
     list(bound.counting([Block(1, states[:5]), Block(6, states[5:])]))
-    assert (bound.idle, bound.link_slots) == (sum(best), 11 * links)
+    assert bound.counts == {"idle": sum(best), "granted": sum(best), "link_slots": 11 * links}
 
 
 @pytest.mark.parametrize("name", ["five-noisy", "twenty"])
@@ -48,3 +48,21 @@ def test_on_a_scenario_it_counts_the_true_states_of_the_runs(name):
     idle = np.array(scenario.idle)[block.states if block.truth is None else block.truth]
     found = cradio.compare(name, ["asr", "ucb1"], slots=300, runs=1, seed=4, links=3)
     assert found["sensing_first_bound"]["idle_mean"] == idle.sum(axis=1).clip(max=3).sum()
+
+
+@pytest.mark.parametrize("links", [1, 3])
+@pytest.mark.parametrize("name", ["five-noisy", "twenty"])
+def test_links_that_move_are_granted_the_bound_whatever_the_sensing(name, links):
+    found = cradio.compare(name, ["asr", "reactive"], slots=200, runs=1, links=links, retune=True)
+    block = next((scenario := scenarios.load(name)).blocks(0, last_slot=200))
+    bound = np.array(scenario.idle)[block.states].sum(axis=1).clip(max=links).sum()
+    assert found["sensing_first_bound"]["granted_mean"] == bound
+    assert [each["granted_mean"] for each in found["results"]] == [bound, bound]
+
+
+@pytest.mark.parametrize("links", [1, 3])
+def test_links_that_move_are_granted_the_bound_where_cells_are_unknown(links):
+    states = np.random.default_rng(links).integers(-1, 2, (200, 4))
+    found = cradio.compare(states, ["asr", "reactive"], runs=1, links=links, retune=True)
+    bound = (states == 1).sum(axis=1).clip(max=links).sum()
+    assert all(each["granted_mean"] >= 0.99 * bound for each in found["results"])

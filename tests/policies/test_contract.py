@@ -15,7 +15,8 @@ from hypothesis import strategies as st
 
 from cradio import policies
 from cradio.errors import InputError
-from cradio.experiments.play import Player, play
+from cradio.experiments.play import play
+from cradio.experiments.player import Player
 from cradio.policies import Problem
 from cradio.policies.spec import PolicySpec
 from cradio.simulation import scenarios

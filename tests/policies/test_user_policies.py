@@ -1,7 +1,9 @@
 """A policy in a user's own file, or a class of the user's own."""
 
 import importlib
+import json
 import pickle
+import shutil
 import subprocess
 import sys
 import textwrap
@@ -111,6 +113,7 @@ def test_a_file_loads_however_it_was_saved(load, saved):
         (PLAIN.encode("utf-16"), "Mine.py:Mine", r"Mine\.py.*cannot load"),
         ("class Mine: pass", "Mine.py:Mine", r"needs the method select\(self, slot\)"),
         (PLAIN.replace("slot, channel,", "channel,"), "Mine.py:Mine", r"Mine\.py:6: .*update\("),
+        (PLAIN.replace("channel, state):", "state, channel):"), "Mine.py:Mine", "must define"),
         (PLAIN.replace("step=1", "step"), "Mine.py:Mine", "step: this key is required"),
     ],
 )
@@ -169,7 +172,7 @@ def test_a_plain_class_may_have_any_hook_and_its_values_are_checked():
         spec.build(Problem(4)).values(1)
 
 
-def test_a_subclass_of_a_built_in_policy_is_not_bypassed_by_its_short_cuts():
+def test_a_subclass_of_a_built_in_policy_is_not_bypassed_by_its_bulk_methods():
     class Contrary(Reactive):
         def select(self, slot):
             return 4 - super().select(slot)
@@ -251,6 +254,42 @@ def test_a_spec_reaches_a_process_that_has_neither_the_file_nor_the_class(
     assert done.stdout.split() == [b"1", b"2", b"3", b"0"]
     assert b"Mine.py:5: Mine.select raised AttributeError" in done.stderr
     assert done.stderr.endswith(b"    return self.chanel\n")
+
+
+def test_each_file_has_the_modules_beside_it_as_they_are_now_and_takes_them_along(load, tmp_path):
+    def from_folder(name, first):
+        (folder := tmp_path / name).mkdir(exist_ok=True)
+        (folder / "first_channel.py").write_text(f"FIRST = {first}")
+        source = PLAIN.replace("step, 0", "step, FIRST")
+        (folder / "mine.py").write_text(f"from first_channel import FIRST\n{source}")
+        return load("", f"{name}/mine.py:Mine")
+
+    specs = [from_folder("a", 1), from_folder("b", 2), from_folder("a", 3)]
+    with pytest.raises(InputError, match=r"first_channel\.py:1: .*ZeroDivisionError"):
+        from_folder("b", "1 / 0")
+    assert specs[0].code != specs[2].code == from_folder("a", 3).code
+    for name in "ab":
+        shutil.rmtree(tmp_path / name)
+    specs += pickle.loads(pickle.dumps(specs))
+    assert [spec.build(FIVE).select(1) for spec in specs] == [1, 2, 3] * 2
+
+
+def test_a_snapshot_may_hold_numpy_values_and_is_a_copy(load):
+    stored = "    def snapshot(self):\n        return {'learned': self.step}\n"
+    counts = [np.int64(2), np.eye(1)]
+    snapshot = load(PLAIN + stored, step=counts).build(FIVE).snapshot()
+    counts.clear()
+    assert json.dumps(snapshot) == '{"learned": [2, [[1.0]]]}'
+    for unfit in ({1}, np.array([np.inf])):
+        with pytest.raises(CradioError, match=r"py:9: Mine.snapshot returned data that cannot"):
+            load(PLAIN + stored, step=unfit).build(FIVE).snapshot()
+
+
+def test_the_seed_of_every_run_fits_numpys_older_generator(load):
+    spec = load(PLAIN.replace("step=1", "seed").replace("step, 0", "seed, 0"))
+    seeds = [spec.build(Problem(5, seed=7 + run * 2**64)).inner.step for run in range(9)]
+    assert (seeds[0], len(set(seeds))) == (7, 9)
+    assert max(seeds) < 2**32
 
 
 def test_a_policy_without_snapshots_practises_on_new_channels(load):

@@ -14,7 +14,7 @@ from cradio.slot.arrays import Floats
 from cradio.slot.reindexing import Reindexing
 
 _ROUNDING = 1e-9
-"""A relative margin, so that the short cut never decides what rounding could."""
+"""A relative margin, so that a near tie is always decided by computing every index."""
 
 
 class ConfidenceBounds:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from cradio.slot.arrays import Integers
 
 
-class Kept(NamedTuple):
+class KeptChannels(NamedTuple):
     """The channels that remain after the list of channels changes: their new and old indices."""
 
     new: Integers
@@ -44,7 +44,7 @@ class Checkpointed:
         for key, name in self.PART_KEYS.items():
             getattr(self, name).restore(snapshot[key])
 
-    def adopt(self, former: Self, kept: Kept) -> None:
+    def adopt(self, former: Self, kept: KeptChannels) -> None:
         """Copy the state of `former`. Where two arrays differ in size, their common start is kept.
 
         Their widths differ when the number of channels changes how many features each one gets.

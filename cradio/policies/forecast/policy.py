@@ -27,10 +27,10 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from cradio.policies.base import Policy, Problem
-from cradio.policies.forecast.checkpointing import Kept
+from cradio.policies.base import LEAST_COST, Policy, Problem
+from cradio.policies.forecast.checkpointing import KeptChannels
 from cradio.policies.forecast.router import Router
-from cradio.policies.forecast.switching import LEAST_COST, SwitchingRule
+from cradio.policies.forecast.switching import SwitchingRule
 from cradio.policies.gaps import DataGaps
 from cradio.policies.reporting import explain, mean_stat, restarts_stat
 from cradio.settings.section import Section
@@ -171,7 +171,7 @@ class Forecast(Policy):
 
     def adopt(self, former: Self, origins: Sequence[int | None]) -> None:
         reindexing = Reindexing(origins)
-        kept = Kept(
+        kept = KeptChannels(
             np.array([*reindexing.to.values()], np.int64), np.array([*reindexing.to], np.int64)
         )
         self._router.adopt(former._router, kept)

@@ -15,7 +15,7 @@ import numpy as np
 
 from cradio.policies.base import Problem
 from cradio.policies.forecast.calibration import Calibration
-from cradio.policies.forecast.checkpointing import Checkpointed, Kept
+from cradio.policies.forecast.checkpointing import Checkpointed, KeptChannels
 from cradio.policies.forecast.full.history import observed_codes
 from cradio.policies.forecast.full.learner import FullLearner
 from cradio.policies.forecast.partial.learner import PartialLearner
@@ -289,7 +289,7 @@ class Router(Checkpointed):
         if snapshot["narrow"]:
             self.partial.restore(snapshot["narrow"])
 
-    def adopt(self, former: Self, kept: Kept) -> None:
+    def adopt(self, former: Self, kept: KeptChannels) -> None:
         if former.pending:
             former._learn_pending()
         super().adopt(former, kept)

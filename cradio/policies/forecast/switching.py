@@ -14,8 +14,6 @@ from cradio.policies.base import Problem
 from cradio.policies.forecast.checkpointing import Checkpointed
 from cradio.slot.arrays import Integers, Mask, Series
 
-LEAST_COST: Final = 0.1
-"""A switch that loses less than this share of a slot counts as free."""
 HORIZON_SLOTS: Final = 16
 HORIZON_PER_COST: Final = 30
 """The longest stay considered is HORIZON_SLOTS, plus this many for each slot of a switch's cost."""

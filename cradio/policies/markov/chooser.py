@@ -8,13 +8,11 @@ from typing import Any, Final, Self
 
 import numpy as np
 
-from cradio.policies.base import Problem
+from cradio.policies.base import LEAST_COST, Problem
 from cradio.policies.markov.records import ARRAYS, FEW, FLOATS, ROUGH, Math, Records
 from cradio.policies.markov.whittle import whittle_index, whittle_indices
 from cradio.slot.arrays import Floats
 
-LEAST_COST: Final = 0.1
-"""A switch that loses less of a slot than this counts as free."""
 RETURN_COST: Final = 1.5
 """Switches charged to a short visit: the one to the channel, and half of the next one."""
 

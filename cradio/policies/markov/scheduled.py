@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, Final
 import numpy as np
 
 from cradio.errors import InputError
-from cradio.policies.base import Problem
-from cradio.policies.forecast.switching import LEAST_COST, Outlook, SwitchingRule
+from cradio.policies.base import LEAST_COST, Problem
+from cradio.policies.forecast.switching import Outlook, SwitchingRule
 from cradio.simulation.chains import Chain
 from cradio.simulation.interferers import TICKS, Interferer
 from cradio.slot.arrays import Floats, Integers

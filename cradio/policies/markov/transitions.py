@@ -76,7 +76,7 @@ class Transitions:
         self.fit(ops)
 
     def fit(self, ops: Math = FLOATS) -> None:
-        """Step towards the limit likely chain. Later calls continue from the result."""
+        """Step towards the most likely chain. Later calls continue from the result."""
         n00, n01, n10, n11, fresh_busy, fresh_idle = self.counts
         fresh, p01, p10 = fresh_busy + fresh_idle, self.p01, self.p10
         rises, falls = n01 + fresh_idle + PRIOR, n10 + fresh_busy + PRIOR

@@ -11,7 +11,7 @@ from typing import Final, Self
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from cradio.policies.forecast.checkpointing import Checkpointed, Kept
+from cradio.policies.forecast.checkpointing import Checkpointed, KeptChannels
 from cradio.policies.forecast.full.history import FULL_SCALE, Codes, History
 from cradio.slot.arrays import Integers, Series
 
@@ -146,7 +146,7 @@ class LagFeatures(Checkpointed):
         features[:, LEVEL] = self.level(channels, slots)[:, :-1]
         return features
 
-    def adopt(self, former: Self, kept: Kept) -> None:
+    def adopt(self, former: Self, kept: KeptChannels) -> None:
         super().adopt(former, kept)
         moved = np.full(len(former.lags), -1)
         moved[kept.old] = kept.new

@@ -5,7 +5,7 @@ from typing import Any, Final, Self, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from cradio.policies.forecast.checkpointing import Checkpointed, Kept
+from cradio.policies.forecast.checkpointing import Checkpointed, KeptChannels
 from cradio.slot.arrays import Mask, Series
 
 Codes: TypeAlias = NDArray[np.int8]
@@ -85,7 +85,7 @@ class History(Checkpointed):
         self._both[:, :, columns[: guesses.shape[1]]] = guesses[:, None, :count]
         self.last = slot
 
-    def adopt(self, former: Self, kept: Kept) -> None:
+    def adopt(self, former: Self, kept: KeptChannels) -> None:
         self.first, self.last = former.first, former.last
         count = min(self.length, former.length)
         columns = np.arange(self.last - count + 1, self.last + 1) % self.length

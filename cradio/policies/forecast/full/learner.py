@@ -12,7 +12,7 @@ import numpy as np
 
 from cradio.policies.base import Problem
 from cradio.policies.forecast.calibration import Calibration
-from cradio.policies.forecast.checkpointing import Checkpointed, Kept
+from cradio.policies.forecast.checkpointing import Checkpointed, KeptChannels
 from cradio.policies.forecast.events import log_changes, log_periods
 from cradio.policies.forecast.full import search
 from cradio.policies.forecast.full.features import BIAS, LEVEL, LagFeatures
@@ -280,7 +280,7 @@ class FullLearner(Checkpointed):
         super().restore(snapshot)
         self._rebuild()
 
-    def adopt(self, former: Self, kept: Kept) -> None:
+    def adopt(self, former: Self, kept: KeptChannels) -> None:
         self.changed_at[:] = (
             former.slots_heard
         )  # new channels are searched as often as in a new run

@@ -15,7 +15,7 @@ from cradio.policies.forecast.checkpointing import Checkpointed
 from cradio.slot.arrays import Integers, Mask, Series
 
 MEMORY: Final = 12_000
-"""Observations of a channel in which its past decays by a factor of e."""
+"""The weight of a channel's past falls by a factor of e in this many observations."""
 SURPRISE: Final = 16.0
 """The past decays faster once a batch's gradient exceeds this many squared standard errors."""
 

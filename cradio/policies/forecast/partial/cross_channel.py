@@ -12,7 +12,7 @@ from typing import Final, Self
 
 import numpy as np
 
-from cradio.policies.forecast.checkpointing import Checkpointed, Kept
+from cradio.policies.forecast.checkpointing import Checkpointed, KeptChannels
 from cradio.policies.forecast.partial.chains import NEVER
 from cradio.policies.forecast.partial.table import Table
 from cradio.slot.arrays import Floats, Integers
@@ -119,7 +119,7 @@ class CrossChannel(Checkpointed):
         self._set_bonus()
         return stages[-1]
 
-    def adopt(self, former: Self, kept: Kept) -> None:
+    def adopt(self, former: Self, kept: KeptChannels) -> None:
         if self._count and former._count:
             mine, theirs = (
                 each.table.cells.reshape(3, each._count, -1, 3) for each in (self, former)

@@ -15,7 +15,7 @@ import numpy as np
 
 from cradio.policies.base import Problem
 from cradio.policies.forecast.calibration import Calibration
-from cradio.policies.forecast.checkpointing import Checkpointed, Kept
+from cradio.policies.forecast.checkpointing import Checkpointed, KeptChannels
 from cradio.policies.forecast.events import log_changes, log_periods
 from cradio.policies.forecast.partial.chains import NEVER, Chains, Predictions
 from cradio.policies.forecast.partial.cross_channel import CrossChannel
@@ -241,7 +241,7 @@ class PartialLearner(Checkpointed):
         self.restarts += len(changed)
         log_changes(self._problem, slot, changed)
 
-    def adopt(self, former: Self, kept: Kept) -> None:
+    def adopt(self, former: Self, kept: KeptChannels) -> None:
         if former._logged:
             former._learn_batch(int(former.log[-1, 0]))
         super().adopt(former, kept)

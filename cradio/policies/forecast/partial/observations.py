@@ -5,7 +5,7 @@ from typing import Final, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from cradio.policies.forecast.checkpointing import Checkpointed, Kept
+from cradio.policies.forecast.checkpointing import Checkpointed, KeptChannels
 from cradio.slot.arrays import Floats, Integers, Mask, Series
 
 MAX_SLOTS: Final = 4096
@@ -61,7 +61,7 @@ class Observations(Checkpointed):
         errors[cells], known[cells] = rows["error"], True
         return errors[:-1], known[:-1]
 
-    def adopt(self, former: Self, kept: Kept) -> None:
+    def adopt(self, former: Self, kept: KeptChannels) -> None:
         rows = former.rows[np.isin(former.rows["channel"], kept.old)]
         order = kept.old.argsort()
         rows["channel"] = kept.new[order[kept.old.searchsorted(rows["channel"], sorter=order)]]

@@ -6,7 +6,7 @@ from typing import Any, Final, Self
 
 import numpy as np
 
-from cradio.policies.forecast.checkpointing import Checkpointed, Kept
+from cradio.policies.forecast.checkpointing import Checkpointed, KeptChannels
 from cradio.policies.forecast.partial.observations import Observations
 from cradio.policies.forecast.partial.table import MAX_EVIDENCE, MIN_EVIDENCE, Table
 from cradio.sensing import periods
@@ -56,7 +56,7 @@ class Phases(Checkpointed):
         """Nats by which each channel's cells have lately predicted worse than its chain alone."""
         self.table, self.observations = Table(1, *INFORMATIVE_SHARE), Observations()
         self.recent_errors = np.zeros(1)
-        """A decaying sum of each cell's errors. A sender that keeps to one phase comes and goes."""
+        """A decaying sum of each cell's errors, since a sender in one phase may start or stop."""
         self.error_sums = [0.0, 0.0]
         """The numerator and denominator of a regression of new errors on `recent_errors`."""
         self.slips: dict[str, list[float]] = {}
@@ -240,6 +240,6 @@ class Phases(Checkpointed):
         super().restore(snapshot)
         self._lay_out()
 
-    def adopt(self, former: Self, kept: Kept) -> None:
+    def adopt(self, former: Self, kept: KeptChannels) -> None:
         super().adopt(former, kept)
         self._replace(self.periods, [former._cells_of(each) for each in kept.old.tolist()])
