@@ -222,7 +222,7 @@ class Band:
     def _in_channels(self, flags: Mask) -> Mask:
         """Which channels are flagged, as a whole or in one of their sub-bands."""
         detector = self.detector
-        return flags[detector.channels] | detector.any_subband(flags[:-1][detector.subbands])
+        return flags[detector.channels] | detector.any_subband(flags[detector.subbands])
 
     def _criteria(self) -> Criteria:
         steps = self._steps

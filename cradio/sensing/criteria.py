@@ -15,6 +15,7 @@ from cradio.slot.channels import BUSY, IDLE, UNKNOWN, States
 
 # What a transmitter may put into a channel that is not beside its own, by switching on and off.
 _LINK_LEAKAGE = 10**-2.7
+_LONGEST_PULSE = 2.5  # in segments; as they overlap, even the shortest pulse can fill two
 
 
 class Reading(NamedTuple):
@@ -102,29 +103,55 @@ class Criteria:
         return reading
 
     def add_earlier(
-        self, reading: Reading, windows: Floats, share: float, granted: Mask, masked: Mask
+        self, reading: Reading, windows: Floats, share: float, sending: Mask, listening: Mask
     ) -> None:
-        """Mark as busy what was heard in earlier windows, in which links may have sent.
+        """Mark as busy the `listening` channels in which these earlier windows hold a signal.
 
-        `granted` has the links' channels, and `masked` those that their signals could reach.
+        Links may have transmitted in the windows, on the channels that `sending` marks.
         """
-        levels, busy = self._detect(windows, share, granted[self.channels])
-        busy &= ~masked[self.channels] & (reading.states[self.channels] == IDLE)
+        if not (len(windows) and listening[self.channels].any()):
+            return
+        levels, busy = self._detect(windows, share, sending[self.channels])
+        busy &= listening[self.channels] & (reading.states[self.channels] == IDLE)
         found = self.channels[busy]
         reading.states[found] = BUSY
         reading.levels_db[found] = np.maximum(reading.levels_db[found], levels[busy])
+
+    def end_of_packets(self, windows: Floats, granted: Mask) -> int:
+        """The index of the first window after the last packet on a granted channel.
+
+        A late link cannot be told from another transmitter, so any signal but a short pulse is
+        taken for a packet. The next window may hold its end, and is left out too.
+        """
+        count = len(self.channels)
+        levels, peaks = windows[:, :count], windows[:, -count:]
+        found = levels > self._given
+        if floor := self.floor:
+            limits, noise = self.tests.thresholds(1, 1.0), floor.power[:count]
+            found |= self._above(windows, peaks, floor.power, limits) & np.isnan(self._given)
+            # A signal's length is its energy over its peak power. It may span two windows.
+            energy = _with_neighbours(levels - noise).sum(axis=0)
+            peak = _with_neighbours(peaks - noise).max(axis=0)
+            short = energy * self.tests.detector.periodogram.segments < _LONGEST_PULSE * peak
+            found &= ~(short & (peak > noise * (limits.peaks - 1)))
+        packets = np.flatnonzero(found[:, granted[self.channels]].any(axis=1))
+        return int(packets[-1]) + 2 if len(packets) else 0
+
+    @property
+    def _given(self) -> Floats:
+        return 10 ** ((self.given_db + self.lowered_db) / 10)
 
     def _detect(
         self, windows: Floats, share: float, sending: Mask | None = None
     ) -> tuple[NDArray[np.float32], Mask]:
         """Each channel's level, and whether any of its tests found a signal."""
-        detector, count = self.tests.detector, len(self.channels)
+        count = len(self.channels)
         means, peaks = windows[:, :-count].mean(axis=0), windows[:, -count:].max(axis=0)
         leak = peak_leak = 0.0
         if sending is not None:
             leak = _LINK_LEAKAGE * means[:count][sending].sum()
             peak_leak = _LINK_LEAKAGE * peaks[sending].sum()
-        given = 10 ** ((self.given_db + self.lowered_db) / 10) + peak_leak
+        given = self._given + peak_leak
         busy = np.zeros(count, np.bool_)
         if floor := self.floor:
             noise = floor.power
@@ -133,15 +160,25 @@ class Criteria:
                 ratios = np.sort((means / noise)[floor.references])
                 noise = noise * max(1.0, ratios[len(ratios) // 2])
                 given += (noise - floor.power)[:count]
-            limits, parts = self.tests.thresholds(len(windows), share), detector.subbands
-            busy = (
-                (means[:count] > noise[:count] * limits.whole + leak)
-                | (peaks > noise[:count] * limits.peaks + peak_leak)
-                | detector.any_subband(
-                    means[:-1][parts] > noise[:-1][parts] * limits.subbands + leak
-                )
-            )
+            limits = self.tests.thresholds(len(windows), share)
+            busy = self._above(means - leak, peaks - peak_leak, noise, limits)
         # A given threshold applies to each window, so that a long slot does not dilute a burst.
         highest = windows[:, :count].max(axis=0)
         over = highest > given
         return decibels(np.where(over, highest, means[:count])), over | (busy & np.isnan(given))
+
+    def _above(self, means: Floats, peaks: Floats, noise: Floats, limits: Thresholds) -> Mask:
+        """Which channels fail one of the three kinds of test, along the last axis."""
+        detector = self.tests.detector
+        whole, subbands = detector.channels, detector.subbands
+        return (
+            (means[..., whole] > noise[whole] * limits.whole)
+            | (peaks > noise[whole] * limits.peaks)
+            | detector.any_subband(means[..., subbands] > noise[subbands] * limits.subbands)
+        )
+
+
+def _with_neighbours(rows: Floats) -> Floats:
+    """Three layers: the row before each row, the row itself, and the one after it."""
+    padded = np.pad(rows, ((1, 1), (0, 0)))
+    return np.array([padded[:-2], rows, padded[2:]])

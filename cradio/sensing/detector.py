@@ -79,7 +79,6 @@ class EnergyDetector:
         centers, widths = places([*channels, *probes])
         self.slot_samples = slot_samples
         self.channels = own = slice(len(channels))
-        self.subbands = slice(len(centers), None)
         in_band = np.abs(centers - center_hz) + widths / 2 <= sample_rate * 0.500001
         self.in_band: Mask = in_band[own]
         """Which channels lie wholly within the sample rate. The others read NaN."""
@@ -94,6 +93,7 @@ class EnergyDetector:
         ranges = self.periodogram.bins_of(centers, widths)
         subbands, self.parents = self._subbands(ranges[:, own])
         """For each sub-band, its channel. They are in order of their channels."""
+        self.subbands = slice(len(centers), len(centers) + len(self.parents))
         self.ranges = first, stop = np.hstack([ranges, subbands])
         """Rows of each column's first bin, and of the bin after its last."""
         self.bins: NDArray[np.intp] = stop - first

@@ -11,13 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cradio.sensing.detector import SILENCE_DB, EnergyDetector, Measurement, decibels
-from cradio.sensing.noise import RIPPLE, STEP
+from cradio.sensing.noise import RIPPLE, STEP, threshold_ratio
 from cradio.slot.arrays import Floats, Mask
 from cradio.slot.channels import Channel
 
 _FALSE_ALARM = 1e-4
 # What a strong signal leaks into a distant sub-band, and into a segment in which it is switched.
 _STEADY_LEAKAGE, _KEYING_LEAKAGE = 1e-6, 1e-3
+_EDGE_BINS = 3
 _FEWEST_SEGMENTS_FOR_SPIKE = 8
 _SPIKE_WANDER = 10.0  # a power at DC that is this far from the spike's is something else
 
@@ -49,6 +50,18 @@ class RecordingDetector:
         self._subband_limits = shares * (limits.subbands * STEP).clip(RIPPLE)
         self._peak_limits = (limits.peaks * STEP).clip(RIPPLE)
 
+        # Sub-bands keep off a channel's edges, and its level hardly shows a carrier there.
+        periodogram, (first, stop) = detector.periodogram, detector.ranges[:, detector.channels]
+        steps = np.arange(_EDGE_BINS)
+        inside = np.array([first[:, None] + steps, stop[:, None] - 1 - steps])
+        # A carrier just inside the edge may be strongest in the next bin, so that one is skipped.
+        outside = np.array([first[:, None] - 2 - steps, stop[:, None] + 1 + steps])
+        self._edge_bins = np.array([inside, outside]) % periodogram.size
+        """By inside or outside, lower or upper edge, and channel."""
+        samples = periodogram.noise_samples(np.array([_EDGE_BINS]), periodogram.segments)
+        limit = (threshold_ratio(samples, _FALSE_ALARM / 100) * STEP).clip(RIPPLE)
+        self._edge_limits = limit * _EDGE_BINS / (stop - first)
+
     def __call__(self, slots: NDArray[np.complex64]) -> tuple[NDArray[np.float32], Mask]:
         """Each channel's level in each slot, and whether it holds a narrow or a short signal."""
         measurement = self._detector.measure(slots)
@@ -69,6 +82,11 @@ class RecordingDetector:
         total = spectra.sum(axis=1, keepdims=True) + 10 ** (SILENCE_DB / 10) / _STEADY_LEAKAGE
         limits = means[:, detector.parents] * self._subband_limits + _STEADY_LEAKAGE * total
         narrow = detector.any_subband(powers[:, detector.subbands] > limits)
+        # An adjacent channel's signal also leaks into the edge, but is stronger outside it.
+        bins = self._edge_bins
+        inside, outside = np.moveaxis((spectra[:, bins] * detector.weights[bins]).sum(-1), 0, 2)
+        limits = means * self._edge_limits + _STEADY_LEAKAGE * total
+        narrow |= (inside > np.maximum(limits, outside)).any(axis=0)
         strongest = np.fmax.reduce(peaks, axis=1, keepdims=True, initial=0) + total
         short = peaks > means * self._peak_limits + _KEYING_LEAKAGE * strongest
         return np.asarray(narrow | short)

@@ -64,10 +64,11 @@ class ArrivalMeter:
     def restart(self) -> None:
         """The next samples may not follow the last ones."""
         self._streamed = self._longest_delay = 0.0
+        self._on_time = False
         self._span_began: float | None = None
         self._mark = self._mark_before = (math.inf, 0.0)  # arrival less stream time, and arrival
 
-    def arrived(self, samples: int, now: float, lag: float) -> None:
+    def arrived(self, samples: int, now: float, lag: float, *, late: bool = False) -> None:
         """Count a chunk whose last sample came `lag` seconds later than the quickest ones do."""
         self._streamed += samples / self._rate
         if self._span_began is None:
@@ -77,11 +78,13 @@ class ArrivalMeter:
             self._span_began = now
         self._mark = min(self._mark, (now - self._streamed, now))
         self._longest_delay = max(self._longest_delay, lag + samples / self._rate)
+        self._on_time |= not late
 
     def _end_span(self) -> None:
         (offset, now), (offset_before, then) = self._mark, self._mark_before
-        self._delays.append(self._longest_delay)
-        self._mark, self._longest_delay = (math.inf, 0.0), 0.0
+        if self._on_time:  # a lasting lag is a fault, which a longer slot would not cure
+            self._delays.append(self._longest_delay)
+        self._mark, self._longest_delay, self._on_time = (math.inf, 0.0), 0.0, False
         if len(self._delays) > 1:
             self.delay_seconds = statistics.median_low(self._delays)
         if now - then < self._span / 2:

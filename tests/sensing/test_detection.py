@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from cradio.errors import InputError
+from cradio.sensing.recorded import RecordingDetector
 from cradio.slot.channels import Channel
 from cradio_adapters.sdr.diagnosis import ImageMonitor, calibration_notices
 from tests.sensing.test_sensing import (
@@ -155,3 +156,26 @@ def test_a_filter_that_cuts_into_a_channel_raises_no_more_false_alarms():
 
     band = calibrated(filtered(600, 1), 0.02, WIDE, filter_hz=600e3)
     assert busy_shares(band, filtered(2000, 3), 2).max() < 0.035
+
+
+@pytest.mark.parametrize("given", [np.nan, 10 * np.log10(DENSITY * 380e3) + 3])
+def test_a_late_packet_is_told_from_a_pulse(given):
+    band, granted = calibrated(noise(300), 1e-6, WIDE, given), np.array([True, False])
+
+    def end_of_packets(start, length, db):
+        samples = noise(8, 1).ravel()
+        samples[start : start + length] += spur(8, -200e3, db).ravel()[:length]
+        return band.criteria.end_of_packets(powers(band, samples.reshape(8, -1)), granted)
+
+    for start in range(2 * WINDOW, 3 * WINDOW, 97):
+        assert end_of_packets(start, 20, 25) == 0
+        for db in (6, 40):
+            assert end_of_packets(start, WINDOW, db) in (4, 5)
+            assert end_of_packets(0, start, db) > start / WINDOW
+
+
+@pytest.mark.parametrize(("offset", "found"), [(21e3, 1), (398e3, 1), (405e3, 0), (13e3, 0)])
+def test_a_recording_shows_a_carrier_just_inside_a_channels_edge(offset, found):
+    detector = RecordingDetector(RATE, CENTER, WIDE, 10 * WINDOW, notch_dc=False)
+    samples = noise(200) + spur(200, offset, -5 if found else 15)
+    assert detector(samples.reshape(20, -1))[1].mean(axis=0).tolist() == [0, found]

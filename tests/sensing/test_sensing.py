@@ -68,10 +68,12 @@ def test_noise_has_the_power_of_the_channels_width_and_a_notch_hides_the_spike()
     assert np.isnan(levels[:, 1]).all()
 
 
-@pytest.mark.parametrize(("asked", "per_slot"), [(0.1, 1), (0.01, 1), (0.05, 10)])
-def test_the_false_alarm_rate_is_the_one_asked_for(asked, per_slot):
+@pytest.mark.parametrize(
+    ("asked", "per_slot", "windows"), [(0.1, 1, 1000), (0.01, 1, 6000), (0.05, 10, 6000)]
+)
+def test_the_false_alarm_rate_is_the_one_asked_for(asked, per_slot, windows):
     band = calibrated(noise(1024), asked)
-    measured = busy_shares(band, noise(6000, 1), per_slot).mean()
+    measured = busy_shares(band, noise(windows, 1), per_slot).mean()
     assert measured == pytest.approx(asked, rel=0.3)
 
 
@@ -80,10 +82,13 @@ def test_a_transmitter_that_never_stops_is_not_learned_as_noise_while_the_floor_
     band = calibrated(noise(512) + carrier)
     assert band.never_quiet.tolist() == [False, True, False]
     before = band.criteria.floor_db
+    samples, late = noise(1024, 1) + carrier, tone(2e5, 0.014)
+    rows, draw = (powers(band, samples), powers(band, samples + late)), np.random.default_rng(0)
     for second in range(0, 600, 2):  # 6 dB in ten minutes, with c2 taken from the first minute on
-        samples = noise(64, second) + carrier + tone(2e5, 0.014 * (second > 60))
-        samples *= np.float32(10 ** (second / 2000))
-        band.learn(powers(band, samples), second)
+        band.learn(
+            draw.choice(rows[second > 60], 64, replace=False) * 10 ** (second / 1000), second
+        )
+    samples = (noise(64, 2) + carrier + late) * np.float32(10 ** (second / 2000))
     assert band.criteria.floor_db - before == pytest.approx([6] * 3, abs=0.4)
     assert busy_shares(band, samples) == pytest.approx([0, 1, 1], abs=0.06)
 

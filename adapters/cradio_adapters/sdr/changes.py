@@ -9,7 +9,8 @@ import structlog
 from cradio.sensing.band import Band
 from cradio.sensing.noise import RIPPLE
 from cradio.sensing.steps import Cause, Change
-from cradio.settings.units import format_duration, format_si
+from cradio.settings.units import format_si
+from cradio_adapters.sdr.link_timing import format_roughly
 
 log = structlog.get_logger()
 
@@ -80,7 +81,7 @@ class Changes:
             )
         if self._not_noise_seconds:
             notices.append(
-                f"for {format_duration(float(f'{self._not_noise_seconds:.2g}'))} the samples were "
+                f"for {format_roughly(self._not_noise_seconds)} the samples were "
                 "zeros, a stuck value or not numbers, so those slots were missed; check the radio"
             )
         return notices

@@ -24,6 +24,7 @@ class Window(NamedTuple):
     """When its first sample was captured, by `time.monotonic`."""
     powers: Floats
     """A row of `Band.powers`."""
+    clipped: bool
 
 
 @dataclass(frozen=True, slots=True)
@@ -132,20 +133,15 @@ class History:
             self._unread = left
         return np.array([each.powers for each in chosen])
 
-    def take_since(self, band: Band, since: float) -> tuple[Floats, Floats] | None:
-        """The windows that began at `since` or later, and the unread ones before them.
-
-        It gives None until there is one of the first kind.
-        """
+    def take_unread(self, band: Band, since: float) -> list[Window] | None:
+        """In order of time; None until the last of them began at `since` or later."""
         with self._lock:
             if band is not self._band:
                 return None
-            unread = list(islice(reversed(self._windows), self._unread))
-            fresh = [each for each in unread if each.began >= since]
-            if not fresh and self._extra and self._extra.began >= since:
-                fresh = [self._extra]
-            if not fresh:
-                return None
+            unread = list(islice(reversed(self._windows), self._unread))[::-1]
+            if not unread or unread[-1].began < since:
+                if not self._extra or self._extra.began < since:
+                    return None
+                unread.append(self._extra)
             self._unread, self._extra = 0, None
-        earlier = [each.powers for each in unread if each.began < since]
-        return np.array([each.powers for each in fresh]), np.array(earlier)
+        return unread

@@ -3,9 +3,10 @@
 - A grant rests on a window that was captured wholly after its slot's sensing began. The grants
   before it ended `slot.quiet` earlier, which covers the lags that cannot be measured from here.
 - No link is answered until all listening is over, so none transmits into a window of its own slot.
-- The radio goes on listening while the links transmit. What it hears then can make a channel busy
-  in the next slot, unless a link was on or beside that channel. It never makes a channel idle, and
-  the noise floor never learns from it.
+- The radio goes on listening between slots. What it hears then can make a channel busy in the next
+  slot. It never makes a channel idle, and the noise floor never learns from it.
+- On or beside a granted channel, only the part of that time counts in which the link has stopped:
+  from 2 ms after its grant ended, and after the last signal that may be a late packet of its own.
 """
 
 import math
@@ -13,6 +14,7 @@ import statistics
 import time
 from collections import deque
 from collections.abc import Awaitable, Callable, Sequence
+from typing import Final
 
 import numpy as np
 import structlog
@@ -23,8 +25,9 @@ from cradio.sensing.band import Band
 from cradio.sensing.criteria import Reading
 from cradio.sensing.detector import places
 from cradio.sensing.self_interference import SelfInterference
-from cradio.slot.arrays import Floats, Mask
+from cradio.slot.arrays import Mask
 from cradio.slot.channels import BUSY, IDLE, UNKNOWN
+from cradio.slot.links import Grant
 from cradio.slot.messages import (
     RETUNING,
     SOURCE_DOWN,
@@ -34,13 +37,23 @@ from cradio.slot.messages import (
     Missed,
     Observation,
 )
-from cradio_adapters.sdr.link_timing import HOPPING_SHARE, LinkTiming, guard_seconds
+from cradio_adapters.sdr.history import Window
+from cradio_adapters.sdr.link_timing import (
+    HOPPING_SHARE,
+    LEAST_QUIET_SECONDS,
+    LinkTiming,
+    guard_seconds,
+)
 from cradio_adapters.sdr.reader import Reader
 
 log = structlog.get_logger()
 
-_RETUNE_SHARE = 0.8  # of a slot: RETUNING must be said before the controller gives up
-_SLOT_AT_FULL_SPEED = 0.5
+RETUNE_SHARE: Final = 0.8
+"""The share of a slot that waits for a retune. RETUNING must come before the slot times out."""
+STALE_SHARE: Final = 0.5
+"""The same for a stream that lags, and STALE."""
+SLOT_AT_FULL_SPEED: Final = 0.625
+"""In seconds: what those are shares of, where `slot.duration` is 0."""
 _PACES_KEPT = 9
 _FRESH_SHARE = 0.75  # of the false-alarm rate; the rest is for the windows before the slot
 
@@ -65,6 +78,8 @@ class LinkSensor:
         self._centers, self._widths = places(context.channels)
         self._granted: set[int] = set()
         """The channels on which links may have transmitted since they were last answered."""
+        self._grants_end = math.inf
+        """When the last of their grants ends, by `time.monotonic`; infinite if that is unknown."""
         self._links = len(context.links)
         self._asked = Decision(0, 0, 0.0)
         self.heard: Reading | None = None
@@ -93,8 +108,10 @@ class LinkSensor:
             log.warning("the links' timing does not suit the radio", what=notices[cause])
         self._warned |= notices.keys()
 
-    def granted(self, channel: int) -> None:
-        self._granted.add(channel)
+    def granted(self, grant: Grant) -> None:
+        end = time.monotonic() + grant.seconds
+        self._grants_end = max(self._grants_end, end) if self._granted else end
+        self._granted.add(grant.channel)
 
     async def sense(self, decisions: Sequence[Decision]) -> list[Observation | Missed]:
         reader, began, first = self._reader, time.monotonic(), decisions[0]
@@ -128,7 +145,9 @@ class LinkSensor:
     def _expect_links_until(self, moment: float) -> None:
         known = self._slot if self._context.links or self._paces else None
         request = self._reader.request
-        self._reader.request = request._replace(links_until=moment, link_slot=known, strict=True)
+        self._reader.request = request._replace(
+            links_until=moment, link_slot=known, for_grants=True
+        )
 
     def _before_grants(self, slot: int, heard: Reading, decisions: Sequence[Decision]) -> None:
         # No grant outlives its slot, so the floor may learn again if the requests stop.
@@ -159,7 +178,7 @@ class LinkSensor:
         self, decisions: Sequence[Decision], began: float
     ) -> tuple[Reading | None, dict[int, Missed]]:
         """All that was heard in time, and the reason for each channel that was tried in vain."""
-        reader, slot = self._reader, self._slot or _SLOT_AT_FULL_SPEED
+        reader, slot = self._reader, self._slot or SLOT_AT_FULL_SPEED
         if not reader.up or reader.calibrating:
             return None, {each.channel: why_missed(reader) for each in decisions}
         here = reader.bands.index(reader.wanted)
@@ -179,7 +198,7 @@ class LinkSensor:
             # The second tuning is always tried, or the first could keep the radio for ever.
             if index in order[2:] and time.monotonic() + hop > began + HOPPING_SHARE * slot:
                 break
-            give_up = began + _RETUNE_SHARE * slot * (hop < _RETUNE_SHARE * slot)
+            give_up = began + RETUNE_SHARE * slot * (hop < RETUNE_SHARE * slot)
             band = reader.bands[index]
             outcome = await self._fresh(band, began, give_up, heard is not None)
             # A band that has fallen below its floor has no states, which is no channel's fault.
@@ -201,11 +220,11 @@ class LinkSensor:
     ) -> Reading | Missed:
         """The band's states, from a window that begins after the guard time."""
         reader, since = self._reader, began + self._guard
-        stale_at = began + _RETUNE_SHARE * (self._slot or _SLOT_AT_FULL_SPEED)
+        stale_at = began + STALE_SHARE * (self._slot or SLOT_AT_FULL_SPEED)
         reader.request = reader.request._replace(band=band, fresh_since=since)
         while reader.up and not reader.calibrating:
-            if taken := reader.history.take_since(band, since):
-                return self._judge(band, *taken)
+            if windows := reader.history.take_unread(band, since):
+                return self._judge(band, windows, since)
             arrived, now, left = reader.arrived, time.monotonic(), 0.1
             retuning = len(reader.bands) > 1 and (arrived is None or arrived[0] is not band)
             if retuning or others_wait:
@@ -216,13 +235,25 @@ class LinkSensor:
             await self._wait(left)
         return why_missed(reader)
 
-    def _judge(self, band: Band, fresh: Floats, earlier: Floats) -> Reading:
-        criteria = band.criteria
-        reading = criteria.judge(fresh, _FRESH_SHARE)
-        if len(earlier) and not (masked := self._reached_by_links(band))[band.channels].all():
-            granted = np.zeros(len(masked), np.bool_)
-            granted[list(self._granted)] = True
-            criteria.add_earlier(reading, earlier, 1 - _FRESH_SHARE, granted, masked)
+    def _judge(self, band: Band, windows: Sequence[Window], since: float) -> Reading:
+        """Judge the windows that began at `since` or later, and add what the others heard."""
+        began, powers, clipped = map(np.array, zip(*windows, strict=True))
+        criteria, earlier, share = band.criteria, powers[began < since], 1 - _FRESH_SHARE
+        reading = criteria.judge(powers[began >= since], _FRESH_SHARE)
+        granted = np.zeros(len(self._centers), np.bool_)
+        granted[list(self._granted)] = True
+        reached = self._reached_by_links(band)
+        # A link that overloads the radio spreads over the whole band.
+        usable = earlier[~clipped[: len(earlier)]] if self._granted else earlier
+        criteria.add_earlier(reading, usable, share, granted, ~reached)
+
+        quiet_began = since - self._guard - self._context.quiet_seconds
+        stopped = min(self._grants_end, quiet_began) + LEAST_QUIET_SECONDS
+        first = int(np.searchsorted(began, stopped))
+        # A link on another tuning cannot be seen to stop.
+        if first < len(earlier) and granted[band.channels].any():
+            quiet = earlier[max(first, criteria.end_of_packets(earlier, granted)) :]
+            criteria.add_earlier(reading, quiet, share, np.zeros_like(granted), reached)
         return reading
 
 

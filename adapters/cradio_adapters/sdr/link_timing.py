@@ -25,7 +25,7 @@ def guard_seconds(quiet: float) -> float:
 
 @dataclass(frozen=True, slots=True)
 class LinkTiming:
-    """In seconds, but for the last two."""
+    """Times are in seconds."""
 
     slot: float
     quiet: float | None
@@ -53,8 +53,8 @@ class LinkTiming:
         return f'set {whose}slot.duration = "{slot}" and slot.quiet = "{pause}"'
 
     def fact(self) -> str:
-        left = _rounded(self._airtime) if self._airtime > 0 else "no time"
-        return f"up to {_rounded(self._sensing)} into a slot, which leaves {left} to send in"
+        left = format_roughly(self._airtime) if self._airtime > 0 else "no time"
+        return f"up to {format_roughly(self._sensing)} into a slot, which leaves {left} to send in"
 
     def shortest_slot(self) -> str:
         quiet = max(self.quiet or 0, LEAST_QUIET_SECONDS)
@@ -65,9 +65,10 @@ class LinkTiming:
         quiet, notices = max(self.quiet or 0, LEAST_QUIET_SECONDS), {}
         if self._airtime < _LEAST_AIRTIME * self.slot:
             notices["slot"] = (
-                f"a slot of {_rounded(self.slot)} is too short for links on this radio: a grant "
-                f"rests on samples of its own slot, which take up to {_rounded(self._sensing)} to "
-                f"come, so many slots or all get none; {self._advice(quiet, self._sensing)}"
+                f"a slot of {format_roughly(self.slot)} is too short for links on this radio: a "
+                "grant rests on samples of its own slot, which take up to "
+                f"{format_roughly(self._sensing)} to come, so many slots or all get none; "
+                f"{self._advice(quiet, self._sensing)}"
             )
         elif self.quiet == 0:
             notices["quiet"] = (
@@ -103,5 +104,6 @@ def _round_up(seconds: float) -> float:
     return next(step * scale for step in (1, 2, 3, 5, 10) if step * scale >= seconds * 0.999999)
 
 
-def _rounded(seconds: float) -> str:
+def format_roughly(seconds: float) -> str:
+    """To two significant digits."""
     return format_duration(float(f"{seconds:.2g}"))

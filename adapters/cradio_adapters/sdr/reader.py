@@ -70,7 +70,7 @@ class Request(NamedTuple):
     """How many calibrations have been asked for, including the first."""
     calibration_seconds: float = 0.0
     """How long each tuning is to be calibrated for, if longer than usual."""
-    strict: bool = True
+    for_grants: bool = True
     """Whether grants may rest on the states, here or at a node that they are reported to."""
     link_slot: float | None = None
     """The slot of the links that are served, if that is known."""
@@ -81,6 +81,7 @@ class _Batch(NamedTuple):
 
     measurement: Measurement
     began: Floats
+    clipped: Mask
     without_links: Mask
     has_extra: bool
     """Whether the last window was cut for waiting links, between the regular ones."""
@@ -166,7 +167,7 @@ class Reader:
             return f"the radio is lost: {lost}"
         if fault := self.stream.fault:
             return fault
-        if self.request.strict and (tolerated := self.stream.tolerated):
+        if self.request.for_grants and (tolerated := self.stream.tolerated):
             return f"{tolerated}; once that is put right, run `cradio ctl recalibrate`"
         if self._not_noise:
             return f"the radio's samples cannot be used: {_NOT_NOISE}"
@@ -336,7 +337,7 @@ class Reader:
             band, stride, lambda: self.wanted is band and not self.calibrating
         ):
             powers, clean = band.powers(batch.measurement), batch.without_links
-            windows = list(map(Window, batch.began.tolist(), powers))
+            windows = list(map(Window, batch.began.tolist(), powers, batch.clipped.tolist()))
             extra = windows.pop() if batch.has_extra else None
             self.history.add(band, windows, extra)
             yield
@@ -389,7 +390,7 @@ class Reader:
             self._calibrations_seen = request.calibrations
             stream.accept_lag()
         stream.set_slot(request.link_slot, self._slot_seconds or self.timing.own_slot)
-        stream.tolerates_lag = not request.strict
+        stream.may_be_slow = not request.for_grants
         chunk = stream.read()
         if stream.fault:
             # The node starts all the same and says what is wrong, since the stream may be mended.
@@ -425,10 +426,10 @@ class Reader:
         clean = began >= request.links_until
         if clean.any():
             self._note_clipping(clipping[clean].mean(), len(windows) * stride / self._rate)
-        # A link that overloads the radio spreads over the whole band.
-        if not (kept := real & (clean | (clipping == 0))).all():
-            measurement = Measurement(measurement.spectra[kept], measurement.peaks[kept])
-        return _Batch(measurement, began[kept], clean[kept], has_extra and bool(kept[-1]))
+        if not real.all():
+            measurement = Measurement(measurement.spectra[real], measurement.peaks[real])
+        has_extra &= bool(real[-1])
+        return _Batch(measurement, began[real], clipping[real] > 0, clean[real], has_extra)
 
     def _cut(
         self, cutter: WindowCutter, chunk: Chunk, since: float

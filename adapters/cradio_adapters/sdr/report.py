@@ -15,7 +15,7 @@ from cradio.settings.units import format_duration, format_si
 from cradio.slot.arrays import Floats
 from cradio.slot.stats import Stat
 from cradio_adapters.sdr.diagnosis import calibration_notices
-from cradio_adapters.sdr.link_timing import LinkTiming
+from cradio_adapters.sdr.link_timing import LinkTiming, format_roughly
 from cradio_adapters.sdr.reader import Reader
 from cradio_adapters.sdr.settings import RadioSettings
 
@@ -112,23 +112,23 @@ def facts(
     )
     found["clipping"] = f"{reader.clipping_ratio:.2%} of values"
     found["sensing window"] = format_duration(timing.window)
-    found["heard in a slot"] = _rounded(min(timing.listening, slot_seconds or math.inf))
+    found["heard in a slot"] = format_roughly(min(timing.listening, slot_seconds or math.inf))
     if links:
-        found["heard in a slot"] += ", but only the window on or beside a link's channel"
+        found["heard in a slot"] += ", less the grant on or beside a link's channel"
     found["age of a state"] = (
-        f"up to {_rounded(timing.usual_age)}; "
-        f"samples come in blocks of {_rounded(reader.stream.block_seconds)}"
+        f"up to {format_roughly(timing.usual_age)}; "
+        f"samples come in blocks of {format_roughly(reader.stream.block_seconds)}"
     )
-    shortest = _rounded(max(2 * timing.window, _SHORTEST_SLOT_SECONDS))
+    shortest = format_roughly(max(2 * timing.window, _SHORTEST_SLOT_SECONDS))
     if not math.isnan(reader.retune_seconds):
         found["retune"] = (
-            f"{_rounded(reader.retune_seconds)}, "
+            f"{format_roughly(reader.retune_seconds)}, "
             f"with {format_duration(reader.stream.settle_seconds)} to settle"
         )
         if slot_seconds and reader.retune_seconds > slot_seconds:
             found["retune"] += f": {math.ceil(reader.retune_seconds / slot_seconds)} slots missed"
         whole = 1.25 * (reader.retune_seconds + reader.stream.block_seconds)
-        shortest += f"; {_rounded(whole)} to retune without missing a slot"
+        shortest += f"; {format_roughly(whole)} to retune without missing a slot"
     if links:
         del found["age of a state"]
         found["grants"] = links.fact()
@@ -142,7 +142,7 @@ def survey(band: Band, windows: int) -> Survey:
     detector, criteria = band.detector, band.criteria
     assert criteria.floor is not None
     subbands, bins = detector.subbands, detector.bins
-    limits = criteria.floor.power[:-1][subbands] * criteria.tests.thresholds(windows, 1.0).subbands
+    limits = criteria.floor.power[subbands] * criteria.tests.thresholds(windows, 1.0).subbands
     narrow = np.full(len(band.channels), np.nan)
     narrowest = bins[subbands] == bins[subbands].min(initial=detector.fft_size)
     np.fmin.at(narrow, detector.parents[narrowest], (limits / bins[subbands])[narrowest])
@@ -241,10 +241,6 @@ def running_notices(reader: Reader) -> list[str]:
             f"overflows of the radio: {stream.overflows}; if they recur, lower source.sample_rate"
         )
     return notices
-
-
-def _rounded(seconds: float) -> str:
-    return format_duration(float(f"{seconds:.2g}"))
 
 
 def _span_db(values: Floats) -> str:

@@ -27,14 +27,18 @@ from cradio.slot.spectrum import Spectrum
 from cradio.slot.stats import Stat
 from cradio_adapters.sdr import baseline, report
 from cradio_adapters.sdr.diagnosis import baseline_notices
-from cradio_adapters.sdr.link_sensing import LinkSensor, why_missed
+from cradio_adapters.sdr.link_sensing import (
+    RETUNE_SHARE,
+    SLOT_AT_FULL_SPEED,
+    STALE_SHARE,
+    LinkSensor,
+    why_missed,
+)
 from cradio_adapters.sdr.reader import Reader
 from cradio_adapters.sdr.receiver import Receiver
 
 log = structlog.get_logger()
 
-_WAIT_SHARE = 0.8  # of a slot: RETUNING must be said before the controller gives up
-_WAIT_AT_FULL_SPEED = 0.5
 _SWEEP_PATIENCE_SECONDS = 2.0
 _RELEASE_SECONDS = 3.0
 _NOTICE_SECONDS = 1.0
@@ -104,7 +108,7 @@ class RadioSource(Source):
         if self._wideband or not self._slot or math.isnan(self._reader.retune_seconds):
             return 0
         slots = self._reader.retune_seconds / self._slot
-        return slots if slots < _WAIT_SHARE else math.ceil(slots)
+        return slots if slots < RETUNE_SHARE else math.ceil(slots)
 
     async def sense(self, decision: Decision) -> Observation | Missed:
         reader, channel, began = self._reader, decision.channel, time.monotonic()
@@ -113,8 +117,8 @@ class RadioSource(Source):
             self._refresh_notices()
         if reader.request.links_until > began:  # no link transmits in a slot that is sensed so
             reader.request = reader.request._replace(links_until=began)
-        if reader.request.strict and not self.context.links and reader.request.link_slot is None:
-            reader.request = reader.request._replace(strict=False)
+        if not self.context.links and reader.request.link_slot is None:
+            reader.request = reader.request._replace(for_grants=False)
         if not reader.up:
             # The policy chooses afresh after each such slot. A radio that followed it would never
             # settle, and so never come up again.
@@ -123,7 +127,7 @@ class RadioSource(Source):
             reader.request = reader.request._replace(band=self._home[channel])
         band = reader.wanted
         overhead = reader.timing.window
-        stale_at = began + (_WAIT_SHARE * self._slot if self._slot else _WAIT_AT_FULL_SPEED)
+        stale_at = began + STALE_SHARE * (self._slot or SLOT_AT_FULL_SPEED)
         while (reading := self._take(band)) is None:
             if not reader.up or reader.calibrating:
                 return why_missed(reader)
@@ -149,23 +153,23 @@ class RadioSource(Source):
         try:
             outcomes = await self._link_sensor.sense(decisions)
         except asyncio.CancelledError:
-            self._tell_of_timing()  # where the slot is too short, every slot ends here
+            self._warn_of_timing()  # where the slot is too short, every slot ends here
             raise
         self._latest = self._link_sensor.heard
         for place, outcome in enumerate(outcomes):
             answer(place, outcome)
         if self._latest:
             self._note_levels(self._latest)
-        self._tell_of_timing()
+        self._warn_of_timing()
 
-    def _tell_of_timing(self) -> None:
+    def _warn_of_timing(self) -> None:
         if time.monotonic() - self._noticed_at > _NOTICE_SECONDS:
             self._refresh_notices()
             self._link_sensor.warn()
 
     def granted(self, grant: Grant) -> None:
         if grant.send:
-            self._link_sensor.granted(grant.channel)
+            self._link_sensor.granted(grant)
 
     def levels_heard(self, slot: int) -> NDArray[np.float32] | None:
         return self._latest.levels_db if self._latest else None
@@ -204,10 +208,8 @@ class RadioSource(Source):
         return time.monotonic() - arrived[1] < 1.5 * self._reader.stream.block_seconds
 
     def _patience_for_retune(self) -> float:
-        if not self._slot:
-            return _WAIT_AT_FULL_SPEED
-        patience = _WAIT_SHARE * self._slot
-        return patience if self._reader.retune_seconds < patience else 0.0
+        patience = RETUNE_SHARE * (self._slot or SLOT_AT_FULL_SPEED)
+        return patience if not self._slot or self._reader.retune_seconds < patience else 0.0
 
     async def sweep(self) -> Sweep:
         reader = self._reader

@@ -23,7 +23,8 @@ import structlog
 
 from cradio.engine.lag import HOW_TO_ACCEPT, LagMonitor
 from cradio.sensing.timeline import ArrivalMeter, SampleClock
-from cradio.settings.units import format_duration, format_si
+from cradio.settings.units import format_si
+from cradio_adapters.sdr.link_timing import format_roughly
 from cradio_adapters.sdr.receiver import RadioLostError, Receiver, Samples, SamplesLostError
 
 log = structlog.get_logger()
@@ -33,6 +34,7 @@ _MOST_LAG_SECONDS = 0.1  # however long the slot is
 _JITTER_SECONDS = 0.02  # is allowed however short the slot is, unless links are served
 _POLL_SECONDS = 0.01  # also how long a retune or a stop can wait for a read
 _SLOWEST_TOLERATED = 0.6  # of the sample rate
+_CREEP_SECONDS = 0.015  # what a rate that is too close to be called wrong loses in a second
 _EMPTY_QUEUE_SECONDS = 0.001  # a read that waits this long has found no backlog
 _PAUSE_SECONDS = 1.0
 _START_SECONDS = 3.0  # some radios calibrate before their first sample
@@ -69,9 +71,9 @@ class Stream:
         """Whether lag is that fault."""
         self.late = False
         """Whether the driver's latest whole block lagged by more than a slot."""
-        self.tolerates_lag = False
-        """Whether a stream that lags or is somewhat too slow may be used, since no grant rests on
-        it. A simulation that sleeps between its frames is such a stream."""
+        self.may_be_slow = False
+        """Whether a stream that is somewhat too slow may be used, since no grant rests on it.
+        A simulation that sleeps between its frames is such a stream."""
         self.tolerated: str | None = None
         """What was tolerated, for a notice."""
         self.latest_fault: str | None = None
@@ -161,7 +163,7 @@ class Stream:
         if not len(samples):
             return None
         idle = min(self._waited, self.block_seconds + _POLL_SECONDS) * at_rest
-        if self.tolerates_lag and self.tolerated and self.late and idle > _EMPTY_QUEUE_SECONDS:
+        if self.may_be_slow and self.tolerated and self.late and idle > _EMPTY_QUEUE_SECONDS:
             self.lag.reset()  # the count of samples cannot time such a stream
         self._waited, self._pause_allowed = 0.0, _PAUSE_SECONDS
         self._position += len(samples) / self.receiver.sample_rate
@@ -169,7 +171,7 @@ class Stream:
         if self.receiver.at_rest:
             self.late = self.lag.late
         assert self._meter
-        self._meter.arrived(len(samples), now, lag)
+        self._meter.arrived(len(samples), now, lag, late=self.lag.late)
         settling_time = self._clock.arrived(len(samples), now, idle)
         # A retune forgets the least lag, so a radio's backlog may show only by the other clock.
         age = lag if self.receiver.fixed_center_hz is not None else max(lag, now - settling_time)
@@ -198,20 +200,21 @@ class Stream:
                 "wrong; correct source.sample_rate, or lower it if the sender, the connection or "
                 "this computer is too slow"
             )
-            if not (self.tolerates_lag and _SLOWEST_TOLERATED < rate / receiver.sample_rate < 1):
+            if not (self.may_be_slow and _SLOWEST_TOLERATED < rate / receiver.sample_rate < 1):
                 return fault
             self.tolerated = fault
         if not self.lag.lasting:
             return None
-        behind = format_duration(float(f"{self.lag.lag:.2g}"))
+        behind = format_roughly(self.lag.lag or 0.0)
         if receiver.fixed_center_hz is None:
             raise RadioLostError(
                 f"samples from {receiver.name} keep falling behind, by {behind}; check that it "
                 "sends at source.sample_rate, and lower that if the connection or this computer "
                 "is too slow"
             )
-        if self.tolerates_lag:
-            self.tolerated = f"samples from {receiver.name} have fallen behind by {behind}"
+        crept = (self.lag.lag or 0.0) < self.lag.tolerance + _CREEP_SECONDS
+        if self.may_be_slow and (self.tolerated or crept):
+            self.tolerated = self.tolerated or f"samples from {receiver.name} keep falling behind"
             return None
         self.stale = True
         return (

@@ -194,7 +194,7 @@ class _Meter:
         if self._options.threshold_db is None and self._slots and always.any():
             names = listed([self._channels[each].name for each in np.flatnonzero(always).tolist()])
             self._notes.add(
-                f"{names}: busy throughout, with a narrow signal; "
+                f"{names}: busy throughout, with a narrow or pulsed signal; "
                 "if it is a spur of the radio, give --threshold"
             )
 

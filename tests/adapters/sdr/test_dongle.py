@@ -20,6 +20,7 @@ from cradio.slot.channels import UNKNOWN
 from cradio_adapters.sdr import stream
 from cradio_adapters.sdr.history import History
 from tests.adapters.sdr.air import APART, NOISE, RATE, WIDEBAND, WIDTH
+from tests.adapters.sdr.test_links import play_until
 from tests.daemon.parts import Recorder
 from tests.support import CRADIO, cradio, free_port, running, scrape, wait_for, write_toml
 from tests.traces.writers import read
@@ -80,19 +81,23 @@ async def test_it_finds_the_best_channel_and_senses_the_truth_at_10_db(air, monk
     assert len({id(seen.states) for _, seen in observed(recorder)}) == len(observed(recorder))
 
 
-async def hop(air, slots, **keys):
+async def hop(air, enough, **keys):
     air.play(APART, **BUSY_AND_IDLE)
     recorder = Recorder()
-    summary = await daemon.run(air.config("5ms", "random", **keys), slots=slots, sinks=[recorder])
+
+    def wrong():
+        return [channel != seen.state for channel, seen in observed(recorder)]
+
+    loaded = air.config("5ms", "random", **keys)
+    summary = await play_until(loaded, recorder, lambda node: enough(node.summary(), wrong()))
     for channel, seen in observed(recorder):
         assert (seen.states[channel], seen.states[1 - channel]) == (seen.state, UNKNOWN)
-    return summary, [channel != seen.state for channel, seen in observed(recorder)]
+    return summary, wrong()
 
 
 async def test_no_state_is_credited_to_the_channel_before(air):
-    summary, wrong = await hop(air, 1400, false_alarm=1e-9)
+    summary, wrong = await hop(air, lambda run, _: run.switches >= 14, false_alarm=1e-9)
     print(f"{sum(wrong)} wrong of {len(wrong)}, over {summary.switches} switches")
-    assert summary.switches >= 10
     assert not any(wrong)
     assert all(each.selected for each in summary.channels)
     assert summary.missed_by_reason["retuning"] > summary.switches
@@ -105,7 +110,7 @@ async def test_that_check_fails_where_old_samples_are_let_through(air, monkeypat
         return stream.Chunk(samples, captured, False)
 
     monkeypatch.setattr(stream.Stream, "_settled_part", everything)
-    assert any((await hop(air, 400, threshold_db=-29))[1])
+    assert any((await hop(air, lambda _, wrong: any(wrong), threshold_db=-29))[1])
 
 
 async def test_it_resumes_after_the_server_is_killed_or_the_dongle_is_pulled(air):

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import re
 import threading
 import time
@@ -52,7 +53,7 @@ class Links(Sink):
 
 
 @contextlib.contextmanager
-def flowgraph(bursts, block=0.002, latency=0.0, wide=False):
+def flowgraph(bursts, block=0.002, latency=0.0, wide=False, amplitude=0.1):
     """Noise and the bursts, each sample sent `latency` after the end of its block."""
     done, port, size = threading.Event(), free_port(), round(block * RATE)
 
@@ -68,7 +69,7 @@ def flowgraph(bursts, block=0.002, latency=0.0, wide=False):
                     if start - began <= times[-1] and end - began > times[0]:
                         on = (start - began <= times) & (times < end - began)
                         samples[on] *= 10 if wide else 1
-                        samples[on] += 0.1 * np.exp(2j * np.pi * OFFSETS[channel] * times[on])
+                        samples[on] += amplitude * np.exp(2j * np.pi * OFFSETS[channel] * times[on])
                 socket.send(samples.astype(np.complex64).tobytes())
 
     thread = threading.Thread(target=send)
@@ -175,6 +176,39 @@ async def test_channels_away_from_a_link_are_heard_while_it_transmits():
                 states = await states_in(source, slot := slot + 1)
                 if before and states and time.monotonic() - now < 0.15:
                     assert states == [1, 1, 1 - pulsed]
+                    checked += 1
+
+
+async def test_a_pulse_that_overloads_the_radio_is_heard_where_no_link_was_granted():
+    with flowgraph(bursts := [], amplitude=1.5) as table:
+        loaded = settings(table, duration="100ms", quiet="5ms")
+        async with daemon.open_source(loaded) as (source, _), asyncio.timeout(30):
+            for slot in itertools.count(1, 2):
+                before, now = await states_in(source, slot), time.monotonic()
+                bursts.append((now + 0.02, now + 0.0201, 0))
+                await asyncio.sleep(0.04)
+                states = await states_in(source, slot + 1)
+                if before and states and time.monotonic() - now < 0.15:
+                    break
+    assert states[0] == 0
+
+
+async def test_a_granted_channel_is_heard_in_the_quiet_time_but_for_late_packets():
+    bursts = []
+    with flowgraph(bursts) as table:
+        loaded = settings(table, duration="100ms", quiet="50ms")
+        async with daemon.open_source(loaded) as (source, _), asyncio.timeout(30):
+            slot = checked = 0
+            while checked < 6:
+                before = await states_in(source, slot := slot + 1)
+                source.granted(Grant(slot, 0, 0, True, 0.01, 0))
+                now, pulsed = time.monotonic(), checked % 2
+                bursts.extend([(now + 0.002, now + 0.012, 0), (now + 0.02, now + 0.025, 0)])
+                bursts.extend([(now + 0.045, now + 0.0451, 0)] * pulsed)
+                await asyncio.sleep(0.06)
+                states = await states_in(source, slot := slot + 1)
+                if before and states and time.monotonic() - now < 0.15:
+                    assert states[0] == 1 - pulsed
                     checked += 1
 
 

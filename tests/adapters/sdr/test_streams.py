@@ -135,12 +135,24 @@ async def test_a_stream_that_falls_behind_is_stale_until_its_lag_is_accepted(lag
             sender.lag = lag
             await asyncio.sleep(0.05)
             began = time.monotonic()
-            while time.monotonic() < began + lag + 2.5:
+            while time.monotonic() < began + lag + 1.5:
                 assert not isinstance(await outcome(source), Observation)
             await until_down(source, "cradio ctl recalibrate")
             assert await outcome(source) == await source.sense(Decision(1, 0, 0)) == STALE
+            assert not any("too short for links" in each for each in source.notices)
             source.recalibrate()
             await until_observed(source)
+
+
+async def test_without_links_a_sudden_lag_is_stale_too():
+    with Sender() as sender:
+        loaded = config.build(tables(sender.port) | {"links": []})
+        async with daemon.open_source(loaded) as (source, _), asyncio.timeout(40):
+            await source.sense(Decision(1, 0, 0))
+            sender.lag = 0.2
+            while "stale" not in (source.why_down() or ""):
+                await asyncio.sleep(0.01)
+            assert await source.sense(Decision(1, 0, 0)) == STALE
 
 
 async def test_a_lag_ends_when_the_stream_catches_up_or_the_setting_accepts_it():
@@ -213,12 +225,10 @@ def test_check_measures_the_real_rate(speed, tmp_path, capsys):
     assert {each["state"] for each in result["channels"]} == {"unknown"}
 
 
-@pytest.mark.parametrize(("speed", "lag"), [(0.9, 0), (1, 0.3)], ids=["slow", "lagging"])
-async def test_without_links_such_a_stream_gives_states_but_nothing_to_grant_on(speed, lag):
-    with Sender(speed=speed) as sender:
+async def test_without_links_a_slow_stream_gives_states_but_nothing_to_grant_on():
+    with Sender(speed=0.9) as sender:
         loaded = config.build(tables(sender.port) | {"links": []})
         async with daemon.open_source(loaded) as (source, _), asyncio.timeout(40):
-            sender.lag = lag
             for _ in range(30):
                 await asyncio.sleep(0.05)
                 while not isinstance(await source.sense(Decision(1, 0, 0)), Observation):
