@@ -54,6 +54,6 @@ def _story(lab):
     rules, slot = lab.settings.rules, lab.settings.slot
     waits = [rule.hold_off + (rule.window if rule.duty_cycle else 0.0) for rule in rules]
     deadline = lab.time + SECONDS_TO_RESUME + SLOTS_TO_RESUME * slot + 3 * max(waits, default=0.0)
-    while links := lab.checker.links_yet_to_resume():
+    while links := lab.checker.grants.links_yet_to_resume():
         require(lab.time < deadline, "grants resume", f"{links} got too few after the faults")
         yield slot
