@@ -387,6 +387,7 @@ class Daemon:
             if self.alive:
                 self._publish(engine.close(otherwise, self._now()))
                 wanted = engine.states is None and (engine.wants_all or engine.health.troubled)
+                wanted = wanted or any(each.link for each in settings.listed())
                 states = self._fusion.overheard(self._steady()) if wanted else None
                 engine.end(settings.slot, self._now(), states, _CHANNEL_FAULTS[settings.mode])
 
@@ -501,7 +502,8 @@ class Daemon:
 
     def _until_in_force(self):
         def until_free():
-            return max(self.engine.grants.free_at - self._steady(), 0.0)
+            hold = self.engine.grants.hold(self._now())
+            return (hold and hold.seconds) or 0.0
 
         deadline = self._steady() + _LONGEST_WAIT_SECONDS
         while (links := self.engine.overridden_links()) or until_free():

@@ -160,8 +160,8 @@ GUARDS = (
     _guard(
         "a move goes to an idle channel",
         _ENGINE + "_move",
-        "self._is_idle[states],",
-        "states > -2,",
+        "self._is_idle[states]",
+        "states > -2",
     ),
     _guard("a move waits for the retune", _GRANTS + "issue", "retune or 0.0", "0.0"),
     _guard(
@@ -213,7 +213,12 @@ GUARDS = (
     _guard("every busy starts a hold-off", _ENGINE + "found_busy", "if self.rules", "if False"),
     _guard("hold-off outlasts a run", _RULES + "restore", 'snapshot["busy_ago"]', "[]"),
     _guard("hold-off after a crash", _RULES + "assume_worst", "max(end, now.steady)", "-math.inf"),
-    _guard("duty cycle shortens a grant", _RULES + "limit", "min(longest, left)", "longest"),
+    _guard(
+        "duty cycle shortens a grant",
+        _RULES + "limit",
+        "min(longest, duty.accounts[link].left(now.steady))",
+        "longest",
+    ),
     _guard("airtime is booked", _RULES + "granted"),
     _guard("acknowledged airtime is booked", _RULES + "acknowledged"),
     _guard(
