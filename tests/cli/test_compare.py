@@ -34,7 +34,7 @@ class Mine:
 
 @pytest.fixture(scope="module")
 def alone():
-    return cradio_json(*SMALL, "--workers", 1)
+    return api.compare("bursty", POLICIES[1::2], slots=1500, runs=50, seed=3, workers=1)
 
 
 def test_results_come_in_the_order_given_with_the_bound(alone):
@@ -105,9 +105,9 @@ def test_a_dask_cluster_gives_them_too_and_needs_none_of_the_users_files(alone, 
 
 def test_a_recording_scores_as_its_replay(tmp_path):
     (tmp_path / "t.csv").write_bytes(table(occupancy(1, 2000)))
-    words = (tmp_path / "t.csv", "--one-means", "busy", "--channels", "c0,c2,c3")
-    compared = cradio_json("compare", *words, "--runs", 1)
-    replayed = cradio_json("replay", *words)
+    reading = {"one_means": "busy", "channels": "c0,c2,c3"}
+    compared = api.compare(tmp_path / "t.csv", runs=1, **reading)
+    replayed = api.replay(tmp_path / "t.csv", **reading)
     assert len(compared["results"]) > 3
     asr = compared["results"][0]
     assert (asr["regret_mean"], asr["idle_share"]) == (replayed["regret"], replayed["idle_share"])
@@ -136,18 +136,23 @@ def test_the_report_stands_alone_in_chromium_and_names_stay_text(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("words", "message"),
+    ("subject", "keywords", "message"),
     [
-        (["fiv"], "did you mean 'five'"),
-        (["five", "--policy", "markow"], "did you mean 'markov'"),
-        (["five", "--policy", "asr:gard=false"], "did you mean 'guard'"),
-        (["five", "--threshold", "-50"], "--threshold is for recordings"),
-        (["five", "--report", "no/such/r.html"], "cannot write"),
-        (["none.csv"], "cannot read none.csv"),
+        ("fiv", {}, "did you mean 'five'"),
+        ("five", {"policies": "markow"}, "did you mean 'markov'"),
+        ("five", {"policies": "asr:gard=false"}, "did you mean 'guard'"),
+        ("five", {"report": "no/such/r.html"}, "cannot write"),
+        ("none.csv", {}, "cannot read none.csv"),
     ],
 )
-def test_mistakes_are_named_before_any_run(words, message):
-    assert message in cradio("compare", *words, "--runs", 100_000, status=2).stderr
+def test_mistakes_are_named_before_any_run(subject, keywords, message):
+    with pytest.raises(InputError, match=message):
+        api.compare(subject, runs=100_000, **keywords)
+
+
+def test_the_command_reports_such_a_mistake_with_status_2():
+    words = ("compare", "five", "--threshold", -50, "--runs", 100_000)
+    assert "--threshold is for recordings" in cradio(*words, status=2).stderr
 
 
 def test_an_absent_scheduler_is_named(monkeypatch):
