@@ -7,7 +7,6 @@ and a worker needs no shared disk.
 
 import inspect
 import sys
-import threading
 import zlib
 from dataclasses import dataclass, field
 from importlib.abc import SourceLoader
@@ -21,7 +20,6 @@ from cradio.errors import InputError, file_error, unknown
 from cradio.policies.faults import describe
 
 MAX_BYTES: Final = 64 * 2**20
-_LOADING: Final = threading.RLock()
 _imported_helpers: set[str] = set()
 """The modules that the last load imported from beside its file. The next load forgets them."""
 
@@ -89,8 +87,7 @@ class UserFile(SourceLoader):
         Nothing is cached, since the file may read data, such as weights, that have changed since.
         """
         try:
-            with _LOADING:
-                module = self._run()
+            module = self._run()
         except (Exception, SystemExit) as error:
             line, cause = describe(error, [each.path for each in (self, *self.helpers.values())])
             raise InputError(f"{line or self.path}: cannot load the policy: {cause}") from error
