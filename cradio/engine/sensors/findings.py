@@ -60,10 +60,13 @@ def combine(
     if busy or not current:
         return busy if current else None
     needed = [current.get(sensor) for sensor in required]
-    if missed := next((each for each in needed if isinstance(each, Missed)), None):
-        return missed
+    for each in needed:
+        if isinstance(each, Missed):
+            return each
     if None in needed:
         return None
+    if len(current) == 1:  # the usual case, and much quicker than the lines below
+        return current.popitem()[1]
     idle = [each for each in current.values() if isinstance(each, Observation)]
     return max(idle, key=lambda each: each.overhead_seconds, default=next(iter(current.values())))
 

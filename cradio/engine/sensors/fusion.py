@@ -28,7 +28,7 @@ from cradio.engine.sensors.roster import Roster
 from cradio.engine.sensors.sensor import Environment, Sensor
 from cradio.engine.sensors.settings import SensorSettings
 from cradio.engine.sensors.unnamed import UNNAMED, UnnamedSenders, numbered
-from cradio.slot.channels import IDLE, UNKNOWN, Channel, States
+from cradio.slot.channels import BUSY, IDLE, UNKNOWN, Channel, States
 from cradio.slot.links import Link
 from cradio.slot.messages import NO_DATA, RETUNING, SOURCE_DOWN, STALE, UNHEARD, Missed, Observation
 
@@ -385,8 +385,9 @@ class Fusion:
     def _combine(
         self, now: float, link: int | None, channel: int, is_current: Callable[[Finding], bool]
     ) -> Outcome | None:
-        findings, required = self._standing(now, link, channel), self._required(link, channel)
-        return combine(findings, is_current, required, listed_only=bool(self.roster.listed))
+        findings, listed = self._standing(now, link, channel), bool(self.roster.listed)
+        required = self._required(link, channel) if listed else ()
+        return combine(findings, is_current, required, listed_only=listed)
 
     def _of_this_slot(self, finding: Finding) -> bool:
         return finding.message.time >= self._began and not finding.message.used
@@ -418,16 +419,25 @@ class Fusion:
 
     def _is_sound_for_others(self, link: int | None, channel: int) -> bool:
         """Whether a miss is due to the sensors of certain links, and no fault of the channel."""
-        covering = [each for each in self.roster.listed if each.covers(None, channel)]
-        shared = [each for each in covering if each.links is None]
-        if link is None or shared == covering:
+        if link is None or not any(
+            each.links and each.covers(None, channel) for each in self.roster.listed
+        ):
             return False
-        standing = self._standing(self._began, None, channel)
-        findings = (each for each in standing if each.message.sensor in shared)
-        outcome = combine(
-            findings, self._answers_slot, self._required(None, channel), listed_only=True
-        )
-        return not shared or isinstance(outcome, Observation)
+        outcome = self._shared_outcome(self._began, channel, self._answers_slot)
+        return isinstance(outcome, Observation) or not self._shared_sensors(channel)
+
+    def _shared_sensors(self, channel: int) -> list[Sensor]:
+        """The listed sensors of this channel that speak for all links."""
+        return [
+            each for each in self.roster.listed if not each.links and each.covers(None, channel)
+        ]
+
+    def _shared_outcome(
+        self, now: float, channel: int, is_current: Callable[[Finding], bool]
+    ) -> Outcome | None:
+        standing = self._standing(now, None, channel)
+        findings = (each for each in standing if not each.message.sensor.links)
+        return combine(findings, is_current, self._required(None, channel), listed_only=True)
 
     def _outcome(self, now: float, link: int | None, channel: int) -> Outcome | None:
         outcome = self._combine(now, link, channel, self._answers_slot)
@@ -465,7 +475,7 @@ class Fusion:
 
     def _grantable(self, now: float, link: int | None) -> States:
         """Every channel's state for this link, by this slot's findings alone."""
-        if not any(each.links for each in self.roster.listed):
+        if not self.roster.has_link_sensors:
             link = None  # all links then share one array
         unknown = np.full(len(self._findings), UNKNOWN, np.int8), 0
         states, done = self._states.get(link, unknown)
@@ -480,16 +490,33 @@ class Fusion:
         return states
 
     def overheard(self, now: float) -> States | None:
-        """For the policy: the channels that sensors have told of unasked since the last call."""
-        if not self._unreported:
+        """For the policy: the channels that sensors have told of unasked since the last call.
+
+        Where some sensors speak for certain links alone, it has the asked channels too, and gives
+        this slot's states as they hold for the node as a whole.
+        """
+        per_link = self.roster.has_link_sensors
+        if not (self._unreported or per_link):
             return None
         states = np.full(len(self._findings), UNKNOWN, np.int8)
-        for channel in self._unreported:
-            states[channel] = _state(self._combine(now, None, channel, lambda _: True))
+        for channel in self._unreported.union(self._expected) if per_link else self._unreported:
+            if per_link:
+                states[channel] = self._shared_state(now, channel)
+            else:
+                states[channel] = _state(self._combine(now, None, channel, lambda _: True))
         for channel, state in self._told.items():
-            states[channel] = state
+            if state == IDLE or not per_link:
+                states[channel] = state
         self._unreported, self._told = set(), {}
         return states
+
+    def _shared_state(self, now: float, channel: int) -> int:
+        """By the sensors that speak for all links. Without any, it is idle if it is so for one."""
+        if self._shared_sensors(channel):
+            return _state(self._shared_outcome(now, channel, self._of_this_slot))
+        findings = filter(self._of_this_slot, self._standing(now, None, channel))
+        states = {_state(each.outcome) for each in findings if each.message.sensor.listed}
+        return IDLE if IDLE in states else BUSY if BUSY in states else UNKNOWN
 
     def unused(self, now: float) -> list[Outcome | None]:
         """For a sweep outside the slots: each channel's outcome by the reports not yet used."""

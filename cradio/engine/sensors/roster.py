@@ -5,10 +5,13 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Final
 
+import numpy as np
+
 from cradio.engine.sensors.sensor import Environment, History, Sensor
 from cradio.engine.sensors.unnamed import UNNAMED, is_unnamed
 from cradio.errors import InputError, unknown
 from cradio.settings.units import format_duration
+from cradio.slot.arrays import Mask
 from cradio.slot.channels import name_matcher
 from cradio.slot.links import Link
 from cradio.slot.stats import SensorHealth
@@ -47,6 +50,7 @@ class Roster:
     ) -> None:
         self._environment = environment
         self._overdue_seconds = overdue_seconds
+        self._shape = len(links), len(environment.channels)
         self._sensors: dict[str, Sensor] = {}
         self._histories: dict[str, History] = {}
         channel_names = [each.name for each in environment.channels]
@@ -58,6 +62,8 @@ class Roster:
             if environment.settings.mode == "stream":
                 sensor.silent_since = now
         self.listed = list(self._sensors.values())
+        self.has_link_sensors = any(each.links for each in self.listed)
+        """Whether any sensor speaks for certain links alone."""
         if self.listed:
             self._check_coverage(links)
 
@@ -132,6 +138,17 @@ class Roster:
         if speaking and all(each.fault for each in speaking):
             return self._problem(speaking[0], now)
         return None
+
+    def unsensed(self, now: float) -> Mask | None:
+        """By link and channel: where no grant is possible, as a sensor of that link has failed."""
+        mask = None
+        for sensor in self.listed:
+            # A sensor that waits to be asked could never recover if its channels were avoided.
+            avoidable = sensor.channels is None or self._environment.settings.mode == "stream"
+            if sensor.links and sensor.required and avoidable and self._problem(sensor, now):
+                mask = np.zeros(self._shape, np.bool_) if mask is None else mask
+                mask[np.ix_([*sensor.links], [*(sensor.channels or range(self._shape[1]))])] = True
+        return mask
 
     def health(self, now: float) -> list[SensorHealth]:
         return [
