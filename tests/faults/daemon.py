@@ -387,7 +387,7 @@ class Daemon:
             if self.alive:
                 self._publish(engine.close(otherwise, self._now()))
                 wanted = engine.states is None and (engine.wants_all or engine.health.troubled)
-                wanted = wanted or any(each.link for each in settings.listed())
+                wanted = wanted or self._fusion.roster.has_link_sensors
                 states = self._fusion.overheard(self._steady()) if wanted else None
                 engine.end(settings.slot, self._now(), states, _CHANNEL_FAULTS[settings.mode])
 

@@ -66,8 +66,8 @@ GUARDS = (
     _guard(
         "an unlisted sensor earns no grant",
         _FUSION + "_combine",
-        "bool(self.roster.listed)",
-        "False",
+        "listed_only=listed",
+        "listed_only=False",
     ),
     _guard(
         "a receiver's sensor speaks for its link alone",
@@ -103,8 +103,8 @@ GUARDS = (
     ),
     _guard(
         "an overtaken report lifts no busy",
-        _FUSION + "_record",
-        "before.message.time > message.time",
+        _FUSION + "_outlasts",
+        None,
         "False",
     ),
     _guard("sensors' lags and seqs outlast a reload", "engine.sensors.roster:Roster.take_over"),
@@ -167,14 +167,14 @@ GUARDS = (
     _guard(
         "a move avoids other links' channels",
         _PLANNER + "alternatives",
-        "each != NO_CHANNEL]] = False",
-        "each == self.channels[link]]] = False",
+        "free[channels[channels != NO_CHANNEL]] = False",
+        "free[channels[link]] = False",
     ),
     _guard(
         "a move avoids overlaps",
         _PLANNER + "alternatives",
-        "free &= ~self.spans.touching(channel)",
-        "pass",
+        "channels[list(yielding)] = NO_CHANNEL",
+        "channels[:] = NO_CHANNEL",
     ),
     _guard(
         "a link that a move displaced gets no grant",
