@@ -26,7 +26,8 @@ def _parser() -> argparse.ArgumentParser:
         description="Plays the same scenes under each contender, and prints what the links "
         "delivered and what harm they did.",
         epilog="--trace takes the reading flags of `cradio inspect`, such as --channels and "
-        "--threshold. Its --slot is --trace-slot here.",
+        "--threshold. Its --slot is --trace-slot here. The variable GNURADIO_PYTHON names "
+        "another Python that has GNU Radio.",
     )
     add = parser.add_argument
     add_scene = parser.add_mutually_exclusive_group().add_argument
