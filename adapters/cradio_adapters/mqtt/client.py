@@ -2,12 +2,14 @@
 
 - An incoming message is handled as it is read and is never queued, so a flood costs no memory.
 - `send` needs no `await`, keeps the order of messages, and holds a bounded number of them.
+  Messages that are sent together are published as a batch, by one task.
 - A broker that has fallen silent is noticed within 2 s, where MQTT's keepalive takes two periods.
 """
 
 import asyncio
 import contextlib
 import errno
+import itertools
 import logging
 import math
 import time
@@ -28,7 +30,8 @@ MAX_UNSENT = 10_000
 PING_SECONDS = 0.5
 SILENT_AFTER_PINGS = 2
 """The broker counts as silent once a ping has gone unanswered for this many PING_SECONDS."""
-_MAX_PUBLISHING = 128  # each call of aiomqtt's costs time in proportion to those under way
+_MAX_PUBLISHING = 128  # messages that aiomqtt holds at one time
+_LONGEST_GATHER_SECONDS = 0.001
 _EXIT_SECONDS = 0.5
 _PING_TOPIC = "cradio/ping"
 
@@ -76,6 +79,19 @@ def _is_not_a_closed_socket(record: logging.LogRecord) -> bool:
 logging.getLogger("asyncio").addFilter(_is_not_a_closed_socket)
 
 
+def _start_only(publishing: Coroutine[Any, Any, None]) -> None:
+    """Run a call of aiomqtt's `publish` until it first waits, and cancel it there.
+
+    By then it has queued the message, and only waits to hear that it has gone. A task for each
+    message would cost more than the message does.
+    """
+    try:
+        publishing.send(None)
+    except StopIteration:
+        return
+    publishing.close()
+
+
 class Client:
     """Used for one connection only, so that nothing queued on it outlives that connection."""
 
@@ -100,7 +116,9 @@ class Client:
         self._ended: asyncio.Future[Exception] = self._loop.create_future()  # and why
         self._session: asyncio.Task[None] | None = None
         self._waiting: deque[_Outgoing] = deque()
-        self._publishing: dict[asyncio.Task[None], str] = {}
+        self._publishing: dict[asyncio.Task[None], list[_Outgoing]] = {}
+        self._room = _MAX_PUBLISHING
+        self._gathering = False  # whether a task has yet to take its batch from `_waiting`
         self._drained = asyncio.Event()
         self._ping_due = math.inf
         self._unanswered = 0
@@ -130,7 +148,7 @@ class Client:
     @property
     def unsent(self) -> list[str]:
         """The topics of what is not yet written or, above QoS 0, acknowledged."""
-        return [*self._publishing.values(), *(each.topic for each in self._waiting)]
+        return [each.topic for each in itertools.chain(*self._publishing.values(), self._waiting)]
 
     @property
     def responsive(self) -> bool:
@@ -247,21 +265,43 @@ class Client:
         return True
 
     def _start_publishing(self) -> None:
-        while self._waiting and len(self._publishing) < _MAX_PUBLISHING:
-            if self._publishing:
-                self._tcp.batch()
-            message = self._waiting.popleft()
-            self._publishing[self._loop.create_task(self._publish(message))] = message.topic
+        if self._waiting and self._room and not self._gathering:
+            self._gathering = True
+            batch: list[_Outgoing] = []
+            self._publishing[self._loop.create_task(self._publish(batch))] = batch
 
-    async def _publish(self, message: _Outgoing) -> None:
+    async def _gather(self, batch: list[_Outgoing]) -> None:
+        """Fill `batch` with the next waiting messages that have one QoS.
+
+        aiomqtt reads one message in each turn of the event loop, and each answer leads to a grant.
+        So while more input is waiting, the batch stays open for a moment.
+        """
+        deadline = time.monotonic() + _LONGEST_GATHER_SECONDS
+        while self._tcp.has_input() and time.monotonic() < deadline:  # noqa: ASYNC110
+            await asyncio.sleep(0)
+        qos = self._waiting[0].qos
+        while self._room and self._waiting and self._waiting[0].qos == qos:
+            batch.append(self._waiting.popleft())
+            self._room -= 1
+        self._gathering = False
+
+    async def _publish(self, batch: list[_Outgoing]) -> None:
+        """Messages of one QoS are written and acknowledged in order, so it awaits only the last."""
+        await self._gather(batch)
+        if len(batch) > 1:
+            self._tcp.join_writes()
+        self._start_publishing()
         try:
-            await self._mqtt.publish(*message, timeout=math.inf)
+            for message in batch[:-1]:
+                _start_only(self._mqtt.publish(*message, timeout=math.inf))
+            await self._mqtt.publish(*batch[-1], timeout=math.inf)
         except aiomqtt.MqttError as error:
             self._end(error)
             return
         if task := asyncio.current_task():
             del self._publishing[task]
-        if message.qos:
+        self._room += len(batch)
+        if batch[0].qos:
             self._tcp.acknowledge()
         self._start_publishing()
         if not self._publishing:

@@ -46,24 +46,26 @@ class Responder:
         self._partial = partial
         self._reader = Reader(spectrum.channels)
         self._writer = Writer(spectrum, sensor=name)
-        self._requests: list[Request] = []  # of the newest slot, even for channels that we lack
+        self._requests: dict[str | None, Request] = {}
+        """By link: those of the newest slot, even for channels that we lack."""
         self._expected = 1  # the number of requests that the slot before had
         self._waiting: list[Decision] = []
         self._asked = asyncio.Event()
         self._slot_end: asyncio.Timeout | None = None
-        self._ended = False
+        self._gathering = self._ended = False
         receive = self.rejections.guard(self._take, self._reader.max_bytes)
         connection.listen([connection.topics.decision, connection.topics.probe], receive)
 
     def _take(self, topic: str, payload: bytes) -> None:
         request = self._reader.request(payload)
         # A repeat without a time may come from another run, or from a person who is testing.
-        if request.time and request in self._requests:
+        if request.time and request == self._requests.get(request.link):
             raise RejectedError("duplicate", f"slot {request.slot} has been asked about")
         if not self._joins_slot(request):
             self._end_slot()
-        self._requests.append(request)
-        self._asked.set()
+        self._requests[request.link] = request
+        if len(self._requests) >= self._expected or not self._gathering:
+            self._asked.set()
         try:
             decision = Decision(request.slot, self._reader.channel(request.name), request.time)
             self._check_center(decision, request.center_hz)
@@ -77,12 +79,16 @@ class Responder:
 
     def _joins_slot(self, request: Request) -> bool:
         """Whether it is for one more link of the newest slot."""
-        return (
-            request.link is not None
-            and 0 < len(self._requests) < MAX_LINKS
-            and (request.slot, request.time) == (self._requests[0].slot, self._requests[0].time)
-            and all(request.link != each.link for each in self._requests)
-        )
+        if request.link is None or request.link in self._requests:
+            return False
+        if not 0 < len(self._requests) < MAX_LINKS:
+            return False
+        first = self._first_request
+        return (request.slot, request.time) == (first.slot, first.time)
+
+    @property
+    def _first_request(self) -> Request:
+        return next(iter(self._requests.values()))
 
     def _check_center(self, decision: Decision, center_hz: float | None) -> None:
         own = self._channels[decision.channel]
@@ -96,7 +102,7 @@ class Responder:
     def _end_slot(self) -> None:
         for _ in self._waiting:
             self.rejections.count("late", "the next decision came before it could be sensed")
-        self._expected, self._requests, self._waiting = len(self._requests), [], []
+        self._expected, self._requests, self._waiting = len(self._requests), {}, []
         if self._slot_end is not None:
             self._slot_end.reschedule(0)
             self._slot_end = None
@@ -105,14 +111,14 @@ class Responder:
         while True:
             await self._asked.wait()
             self._asked.clear()
-            if self._requests[0].link is not None and len(self._requests) < self._expected:
+            if self._first_request.link is not None and len(self._requests) < self._expected:
                 await self._gather()
             decisions, self._waiting = self._waiting, []
             if not decisions:
                 continue
             try:
                 async with asyncio.timeout(None) as self._slot_end:
-                    await self._sense(decisions, self._requests[0])
+                    await self._sense(decisions, self._first_request)
             except TimeoutError:
                 self.rejections.count("late", "the next decision came while it was being sensed")
             finally:
@@ -120,11 +126,12 @@ class Responder:
 
     async def _gather(self) -> None:
         """A slot's decisions come one by one, and a radio needs all to plan its tuning."""
+        self._gathering = True
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_GATHER_SECONDS):
-                while len(self._requests) < self._expected:
-                    await self._asked.wait()
-                    self._asked.clear()
+                await self._asked.wait()
+        self._asked.clear()
+        self._gathering = False
 
     async def _sense(self, decisions: Sequence[Decision], first: Request) -> None:
         unanswered, wants_all = dict(enumerate(decisions)), first.wants_all

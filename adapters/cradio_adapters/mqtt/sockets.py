@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import itertools
+import select
 import socket
 import stat
 from pathlib import Path
@@ -12,8 +13,6 @@ from cradio_adapters.mqtt.settings import BrokerSettings
 
 _CONNECT_SECONDS = 5.0
 _ALERT_SECONDS = 0.05
-_TURNS_TO_WRITE = 3  # from `Client.send` to the socket; with fewer, batches would only be smaller
-_LONGEST_BATCH_TURNS = 16
 _marks = itertools.cycle(range(20_000, 32_000))
 
 
@@ -43,7 +42,6 @@ class TcpControl:
     def __init__(self, keepalive: int) -> None:
         self._mark = next(_marks)
         self._socket: socket.socket | None = None
-        self._corked, self._quiet_turns = False, 0
         wanted = {
             "TCP_NODELAY": 1,
             # Over a dead network, the kernel would otherwise keep decisions for 15 minutes.
@@ -68,6 +66,8 @@ class TcpControl:
             if copy.getsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE) == self._mark:
                 self._socket = socket.socket(fileno=copy.detach())
                 self._socket.setblocking(False)
+                self._input = select.poll()
+                self._input.register(self._socket, select.POLLIN)
         return self._socket is not None
 
     def acknowledge(self) -> None:
@@ -79,30 +79,21 @@ class TcpControl:
         if self._socket:
             self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
 
-    def batch(self) -> None:
-        """Let the kernel join the next writes, until a few turns of the loop pass without a call.
+    def has_input(self) -> bool:
+        return bool(self._socket and self._input.poll(0))
+
+    def join_writes(self) -> None:
+        """Have the kernel send as one packet the messages that are published in this turn.
 
         paho writes each message by itself. As many packets would each wake the broker, and then
         every subscriber.
         """
-        self._quiet_turns = 0
-        if self._socket and not self._corked:
-            self._set_cork(True)
-            asyncio.get_running_loop().call_at(0, self._count_turn, 1)
-
-    def _count_turn(self, turns: int) -> None:
-        """It is a timer, since timers run at the end of a turn, after the writes."""
-        self._quiet_turns += 1
-        if self._quiet_turns >= _TURNS_TO_WRITE:
-            self._set_cork(False)
-            return
-        if not turns % _LONGEST_BATCH_TURNS:
-            self._set_cork(False)
-            self._set_cork(True)
-        asyncio.get_running_loop().call_at(0, self._count_turn, turns + 1)
+        loop = asyncio.get_running_loop()
+        self._set_cork(True)
+        # aiomqtt writes two turns of the event loop from now, and timers run at the end of a turn.
+        loop.call_soon(loop.call_at, 0, self._set_cork, False)
 
     def _set_cork(self, corked: bool) -> None:
-        self._corked = corked
         if self._socket:
             self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, corked)
 
