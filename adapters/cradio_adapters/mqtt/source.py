@@ -17,6 +17,7 @@ from cradio.engine.sensors.fusion import Fusion
 from cradio.engine.sensors.settings import SensorSettings
 from cradio.errors import InputError
 from cradio.settings.units import format_duration
+from cradio.slot.arrays import Mask
 from cradio.slot.channels import UNKNOWN, States
 from cradio.slot.messages import NO_DATA, PROBE, SOURCE_DOWN, STALE, Decision, Missed, Observation
 from cradio.slot.spectrum import Spectrum
@@ -78,6 +79,7 @@ class MqttSource(Source):
             run=context.run,
             now=time.monotonic(),
         )
+        self.has_link_sensors = self._fusion.roster.has_link_sensors
         self._fusion.on_busy = self._found_busy
         self._fusion.on_rejected = self._rejections.count
         self._changed = asyncio.Event()
@@ -97,6 +99,9 @@ class MqttSource(Source):
 
     def sensor_health(self) -> Sequence[SensorHealth]:
         return self._fusion.roster.health(time.monotonic())
+
+    def unsensed(self) -> Mask | None:
+        return self._fusion.roster.unsensed(time.monotonic())
 
     def recalibrate(self) -> bool:
         """Accept the present lag of each sensor that streams."""
