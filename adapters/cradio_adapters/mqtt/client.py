@@ -52,6 +52,10 @@ class _Outgoing(NamedTuple):
     qos: int
     retain: bool
 
+    @property
+    def kind(self) -> tuple[int, bool]:
+        return self.qos, self.retain
+
 
 class _SocketErrors(logging.Logger):
     """Passes on paho's socket errors, such as a TLS alert, which it only ever logs."""
@@ -118,7 +122,7 @@ class Client:
         self._waiting: deque[_Outgoing] = deque()
         self._publishing: dict[asyncio.Task[None], list[_Outgoing]] = {}
         self._room = _MAX_PUBLISHING
-        self._gathering = False  # whether a task has yet to take its batch from `_waiting`
+        self._busy = False  # whether the next batch must wait for the one before it
         self._drained = asyncio.Event()
         self._ping_due = math.inf
         self._unanswered = 0
@@ -265,13 +269,13 @@ class Client:
         return True
 
     def _start_publishing(self) -> None:
-        if self._waiting and self._room and not self._gathering:
-            self._gathering = True
+        if self._waiting and self._room and not (self._busy or self._ended.done()):
+            self._busy = True
             batch: list[_Outgoing] = []
             self._publishing[self._loop.create_task(self._publish(batch))] = batch
 
     async def _gather(self, batch: list[_Outgoing]) -> None:
-        """Fill `batch` with the next waiting messages that have one QoS.
+        """Fill `batch` with the next waiting messages that agree in QoS and in `retain`.
 
         aiomqtt reads one message in each turn of the event loop, and each answer leads to a grant.
         So while more input is waiting, the batch stays open for a moment.
@@ -279,33 +283,43 @@ class Client:
         deadline = time.monotonic() + _LONGEST_GATHER_SECONDS
         while self._tcp.has_input() and time.monotonic() < deadline:  # noqa: ASYNC110
             await asyncio.sleep(0)
-        qos = self._waiting[0].qos
-        while self._room and self._waiting and self._waiting[0].qos == qos:
+        kind = self._waiting[0].kind
+        while self._room and self._waiting and self._waiting[0].kind == kind:
             batch.append(self._waiting.popleft())
             self._room -= 1
-        self._gathering = False
 
     async def _publish(self, batch: list[_Outgoing]) -> None:
-        """Messages of one QoS are written and acknowledged in order, so it awaits only the last."""
+        """Messages of one QoS are written and acknowledged in order, so it awaits only the last.
+
+        The next batch follows once this one is written, but does not wait for acknowledgements.
+        """
         await self._gather(batch)
-        if len(batch) > 1:
+        *others, last = batch
+        if others:
             self._tcp.join_writes()
-        self._start_publishing()
+        if last.qos:
+            self._allow_next_batch()
         try:
-            for message in batch[:-1]:
+            for message in others:
                 _start_only(self._mqtt.publish(*message, timeout=math.inf))
-            await self._mqtt.publish(*batch[-1], timeout=math.inf)
+            await self._mqtt.publish(*last, timeout=math.inf)
         except aiomqtt.MqttError as error:
             self._end(error)
             return
         if task := asyncio.current_task():
             del self._publishing[task]
         self._room += len(batch)
-        if batch[0].qos:
+        if last.qos:
             self._tcp.acknowledge()
-        self._start_publishing()
+            self._start_publishing()
+        else:
+            self._allow_next_batch()
         if not self._publishing:
             self._drained.set()
+
+    def _allow_next_batch(self) -> None:
+        self._busy = False
+        self._start_publishing()
 
     async def drain(self) -> None:
         """Until nothing is unsent, or the connection is lost."""

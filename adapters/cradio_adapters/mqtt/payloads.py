@@ -24,7 +24,7 @@ from typing import NamedTuple
 
 from cradio.control.source import Sweep
 from cradio.engine.sensors.messages import Answer, Reading, RejectedError, Report
-from cradio.slot.channels import UNKNOWN, Channel
+from cradio.slot.channels import BUSY, IDLE, UNKNOWN, Channel
 from cradio.slot.links import Grant, Link
 from cradio.slot.messages import (
     ERROR,
@@ -60,6 +60,8 @@ BASE_BYTES = 64 * 2**10
 _MISSED = {
     each.reason: each for each in (RETUNING, NO_DATA, SOURCE_DOWN, TIMEOUT, ERROR, UNHEARD, STALE)
 }
+
+_PLAIN_IDLE, _PLAIN_BUSY = Reading(IDLE), Reading(BUSY)  # shared, as a slot may bring hundreds
 
 
 class Request(NamedTuple):
@@ -157,11 +159,16 @@ class Reader:
     def _readings(
         self, states: dict[str, object], powers: dict[str, object], centers: dict[str, object]
     ) -> dict[int, Reading]:
-        return {
-            index: self._reading(states.get(name), powers.get(name), centers.get(name))
-            for name in states | powers
-            if (index := self._indices.get(name)) is not None
-        }
+        readings = {}
+        for name in states | powers:
+            if (index := self._indices.get(name)) is None:
+                continue
+            state, power, center = states.get(name), powers.get(name), centers.get(name)
+            if power is None and center is None and state in ("idle", "busy"):
+                readings[index] = _PLAIN_IDLE if state == "idle" else _PLAIN_BUSY
+            else:
+                readings[index] = self._reading(state, power, center)
+        return readings
 
     def _reading(self, state: object, power: object, center: object) -> Reading:
         level_db = number(power, "power_db")

@@ -131,24 +131,29 @@ class MqttPublisher(Sink):
             receive = self.rejections.guard(self._acks.take, acks.MAX_BYTES)
             self.connection.listen([f"{topics.root}/ack/+"], receive)
 
-    def decided(self, decision: Decision, link: int = 0) -> None:
-        self._latest[link] = decision
-        payload = self._writer.decision(decision, link)
-        self.connection.send(self._topics.decision, payload)
-        if decision.channel != self._announced.get(link) or self._repeat_due(link, decision):
-            self._announce(link, decision.channel, payload)
+    def decided(self, decision: Decision) -> None:
+        self._publish_decisions({0: decision})
+
+    def links_decided(self, decisions: Sequence[Decision]) -> None:
+        placed = {link: each for link, each in enumerate(decisions) if each.channel != NO_CHANNEL}
+        self.link_on = {each.channel: link for link, each in placed.items()}
+        self._publish_decisions(placed)
+        self._ownership.record_ahead()
+
+    def _publish_decisions(self, by_link: Mapping[int, Decision]) -> None:
+        """All decisions go before any retained channel, so that the sensors can start sooner."""
+        self._latest.update(by_link)
+        payloads = {link: self._writer.decision(each, link) for link, each in by_link.items()}
+        for payload in payloads.values():
+            self.connection.send(self._topics.decision, payload)
+        for link, decision in by_link.items():
+            if decision.channel != self._announced.get(link) or self._repeat_due(link, decision):
+                self._announce(link, decision.channel, payloads[link])
 
     def _repeat_due(self, link: int, decision: Decision) -> bool:
         if not (self.context.links or decision.phase == "pinned"):
             return False
         return time.monotonic() - self._announced_at[link] > REPEAT_SECONDS
-
-    def links_decided(self, decisions: Sequence[Decision]) -> None:
-        for link, decision in enumerate(decisions):
-            if decision.channel != NO_CHANNEL:
-                self.link_on[decision.channel] = link
-                self.decided(decision, link)
-        self._ownership.record_ahead()
 
     def link_moved(self, decisions: Sequence[Decision], link: int) -> None:
         """Only the retained channel is published, since a decision would ask the sensors again."""
