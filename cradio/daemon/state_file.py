@@ -155,6 +155,12 @@ class StateFile(ExitStack):
             except (LookupError, TypeError, ValueError) as error:
                 raise file.damaged(repr(error)) from None
             self.notices += migration.notices
+            rules = controller.engine.rules
+            if "may_grant" in saved.state["record"] and rules and rules.has_memory:
+                self.notices.append(
+                    "the last run has not stopped cleanly, so every hold-off starts anew, and its "
+                    "last seconds count as airtime; cradio ctl status shows what is left"
+                )
 
     def _related(self) -> list[Path]:
         """The state files of this node's other settings, and of these settings' other nodes."""

@@ -120,6 +120,7 @@ class Scoreboard:
         self._idle = spectrum.idle
         self._capacity = [channel.capacity for channel in spectrum.channels]
         self._last_granted: dict[int, int] = {}  # by channel, the link; until it is sensed again
+        self._left_in: dict[int, tuple[int, bool]] = {}  # by channel: the slot, and if it was idle
         self._rivals = min(len(self.links), channels)  # how many channels regret is against
         self._regret = regret.BY_BASIS[spectrum.basis](channels, spectrum.rewards, self._rivals)
         self._best_mean: float | None = None
@@ -161,6 +162,7 @@ class Scoreboard:
                 if observation.state != UNKNOWN:
                     self._note_state(link, self._idle[observation.scored_state])
                     self._unmoved[channel * self._states + observation.scored_state] += 1
+                    self._left_in[channel] = self.slots, self._idle[observation.scored_state]
         for index, outcome in enumerate(outcomes):
             link, channel = self.links[index], decisions[index].channel
             if channel != link.channel:
@@ -174,9 +176,9 @@ class Scoreboard:
                 continue
             state = outcome.scored_state
             self._counts[channel * self._states + state] += 1
-            if left and index in left:
+            if moved := bool(left and index in left):
                 self._unmoved[channel * self._states + state] -= 1
-            self._note_state(link, idle := self._idle[state])
+            self._note_state(link, idle := self._idle[state], fair=not moved)
             airtime = airtimes[index] if airtimes else max(seconds - outcome.overhead_seconds, 0)
             if airtime is not None:
                 link.granted += 1
@@ -187,7 +189,11 @@ class Scoreboard:
         if airtimes:
             self._follow_grants(airtimes, states)
 
-    def _note_state(self, link: LinkTally, idle: bool) -> None:
+    def _note_state(self, link: LinkTally, idle: bool, *, fair: bool = True) -> None:
+        """The state is not `fair` if the link came to the channel because that was idle."""
+        if fair and link.was_idle is None and link.channel in self._left_in:
+            slot, was_idle = self._left_in[link.channel]
+            link.was_idle = was_idle if slot == self.slots - 1 else None
         if link.was_idle is not None:
             self._transitions[4 * link.channel + 2 * link.was_idle + idle] += 1
         link.was_idle = idle
@@ -312,6 +318,7 @@ class Scoreboard:
             links["links"] = tallies = [asdict(link) for link in self.links]
             links["link_counts"] = [{key: each.pop(key) for key in _ADDED_KEYS} for each in tallies]
             links["unmoved"] = self._table(self._unmoved).tolist()
+            links["left_in"] = [[channel, *each] for channel, each in sorted(self._left_in.items())]
             links["last_granted"] = sorted(map(list, self._last_granted.items()))
         return {
             "slots": self.slots,
@@ -343,6 +350,7 @@ class Scoreboard:
             pairs = zip(snapshot["links"], added, strict=True)
             self.links = [LinkTally(**tally, **more) for tally, more in pairs]
             self._unmoved = _flat(snapshot.get("unmoved", self._unmoved), self._unmoved)
+            self._left_in = {c: (slot, idle) for c, slot, idle in snapshot.get("left_in", ())}
             self._last_granted = dict(snapshot.get("last_granted", ()))
         else:
             channel = NO_CHANNEL if snapshot["channel"] is None else snapshot["channel"]

@@ -109,6 +109,7 @@ def test_a_channels_idle_share_is_not_raised_by_the_moves_to_it():
         bench.slot(*states)
     scores = bench.engine.scoreboard.channel_scores()
     assert [each.idle / each.selected for each in scores] == pytest.approx([0.75] * 2, abs=0.04)
+    assert [each.p01 for each in scores] == pytest.approx([0.5] * 2, abs=0.08)
     assert [each.idle_share for each in scores] == pytest.approx([0.5] * 2, abs=0.04)
 
 

@@ -9,7 +9,7 @@ from pydantic import BaseModel
 
 from cradio.daemon.config import Config
 
-_RESTART = ("node", "metrics", "control", "decisions", "checkpoint.path")
+_RESTART = ("node", "policy file", "metrics", "control", "decisions", "checkpoint.path")
 _NEW_CHECKPOINT = ("seed", "policy", "source.kind", "source.path")
 """A change of these needs a restart with a new checkpoint."""
 _WITHOUT_NEW_PARTS = ("log", "checkpoint")
@@ -44,6 +44,7 @@ def _keys(config: Config) -> dict[str, Any]:
     source = {"kind": config.source.name, **dict(config.source.settings)}
     sinks = {name: part.settings for name, part in config.sinks.items()}
     own = {"policy": str(config.policy), "source": source, "objective": config.objective}
+    own["policy file"] = config.policy.code
     return dict(config.settings) | own | sinks
 
 
