@@ -227,7 +227,8 @@ class Controller:
     def _begin(self) -> None:
         if self._holders:
             self._ask_for_holds()
-        decisions = self.engine.begin(began := now(), self.ends_at)
+        unsensed = self.source.unsensed() if self.source.has_link_sensors else None
+        decisions = self.engine.begin(began := now(), self.ends_at, unsensed)
         if not self.period:  # the time spent on choosing is not the source's fault
             self.engine.health.heard_at += time.monotonic() - began.steady
         if self._has_links:

@@ -12,6 +12,7 @@ from cradio.control.context import Context
 from cradio.control.schedule import SensingSchedule, outcome_for
 from cradio.settings.hooks import optional_hook
 from cradio.settings.section import Section
+from cradio.slot.arrays import Mask
 from cradio.slot.channels import States
 from cradio.slot.links import Grant
 from cradio.slot.messages import ERROR, NO_DATA, TIMEOUT, UNHEARD, Decision, Missed, Observation
@@ -130,6 +131,13 @@ class Source(ABC):
     @optional_hook
     def overheard(self, slot: int) -> States | None:
         """What it knows of every channel, after a slot that was missed or had no `states`."""
+        return None
+
+    def unsensed(self) -> Mask | None:
+        """With `has_link_sensors`, by link and channel: where that link's own sensor has failed.
+
+        There the link picks last, so that it does not keep a good channel from the others.
+        """
         return None
 
     def levels_heard(self, slot: int) -> NDArray[np.float32] | None:

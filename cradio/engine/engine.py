@@ -27,6 +27,7 @@ from cradio.policies import Policy
 from cradio.policies.base import hears
 from cradio.scoring.scoreboard import Scoreboard
 from cradio.settings.units import format_duration
+from cradio.slot.arrays import Mask
 from cradio.slot.channels import UNKNOWN, States
 from cradio.slot.links import Ack, Grant
 from cradio.slot.messages import (
@@ -98,14 +99,19 @@ class Engine:
 
     # The steps of a slot
 
-    def begin(self, now: Now, ends_at: float = 0.0) -> list[Decision]:
-        """Returns each link's decision. `ends_at` is the steady time at which a paced slot ends."""
+    def begin(self, now: Now, ends_at: float = 0.0, unsensed: Mask | None = None) -> list[Decision]:
+        """Returns each link's decision. `ends_at` is the steady time at which a paced slot ends.
+
+        `unsensed` says by link and channel where the link's own sensor has failed.
+        """
         self.slot = slot = self.scoreboard.slots + 1
         chooser, ruled_out = self.chooser, None
         if self._makes_grants:
             self.grants.begin(slot, ends_at)
             if self.rules:
                 ruled_out = self.rules.ruled_out(self.rule_time(now))
+        if unsensed is not None:
+            ruled_out = unsensed if ruled_out is None else ruled_out | unsensed
         if self.overrides.blocked:
             self.overrides.expire(now)
         if self.health.in_outage:  # choosing afresh would retune the testbed for nothing
