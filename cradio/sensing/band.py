@@ -124,8 +124,8 @@ class Band:
         """Which of its channels were busy throughout the calibration, in whole or in part."""
         self.floor: NoiseFloor | None = None
         self._steps: StepDetector | None = None
-        self._tied = np.isnan(self._given_db)
-        """Which thresholds fall with the floor."""
+        self._follows_floor = np.isnan(self._given_db)
+        """Which channels' thresholds are lowered when the floor falls."""
         self._tests = Tests(self.detector, setup.false_alarm)
         self._batch: list[Floats] = []
         self._batch_began: float | None = None
@@ -200,15 +200,16 @@ class Band:
         elif known is not None:
             self._steps.doubt(shift)
 
-        noise = self.spectrum.clip(max=floor.density * RIPPLE) if known is None else self.baseline
-        assert noise is not None
-        flatness = self.detector.flatness(noise)
+        without_signals = self.spectrum.clip(max=floor.density * RIPPLE)
+        flatness = self.detector.flatness(
+            without_signals if self.baseline is None else self.baseline
+        )
         self._tests = Tests(self.detector, self.setup.false_alarm, flatness, len(spectra))
         raised = powers.mean(axis=0) > quietest(powers, floor.gate)[0] * STEP
         self.intermittent = self.channels[self._in_channels(raised)]
         self.never_quiet = self._in_channels(floor.assumed)
         margin = self._given_db - 10 * np.log10(floor.power[self.detector.channels])
-        self._tied = np.isnan(margin) | ((margin > 0) & (margin < _FARTHEST_THRESHOLD_DB))
+        self._follows_floor = np.isnan(margin) | ((margin > 0) & (margin < _FARTHEST_THRESHOLD_DB))
         self._batch, self._batch_began = [], None
         self.criteria = self._criteria()
 
@@ -232,7 +233,7 @@ class Band:
             len(self.setup.channels),
             copy.copy(self.floor),
             self._given_db,
-            self._tied,
+            self._follows_floor,
             steps.doubted_rise if steps else None,
             falling=bool(steps and steps.falling),
         )
@@ -244,11 +245,12 @@ class Band:
         self.never_quiet = self._in_channels(self.floor.assumed)
         self.criteria = self._criteria()
 
-    def above_floor(self, spectrum: Floats) -> Mask:
+    def busy_with(self, spectrum: Floats) -> Mask:
         """Which of its channels a slot would find busy, if it heard this mean spectrum."""
         peaks = np.zeros((1, len(self.channels)))
         row = np.hstack([self._floor_columns(spectrum[None]), peaks])
-        return self.criteria.judge(row.repeat(_USUAL_WINDOWS, axis=0)).states[self.channels] == BUSY
+        reading = self.criteria.judge(row.repeat(_USUAL_WINDOWS, axis=0))
+        return np.asarray(reading.states[self.channels] == BUSY)
 
     def learn(self, powers: Floats, now: float) -> Change | None:
         """Let the floor follow these windows. `now` is in seconds, on any clock."""

@@ -63,11 +63,12 @@ class Criteria:
     floor: NoiseFloor | None
     given_db: Floats
     """`source.threshold_db`, or NaN. Where it is given, the channel's level alone decides."""
-    tied: Mask
-    """Which thresholds fall with the floor."""
+    follows_floor: Mask
+    """Which channels' thresholds are lowered when the floor falls."""
     doubted_rise: float | None
     """While the floor is in doubt: the band's level, as a multiple of it."""
     falling: bool
+    """Whether the band is below its floor, which has not followed yet."""
 
     @property
     def floor_db(self) -> Floats:
@@ -79,7 +80,7 @@ class Criteria:
     def lowered_db(self) -> Floats:
         """What is added to each given threshold, so that a fall of the band hides no signal."""
         level = self.floor.level if self.floor and self.floor.level < 1 / RIPPLE else 1.0
-        return np.asarray(10 * math.log10(level) * (self.tied & ~np.isnan(self.given_db)))
+        return np.asarray(10 * math.log10(level) * (self.follows_floor & ~np.isnan(self.given_db)))
 
     def threshold_db(self, windows: int) -> Floats:
         """For the mean level of so many windows."""
@@ -94,7 +95,7 @@ class Criteria:
             if self.doubted_rise:
                 states[np.isnan(self.given_db)] = BUSY
             if self.falling or self.floor.fallen(windows[:, : -len(self.channels)]).any():
-                states[self.tied] = UNKNOWN
+                states[self.follows_floor] = UNKNOWN
         reading = Reading(
             np.full(self.all_channels, np.nan, np.float32),
             np.full(self.all_channels, UNKNOWN, np.int8),

@@ -168,7 +168,7 @@ class EnergyDetector:
         """The share of each column's independent samples that noise of this spectrum leaves it."""
         weighted = noise * self.weights
         sums, squares = _sums(weighted, *self.ranges), _sums(weighted**2, *self.ranges)
-        return (sums**2 / (squares * self.bins_used).clip(1e-300)).clip(0.1, 1)
+        return np.asarray(sums**2 / (squares * self.bins_used).clip(1e-300)).clip(0.1, 1)
 
     def thresholds(
         self,

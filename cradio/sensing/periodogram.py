@@ -7,7 +7,7 @@ of a quiet channel. Powers are linear, and a complex tone of amplitude 1 has a t
 
 import math
 from collections.abc import Iterator
-from typing import Final
+from typing import Any, Final
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -110,6 +110,7 @@ class Periodogram:
                 batch = segments[rows, first : first + most]
                 count = batch.shape[0] * batch.shape[1]
                 np.multiply(batch, self._taper, out=tapered[:count].reshape(batch.shape))
-                np.fft.fft(tapered[:count], norm="forward", out=bins[:count])
+                out: Any = bins[:count]  # NumPy's annotations allow only double precision
+                np.fft.fft(tapered[:count], norm="forward", out=out)
                 parts = bins[:count].view(np.float32).reshape(len(batch), -1, 2 * size)
                 yield rows, np.square(parts, out=parts)

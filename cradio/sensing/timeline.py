@@ -3,6 +3,7 @@
 import math
 import statistics
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +16,8 @@ _TIMESTAMP_JITTER_SECONDS = 5e-4
 _CLOCK_STEP_SECONDS = 1.0
 # A rate is wrong if so many spans in a row are too fast, or too slow, by this share. One span in
 # six may disagree.
-_RATE_LIMITS = ((3, 0.015), (12, 0.005))
+_GROSS_SPANS, _GROSS_ERROR = 3, 0.015
+_FINE_SPANS, _FINE_ERROR = 12, 0.005
 
 
 class SampleClock:
@@ -41,12 +43,22 @@ class SampleClock:
         return self._newest
 
 
+class _Mark(NamedTuple):
+    """A chunk's arrival."""
+
+    offset: float = math.inf
+    """Its time less the duration of all samples so far."""
+    time: float = 0.0
+    lag: float = 0.0
+
+
 class ArrivalMeter:
     """Measures the real rate of a stream, and how long its samples wait for delivery.
 
     Time is cut into spans. The chunk that came soonest after its capture marks each span, which
     takes the jitter of delivery out of the rate. A lag that sets in once upsets one span or two,
-    while a wrong rate upsets them all.
+    while a wrong rate upsets them all. A busy computer can fall behind for longer, so a rate that
+    was once right is called too slow only after more spans, and catching up is never too fast.
     """
 
     def __init__(self, sample_rate: float, block_seconds: float) -> None:
@@ -56,7 +68,7 @@ class ArrivalMeter:
         self._delays: deque[float] = deque(maxlen=_SPANS)
         self.rate: float | None = None
         """In samples a second; None until it has been measured."""
-        self.rate_is_wrong = False
+        self.rate_is_wrong = self._was_right = False
         self.delay_seconds: float | None = None
         """The longest that a sample usually takes to arrive; None until that has been seen."""
         self.restart()
@@ -66,7 +78,7 @@ class ArrivalMeter:
         self._streamed = self._longest_delay = 0.0
         self._on_time = False
         self._span_began: float | None = None
-        self._mark = self._mark_before = (math.inf, 0.0)  # arrival less stream time, and arrival
+        self._mark = self._mark_before = _Mark()
 
     def arrived(self, samples: int, now: float, lag: float, *, late: bool = False) -> None:
         """Count a chunk whose last sample came `lag` seconds later than the quickest ones do."""
@@ -76,31 +88,42 @@ class ArrivalMeter:
         elif now - self._span_began > self._span:
             self._end_span()
             self._span_began = now
-        self._mark = min(self._mark, (now - self._streamed, now))
+        self._mark = min(self._mark, _Mark(now - self._streamed, now, lag))
         self._longest_delay = max(self._longest_delay, lag + samples / self._rate)
         self._on_time |= not late
 
     def _end_span(self) -> None:
-        (offset, now), (offset_before, then) = self._mark, self._mark_before
+        mark, before = self._mark, self._mark_before
         if self._on_time:  # a lasting lag is a fault, which a longer slot would not cure
             self._delays.append(self._longest_delay)
-        self._mark, self._longest_delay, self._on_time = (math.inf, 0.0), 0.0, False
+        self._mark, self._longest_delay, self._on_time = _Mark(), 0.0, False
         if len(self._delays) > 1:
             self.delay_seconds = statistics.median_low(self._delays)
-        if now - then < self._span / 2:
+        if (seconds := mark.time - before.time) < self._span / 2:
             return  # the marks are too close together to give a rate
-        self._mark_before = offset, now
-        if math.isfinite(offset_before):
-            self._rates.append(1 - (offset - offset_before) / (now - then))
-        if len(self._rates) >= _RATE_LIMITS[0][0]:
-            wrong = [
-                latest
-                for spans, error in _RATE_LIMITS
-                if len(latest := sorted(list(self._rates)[-spans:])) == spans
-                and (latest[spans // 6] > 1 + error or latest[-1 - spans // 6] < 1 - error)
-            ]
-            self.rate = self._rate * statistics.median(wrong[0] if wrong else self._rates)
-            self.rate_is_wrong = bool(wrong)
+        self._mark_before = mark
+        if math.isfinite(lost := mark.offset - before.offset):
+            if lost < 0:
+                lost = min(lost + before.lag, 0.0)
+            self._rates.append(1 - lost / seconds)
+        if len(self._rates) >= _GROSS_SPANS:
+            self._judge_rate()
+
+    def _judge_rate(self) -> None:
+        wrong = self._wrong_rate(_GROSS_SPANS, _GROSS_ERROR)
+        if wrong is None or (wrong < 1 and self._was_right):
+            wrong = self._wrong_rate(_FINE_SPANS, _FINE_ERROR)
+        ratio = statistics.median(self._rates) if wrong is None else wrong
+        self.rate, self.rate_is_wrong = self._rate * ratio, wrong is not None
+        self._was_right |= abs(ratio - 1) < _FINE_ERROR
+
+    def _wrong_rate(self, spans: int, error: float) -> float | None:
+        """As a share of the right rate, if the latest spans agree that it is off by `error`."""
+        latest, outliers = sorted(list(self._rates)[-spans:]), spans // 6
+        if len(latest) < spans:
+            return None
+        off = latest[outliers] > 1 + error or latest[-1 - outliers] < 1 - error
+        return statistics.median(latest) if off else None
 
 
 class Timestamps:

@@ -133,6 +133,17 @@ def test_a_spur_or_a_hump_is_busy_and_named_until_either_fix_is_applied(own, wor
         assert notices(band) == ""
 
 
+def test_a_spur_is_named_if_it_exceeds_a_given_threshold():
+    given = 10 * np.log10(DENSITY * 380e3) + 6
+    weak, strong = (
+        notices(calibrated(noise(200) + spur(200, 61_300, db), channels=WIDE, given=given))
+        for db in (0, 10)
+    )
+    assert weak == ""
+    assert strong.startswith("'b': busy throughout the calibration, from a narrow signal at 433.06")
+    assert "baseline" not in strong
+
+
 def test_an_iq_image_stays_busy_and_is_named_but_a_signal_of_its_own_is_not():
     strong = signal(300, 150e3, 40e3, 45)
     band = calibrated(samples := noise(300) + strong + 0.0316 * strong.conj(), channels=WIDE)

@@ -15,7 +15,8 @@ def metered(arrivals):
     """Each verdict of a meter, for blocks that arrive at these times."""
     meter, verdicts = ArrivalMeter(RATE, BLOCK / RATE), []
     for block, now in enumerate(np.maximum.accumulate(arrivals), 1):
-        meter.arrived(BLOCK, now, max(0, now - block * BLOCK / RATE))
+        lag = max(0, now - block * BLOCK / RATE)
+        meter.arrived(BLOCK, now, lag, late=lag > 0.1)
         verdicts.append(meter.rate_is_wrong)
     return meter, verdicts
 
@@ -34,7 +35,16 @@ def test_the_real_rate_is_measured_through_jitter(speed):
 def test_a_lag_that_sets_in_once_is_not_a_wrong_rate():
     meter, verdicts = metered(CAPTURED + 0.2 * (CAPTURED > 3))
     assert not any(verdicts)
-    assert meter.delay_seconds == pytest.approx(0.21)
+    assert meter.delay_seconds == pytest.approx(0.01)
+
+
+def test_falling_behind_for_a_second_and_catching_up_is_not_a_wrong_rate():
+    assert not any(metered(CAPTURED + np.interp(CAPTURED, [3, 3.8, 6], [0, 0.2, 0]))[1])
+
+
+@pytest.mark.parametrize("speed", [0.5, 2])
+def test_a_rate_that_changes_later_is_wrong(speed):
+    assert all(metered(np.where(CAPTURED < 3, CAPTURED, 3 + (CAPTURED - 3) / speed))[1][500:])
 
 
 def test_timestamps_give_a_gap_its_length_and_false_ones_give_none():

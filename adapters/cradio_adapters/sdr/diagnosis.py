@@ -52,18 +52,19 @@ def calibration_notices(bands: Sequence[Band]) -> tuple[list[str], set[int]]:
         features = front_end.above_noise(detector.periodogram, ratios)
         densities = floor.power / floor.columns.bins
         quietest = densities[floor.references].min()
-        for column in np.flatnonzero(np.isnan(band.criteria.given_db)).tolist():
+        calibrated = np.isnan(band.criteria.given_db)
+        for column in np.flatnonzero(calibrated | band.busy_with(band.spectrum)).tolist():
             first, stop = detector.ranges[:, column]
             if band.never_quiet[column]:
                 inside = [each for each in features if each.first < stop and each.stop > first]
                 found = max(inside, key=lambda each: each.db, default=None)
                 if found and images[found.first : found.stop].mean() >= 0.5:
                     continue  # `ImageMonitor` names it
-                if found and (text := _steady_feature(band, found, stop - first)):
+                if found and (text := _steady_feature(band, found, column)):
                     narrow.append(f"{_name(band, column)}: {text}")
-                else:
+                elif calibrated[column]:
                     filled.add(int(band.channels[column]))
-            elif (excess := densities[column] / quietest) > STEP:
+            elif calibrated[column] and (excess := densities[column] / quietest) > STEP:
                 louder.append(
                     f"{_name(band, column)}: its level was {10 * math.log10(excess):.1f} dB above "
                     "the quieter parts of the band throughout the calibration, and was taken for "
@@ -88,21 +89,23 @@ def baseline_notices(bands: Sequence[Band]) -> list[str]:
     ]
 
 
-def _steady_feature(band: Band, feature: Feature, channel_bins: int) -> str | None:
+def _steady_feature(band: Band, feature: Feature, column: int) -> str | None:
     """None for one that is as wide as an ordinary transmitter."""
     bin_hz = band.detector.periodogram.bin_hz
     center, width = _hertz(band, feature.center_hz), _hertz(band, feature.width_hz)
     where = f"{format_si(center, 'Hz')}, {feature.db:.0f} dB above the noise"
-    ignore = f'add "{center / 1e6:.12g}M/{width / 1e3:.12g}k" to source.ignore'
+    fix = f'add "{center / 1e6:.12g}M/{width / 1e3:.12g}k" to source.ignore'
+    if np.isnan(band.criteria.given_db[column]):  # a given threshold takes no account of a baseline
+        fix += f", or {_CALIBRATE}"
     if abs(center - band.center_hz) <= max(2 * bin_hz, width / 4):
         return (
             f"busy throughout the calibration, from a hump at the centre of the band, {where}; it "
-            f"is likely the radio's own noise or DC spike: {_CALIBRATE}, or {ignore}"
+            f"is likely the radio's own noise or DC spike: {fix}"
         )
-    if width <= channel_bins * bin_hz / 2:
+    if width <= band.detector.bins[column] * bin_hz / 2:
         return (
             f"busy throughout the calibration, from a narrow signal at {where}; if it stays with "
-            f"the antenna off, it is a spur of the radio: {ignore}, or {_CALIBRATE}"
+            f"the antenna off, it is a spur of the radio: {fix}"
         )
     return None
 
@@ -144,7 +147,7 @@ def _images(band: Band, spectrum: Floats, highest: Floats) -> Iterator[tuple[int
     if not (images := front_end.image_bins(ratios, _ratios(band, highest))).any():
         return
     excess, hertz = (ratios - 1).clip(0), detector.periodogram.frequencies_hz
-    for column in np.flatnonzero(band.above_floor(spectrum)).tolist():
+    for column in np.flatnonzero(band.busy_with(spectrum)).tolist():
         bins = slice(*detector.ranges[:, column])
         mirrored = excess[bins] * images[bins]
         if mirrored.sum() > excess[bins].sum() / 2:

@@ -54,7 +54,7 @@ STALE_SHARE: Final = 0.5
 """The same for a stream that lags, and STALE."""
 SLOT_AT_FULL_SPEED: Final = 0.625
 """In seconds: what those are shares of, where `slot.duration` is 0."""
-_PACES_KEPT = 9
+_SLOT_LENGTHS_KEPT = 9
 _FRESH_SHARE = 0.75  # of the false-alarm rate; the rest is for the windows before the slot
 
 
@@ -70,10 +70,6 @@ class LinkSensor:
         self._reader, self._context, self._wait = reader, context, wait
         self._slot = slot_seconds
         self._guard = guard_seconds(context.quiet_seconds)
-        self._homes: dict[int, list[int]] = {}  # by channel, the bands that hold it
-        for index, band in enumerate(reader.bands):
-            for channel in band.channels.tolist():
-                self._homes.setdefault(channel, []).append(index)
         self._schedule, self._self_interference = SensingSchedule(), SelfInterference()
         self._centers, self._widths = places(context.channels)
         self._granted: set[int] = set()
@@ -81,15 +77,16 @@ class LinkSensor:
         self._grants_end = math.inf
         """When the last of their grants ends, by `time.monotonic`; infinite if that is unknown."""
         self._links = len(context.links)
-        self._asked = Decision(0, 0, 0.0)
+        self._last_request = Decision(0, 0, 0.0)
         self.heard: Reading | None = None
-        self._paces: deque[float] = deque(maxlen=_PACES_KEPT)
+        self._slot_lengths: deque[float] = deque(maxlen=_SLOT_LENGTHS_KEPT)
         self._warned: set[str] = set()
 
     def timing(self) -> LinkTiming | None:
         """None where there are no links, or their slot is not known."""
         reader, context = self._reader, self._context
-        if not (self._slot if context.links else len(self._paces) == _PACES_KEPT):
+        known = self._slot if context.links else len(self._slot_lengths) == _SLOT_LENGTHS_KEPT
+        if not known:
             return None
         return LinkTiming(
             self._slot,
@@ -102,7 +99,7 @@ class LinkSensor:
         )
 
     def warn(self) -> None:
-        """Once for each cause, since a daemon's summary may be weeks away."""
+        """Log each cause of bad timing once, since a daemon's summary may be weeks away."""
         notices = timing.notices() if (timing := self.timing()) else {}
         for cause in notices.keys() - self._warned:
             log.warning("the links' timing does not suit the radio", what=notices[cause])
@@ -117,9 +114,12 @@ class LinkSensor:
         reader, began, first = self._reader, time.monotonic(), decisions[0]
         misses: dict[int, Missed] = {}
         # A sensor may be asked twice about one slot, and its first answers have let links send.
-        again = first.time and (first.slot, first.time) == (self._asked.slot, self._asked.time)
+        again = first.time and (first.slot, first.time) == (
+            self._last_request.slot,
+            self._last_request.time,
+        )
         if not (again and self.heard):
-            self._note_pace(first, len(decisions))
+            self._learn_slot(first, len(decisions))
             self.heard = None
             self._expect_links_until(min(reader.request.links_until, began + self._guard))
             self.heard, misses = await self._listen(decisions, began)
@@ -133,17 +133,17 @@ class LinkSensor:
             for _, channel, _, _ in decisions
         ]
 
-    def _note_pace(self, decision: Decision, links: int) -> None:
+    def _learn_slot(self, decision: Decision, links: int) -> None:
         """Behind `cradio sensor`, the controller's slot is learned from its requests."""
-        before, self._asked = self._asked, decision
+        before, self._last_request = self._last_request, decision
         if self._context.links or not 0 < before.time < decision.time:
             return
         if decision.slot > before.slot:
-            self._paces.append((decision.time - before.time) / (decision.slot - before.slot))
-            self._slot, self._links = statistics.median(self._paces), max(self._links, links)
+            self._slot_lengths.append((decision.time - before.time) / (decision.slot - before.slot))
+            self._slot, self._links = statistics.median(self._slot_lengths), max(self._links, links)
 
     def _expect_links_until(self, moment: float) -> None:
-        known = self._slot if self._context.links or self._paces else None
+        known = self._slot if self._context.links or self._slot_lengths else None
         request = self._reader.request
         self._reader.request = request._replace(
             links_until=moment, link_slot=known, for_grants=True
@@ -151,7 +151,7 @@ class LinkSensor:
 
     def _before_grants(self, slot: int, heard: Reading, decisions: Sequence[Decision]) -> None:
         # No grant outlives its slot, so the floor may learn again if the requests stop.
-        known = self._context.links or self._paces
+        known = self._context.links or self._slot_lengths
         self._expect_links_until(time.monotonic() + 2 * self._slot + 1 if known else math.inf)
         idle = {each.channel for each in decisions if heard.states[each.channel] == IDLE}
         self._self_interference.add(slot, heard.states, idle)
@@ -182,7 +182,11 @@ class LinkSensor:
         if not reader.up or reader.calibrating:
             return None, {each.channel: why_missed(reader) for each in decisions}
         here = reader.bands.index(reader.wanted)
-        turns = [each._replace(channel=self._home(each.channel, here)) for each in decisions]
+        # The schedule takes turns among tunings here, so each stands in for its channels.
+        turns = [
+            each._replace(channel=reader.bands.index(reader.band_for(each.channel)))
+            for each in decisions
+        ]
         hop = reader.retune_seconds + reader.stream.delay_seconds
         if hop + reader.stream.delay_seconds < HOPPING_SHARE * slot:
             last = self._schedule.heard_in
@@ -200,7 +204,7 @@ class LinkSensor:
                 break
             give_up = began + RETUNE_SHARE * slot * (hop < RETUNE_SHARE * slot)
             band = reader.bands[index]
-            outcome = await self._fresh(band, began, give_up, heard is not None)
+            outcome = await self._read_band(band, began, give_up, heard is not None)
             # A band that has fallen below its floor has no states, which is no channel's fault.
             why = outcome if isinstance(outcome, Missed) else SOURCE_DOWN
             self._schedule.note(why)  # it only notes whether the radio is retuning
@@ -211,11 +215,7 @@ class LinkSensor:
             heard = _joined(heard, outcome) if heard else outcome
         return heard, misses
 
-    def _home(self, channel: int, here: int) -> int:
-        homes = self._homes[channel]
-        return here if here in homes else homes[-1]
-
-    async def _fresh(
+    async def _read_band(
         self, band: Band, began: float, give_up: float, others_wait: bool
     ) -> Reading | Missed:
         """The band's states, from a window that begins after the guard time."""

@@ -153,6 +153,10 @@ class Reader:
     def wanted(self) -> Band:
         return self.request.band or self.bands[0]
 
+    def band_for(self, channel: int) -> Band:
+        """One that holds the channel, without a retune if that is possible."""
+        return self.wanted if channel in self.wanted.channels else self._band_of[channel]
+
     @property
     def calibrating(self) -> bool:
         return self.calibrations != self.request.calibrations
@@ -250,6 +254,7 @@ class Reader:
             settings.ignore,
         )
         self.bands = [Band(each, setup) for each in tunings]
+        self._band_of = {each: band for band in self.bands for each in band.channels.tolist()}
         if self._baseline:
             for band in self.bands:
                 self._baseline.apply_to(band)
@@ -409,16 +414,16 @@ class Reader:
             return None
         cpu_before = time.thread_time()
         measurement = band.detector.measure(windows)
-        real = np.isfinite(measurement.spectra).all(axis=1)
+        usable: Mask = np.asarray(np.isfinite(measurement.spectra).all(axis=1))
         if not self.stream.receiver.noiseless:
-            real &= ~stuck(windows)
+            usable &= ~stuck(windows)
         clipping = clipping_ratios(windows)
         self._cpu_seconds += time.thread_time() - cpu_before
         self._windows_measured += len(windows)
 
-        if not real.all():
-            self.changes.not_noise(int((~real).sum()) * stride / self._rate)
-        self._not_noise = not real.any()
+        if not usable.all():
+            self.changes.not_noise(int((~usable).sum()) * stride / self._rate)
+        self._not_noise = not usable.any()
         if self._not_noise:
             self.history.clear()
             self._notify()
@@ -426,10 +431,10 @@ class Reader:
         clean = began >= request.links_until
         if clean.any():
             self._note_clipping(clipping[clean].mean(), len(windows) * stride / self._rate)
-        if not real.all():
-            measurement = Measurement(measurement.spectra[real], measurement.peaks[real])
-        has_extra &= bool(real[-1])
-        return _Batch(measurement, began[real], clipping[real] > 0, clean[real], has_extra)
+        if not usable.all():
+            measurement = Measurement(measurement.spectra[usable], measurement.peaks[usable])
+        has_extra &= bool(usable[-1])
+        return _Batch(measurement, began[usable], clipping[usable] > 0, clean[usable], has_extra)
 
     def _cut(
         self, cutter: WindowCutter, chunk: Chunk, since: float

@@ -86,8 +86,6 @@ class RadioSource(Source):
         await asyncio.wrap_future(reader.ready)
         self._opened = True
 
-        self._home = {index: band for band in reader.bands for index in band.channels.tolist()}
-        self._seen = {band: frozenset(band.channels.tolist()) for band in reader.bands}
         self._wideband = len(reader.bands) == 1
         self._slot = self.context.slot_seconds
         if self._slot is None:
@@ -123,9 +121,8 @@ class RadioSource(Source):
             # The policy chooses afresh after each such slot. A radio that followed it would never
             # settle, and so never come up again.
             return why_missed(reader)
-        if channel not in self._seen[reader.wanted]:
-            reader.request = reader.request._replace(band=self._home[channel])
-        band = reader.wanted
+        band = reader.band_for(channel)
+        reader.request = reader.request._replace(band=band)
         overhead = reader.timing.window
         stale_at = began + STALE_SHARE * (self._slot or SLOT_AT_FULL_SPEED)
         while (reading := self._take(band)) is None:
@@ -152,20 +149,15 @@ class RadioSource(Source):
         self._latest = None
         try:
             outcomes = await self._link_sensor.sense(decisions)
-        except asyncio.CancelledError:
-            self._warn_of_timing()  # where the slot is too short, every slot ends here
-            raise
-        self._latest = self._link_sensor.heard
-        for place, outcome in enumerate(outcomes):
-            answer(place, outcome)
-        if self._latest:
-            self._note_levels(self._latest)
-        self._warn_of_timing()
-
-    def _warn_of_timing(self) -> None:
-        if time.monotonic() - self._noticed_at > _NOTICE_SECONDS:
-            self._refresh_notices()
-            self._link_sensor.warn()
+            self._latest = self._link_sensor.heard
+            for place, outcome in enumerate(outcomes):
+                answer(place, outcome)
+            if self._latest:
+                self._note_levels(self._latest)
+        finally:  # where the slot is too short, every slot is cancelled
+            if time.monotonic() - self._noticed_at > _NOTICE_SECONDS:
+                self._refresh_notices()
+                self._link_sensor.warn()
 
     def granted(self, grant: Grant) -> None:
         if grant.send:
@@ -213,7 +205,7 @@ class RadioSource(Source):
 
     async def sweep(self) -> Sweep:
         reader = self._reader
-        states = np.full(len(self._home), UNKNOWN, np.int8)
+        states = np.full(len(self.context.channels), UNKNOWN, np.int8)
         levels = np.full(len(states), np.nan)
         # Always in one order, so that each channel is sampled at even intervals.
         for band in reader.bands:
