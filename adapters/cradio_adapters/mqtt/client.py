@@ -3,7 +3,7 @@
 - An incoming message is handled as it is read and is never queued, so a flood costs no memory.
 - `send` needs no `await`, keeps the order of messages, and holds a bounded number of them.
   Messages that are sent together are published as a batch, by one task.
-- A broker that has fallen silent is noticed within 2 s, where MQTT's keepalive takes two periods.
+- A broker that stops answering is noticed within 2 s, where MQTT's keepalive takes two periods.
 """
 
 import asyncio
@@ -28,8 +28,8 @@ Receiver: TypeAlias = Callable[[str, bytes, bool], None]
 
 MAX_UNSENT = 10_000
 PING_SECONDS = 0.5
-SILENT_AFTER_PINGS = 2
-"""The broker counts as silent once a ping has gone unanswered for this many PING_SECONDS."""
+UNRESPONSIVE_AFTER_PINGS = 2
+"""The broker is unresponsive once a ping has gone unanswered for this many PING_SECONDS."""
 _MAX_PUBLISHING = 128  # messages that aiomqtt holds at one time
 _LONGEST_GATHER_SECONDS = 0.001
 _EXIT_SECONDS = 0.5
@@ -117,12 +117,12 @@ class Client:
         self._tcp = TcpControl(self._keepalive)
         self._loop = asyncio.get_running_loop()
         self._accepted = asyncio.Event()
-        self._ended: asyncio.Future[Exception] = self._loop.create_future()  # and why
+        self._ended: asyncio.Future[Exception] = self._loop.create_future()  # holds the cause
         self._session: asyncio.Task[None] | None = None
         self._waiting: deque[_Outgoing] = deque()
         self._publishing: dict[asyncio.Task[None], list[_Outgoing]] = {}
-        self._room = _MAX_PUBLISHING
-        self._busy = False  # whether the next batch must wait for the one before it
+        self._room = _MAX_PUBLISHING  # how many more messages aiomqtt may be given
+        self._batch_pending = False  # whether the next batch must wait for the one before it
         self._drained = asyncio.Event()
         self._ping_due = math.inf
         self._unanswered = 0
@@ -156,13 +156,13 @@ class Client:
 
     @property
     def responsive(self) -> bool:
-        return self._unanswered < SILENT_AFTER_PINGS and not self._ended.done()
+        return self._unanswered < UNRESPONSIVE_AFTER_PINGS and not self._ended.done()
 
     @property
     def backlog_seconds(self) -> float:
         """How long a message that arrives now may have been queued, here or at the broker.
 
-        The reply to the ping that is due has not come, and it comes behind all older messages.
+        A ping's reply arrives after all older messages, so this is how long it is overdue.
         """
         return max(time.monotonic() - self._ping_due, 0.0)
 
@@ -177,7 +177,7 @@ class Client:
         await self.subscribe(subscriptions, qos)
 
     async def _run_session(self) -> None:
-        """A task of its own, since aiomqtt leaves the socket open if it is cancelled on its way."""
+        """Runs as its own task, since aiomqtt leaks the socket if cancelled while connecting."""
         try:
             await self._mqtt.__aenter__()
         except aiomqtt.MqttCodeError as refusal:
@@ -269,8 +269,8 @@ class Client:
         return True
 
     def _start_publishing(self) -> None:
-        if self._waiting and self._room and not (self._busy or self._ended.done()):
-            self._busy = True
+        if self._waiting and self._room and not (self._batch_pending or self._ended.done()):
+            self._batch_pending = True
             batch: list[_Outgoing] = []
             self._publishing[self._loop.create_task(self._publish(batch))] = batch
 
@@ -318,11 +318,11 @@ class Client:
             self._drained.set()
 
     def _allow_next_batch(self) -> None:
-        self._busy = False
+        self._batch_pending = False
         self._start_publishing()
 
     async def drain(self) -> None:
-        """Until nothing is unsent, or the connection is lost."""
+        """Wait until nothing is unsent, or the connection is lost."""
         if self._publishing and not self._ended.done():
             self._drained.clear()
             await self._drained.wait()
@@ -348,7 +348,7 @@ class Client:
                 self._set_unanswered(0, changed)
 
     async def _count_unanswered(self, changed: Callable[[], None]) -> None:
-        """It counts turns, not seconds, so a stall of this process is not blamed on the broker."""
+        """It counts its own sleeps, so that a stall of this process is not the broker's fault."""
         for _ in range(math.ceil(self._keepalive / PING_SECONDS)):
             received = self.received
             await asyncio.sleep(PING_SECONDS)

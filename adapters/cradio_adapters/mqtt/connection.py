@@ -30,11 +30,11 @@ LONGEST_DELAY_SECONDS = 2.0
 _FIRST_ACCEPT_SECONDS = 2.5  # aiomqtt notices a broker that hangs up on it only by its timeout
 _REFUSED_DELAY_SECONDS = 0.2  # so that after a broker's restart, we are back before a newcomer
 _HANG_UPS_AS_DENIAL = 3  # some brokers answer a denied topic by closing the connection
-_MOST_READS = 4096
+_MOST_READS = 4096  # in one `drain`, so that a flood cannot hold up the slots
 
 
 class Connection:
-    """Speaks for the node, with its client id, `status` and last will, unless it is a `guest`.
+    """Connects as the node, with its client id, `status` and last will, unless it is a `guest`.
 
     A guest has an id of its own and no will, so that it never disturbs a running controller.
     """
@@ -57,7 +57,8 @@ class Connection:
         self._guest = guest
         self._login = read_login(settings)
         self._subscriptions: list[str] = []
-        self._subscribed = self._hang_ups = 0
+        self._subscribed = 0  # how many of them the present connection has
+        self._hang_ups = 0
         self._receivers: dict[str, Receiver] = {}
         self._client: Client | None = None
         self._task: asyncio.Task[None] | None = None
@@ -80,13 +81,13 @@ class Connection:
         """How long the message that is being read may have been queued."""
         return self._client.backlog_seconds if self._client else 0.0
 
-    def check_name(self) -> None:
+    def raise_if_name_taken(self) -> None:
         """Raise NameTakenError if this run has come too late for the node's name."""
         if isinstance(self.fault, NameTakenError) and not self.ownership.had_name:
             raise self.fault
 
     def listen(self, subscriptions: Sequence[str], receive: Receiver) -> None:
-        """What to subscribe to on every connection. After `open`, `subscribe` must follow."""
+        """Add subscriptions for every connection. If one is open already, call `subscribe` next."""
         self._subscriptions += [each for each in subscriptions if each not in self._subscriptions]
         self._receivers.update((self._kind(each), receive) for each in subscriptions)
 
@@ -102,6 +103,7 @@ class Connection:
                 client.abort()
 
     def _kind(self, topic: str) -> str:
+        """The first level below the node's root, such as `ack`."""
         return topic[len(self.topics.root) + 1 :].partition("/")[0]
 
     def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
@@ -170,6 +172,7 @@ class Connection:
             await client.leave()
 
     def _set_status(self, client: Client, status: bytes) -> bool:
+        """False if it could not be queued. A guest has no status to set."""
         return bool(self._guest) or client.send(self.topics.status, status, 1, True)
 
     def _new_client(
@@ -228,7 +231,7 @@ class Connection:
         self._hang_ups = 0
 
     async def _admits(self, surveyor: Client) -> bool:
-        """False if the broker takes no other client id, or keeps hanging up on the survey."""
+        """Connect for the survey. False if the broker refuses its id, or keeps hanging up on it."""
         try:
             await surveyor.connect((), 0)
         except aiomqtt.MqttCodeError as refusal:
@@ -310,7 +313,7 @@ class Connection:
         if self.up:
             log.info("the MQTT broker answers again", broker=self.settings.address)
         else:
-            log.warning("the MQTT broker has fallen silent", broker=self.settings.address)
+            log.warning("the MQTT broker has stopped answering", broker=self.settings.address)
         self._tell_watchers()
 
     def _tell_watchers(self) -> None:

@@ -1,4 +1,4 @@
-"""JSON from senders that are not trusted: each value is read strictly, or is malformed."""
+"""JSON from senders that are not trusted: a value that fails its check is `malformed`."""
 
 import json
 import unicodedata
@@ -78,7 +78,7 @@ def slot_number(value: object) -> int:
 
 
 def optional_number(value: object) -> float | None:
-    """For a key that older senders were free to use otherwise. An `int` stays one."""
+    """None unless it is a number, as older senders may use the key otherwise. An int stays one."""
     if isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e300:
         return value
     return None

@@ -28,7 +28,7 @@ from cradio.slot.links import Hold
 from cradio_adapters.mqtt.client import Client, SubscriptionError
 from cradio_adapters.mqtt.runs import State, read_record, write_record
 from cradio_adapters.mqtt.settings import BrokerSettings
-from cradio_adapters.mqtt.survey import Survey, describe, read_decision
+from cradio_adapters.mqtt.survey import Survey, describe, run_of_decision
 from cradio_adapters.mqtt.topics import Topics
 
 log = structlog.get_logger()
@@ -38,8 +38,8 @@ ANSWER_SECONDS = 2.5
 RETURN_SECONDS = 0.5
 """A run that has just lost the broker is back within this time, if the broker is there."""
 TRIAL_SECONDS = 1.5
-"""Without the topic `run`: a first connection that lasts this long has thrown nobody off."""
-_ECHO_SECONDS = 0.25
+"""Without the topic `run`: a first connection that lasts this long has displaced no twin."""
+_OWN_MESSAGE_SECONDS = 0.25  # for our question to come back, unless its topic is denied
 _LONGEST_BACKLOG_SECONDS = 1.5  # with the time between pings, still under ANSWER_SECONDS
 _RECORD_AHEAD_SECONDS = 1.0  # so that short slots need not write a record each
 _WILL_DELAY_SECONDS = 6.0  # mosquitto looks for expired connections only every 5 s
@@ -91,7 +91,7 @@ class Ownership:
             raise self._taken(survey.rival)
 
     async def _ask(self, guest: Client, survey: Survey) -> bool:
-        """False if the topic is denied. Otherwise all retained messages have come by the end."""
+        """Ask who has the name, and read all retained messages. False if `run` is denied."""
         try:
             await guest.subscribe([*survey.subscriptions, self._topics.sense], 0)
         except SubscriptionError as refused:
@@ -101,7 +101,7 @@ class Ownership:
         guest.send(self._topics.run, write_record(self._run, question), 1, False)
         await guest.drain()
         await guest.ping()
-        await survey.wait(_ECHO_SECONDS, lambda: survey.own_states)
+        await survey.wait(_OWN_MESSAGE_SECONDS, lambda: survey.own_states)
         await guest.ping()  # in case this process has stalled meanwhile
         return bool(survey.own_states)
 
@@ -129,9 +129,9 @@ class Ownership:
     def _note_earlier_grants(self, survey: Survey) -> None:
         unrecorded = survey.record is None and not self.had_name
         if survey.old_version or (unrecorded and (survey.status or self._broker_was_away)):
-            self._wait_for(self.slot_seconds)
+            self._hold_grants(self.slot_seconds)
 
-    def _wait_for(self, seconds: float) -> None:
+    def _hold_grants(self, seconds: float) -> None:
         if seconds > 0:
             self._earlier_end = max(self._earlier_end, time.monotonic() + seconds)
 
@@ -148,7 +148,7 @@ class Ownership:
 
     @property
     def subscriptions(self) -> list[str]:
-        """For the node's own connection."""
+        """What the node's own connection must subscribe to, in order to notice a rival."""
         topics = self._topics
         return [] if self.denied else [topics.run, topics.status, topics.channel]
 
@@ -161,7 +161,7 @@ class Ownership:
             return
         trial = 2 * TRIAL_SECONDS if self.had_name else TRIAL_SECONDS
         self._trial_ends = time.monotonic() + trial
-        self._wait_for(max(trial, self.slot_seconds))
+        self._hold_grants(max(trial, self.slot_seconds))
         if not self.notices:
             self.notices.append(
                 f"the broker denies {self._topics.run}, so this node waits for a slot after each "
@@ -183,11 +183,11 @@ class Ownership:
         self._client, self._broker_was_away, self._thrown_off = None, True, False
 
     def receive(self, topic: str, payload: bytes, retained: bool) -> None:
-        """From the guest, and from the node's own connection."""
+        """Take a message from the guest, or from the node's own connection."""
         record = read_record(payload) if topic == self._topics.run else None
         # Our own run's record is news only to the connection that a reload has made anew.
         if record and (record.run != self._run or not (self._client or self.had_name)):
-            self._wait_for(record.seconds_left)
+            self._hold_grants(record.seconds_left)
         survey, client = self._survey, self._client
         if survey and "starting" not in survey.own_states:
             survey.take(topic, payload, retained)
@@ -201,7 +201,7 @@ class Ownership:
         elif topic == self._topics.status:
             if payload == b"offline" and self._state == "running":  # an earlier run's late will
                 client.send(topic, b"online", 1, True)
-        elif self._run.encode() not in payload and read_decision(payload) is not None:
+        elif self._run.encode() not in payload and run_of_decision(payload) is not None:
             self._give_way(client)
 
     def _give_way(self, client: Client) -> None:

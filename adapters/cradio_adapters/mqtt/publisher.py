@@ -30,7 +30,9 @@ REPEAT_SECONDS = 2.0
 
 def slot_seconds(context: Context, own: float | None = None) -> float:
     """The slot of the settings, or else the source's `own`. It is 0 at full speed."""
-    return own or DEFAULT_SLOT_SECONDS if context.slot_seconds is None else context.slot_seconds
+    if context.slot_seconds is not None:
+        return context.slot_seconds
+    return own or DEFAULT_SLOT_SECONDS
 
 
 class MqttPublisher(Sink):
@@ -47,7 +49,7 @@ class MqttPublisher(Sink):
         self.fusion: Fusion | None = None
         """The MQTT source's sensors, kept here for the source that a reload opens in its place."""
         self.name_in_use = False
-        """What `inspect` has found."""
+        """Whether `inspect` has found another daemon under this node's name."""
         self.link_on: dict[int, int] = {}
         """By channel, the link that has it in this slot."""
         self._topics, self._ownership = self.connection.topics, self.connection.ownership
@@ -82,12 +84,12 @@ class MqttPublisher(Sink):
         finally:
             await guest.close()
         if survey.rival or survey.status == b"online":
-            self.name_in_use = True
+            self.name_in_use, evidence = True, survey.rival or "its status is online"
             self.notices.append(
                 f"another cradio {'is' if survey.rival else 'may be'} running under this node name "
-                f"({survey.rival or 'its status is online'}); beside it, `run` would exit"
+                f"({evidence}); beside it, `run` would exit"
             )
-            return {NAME_FACT: f"in use ({survey.rival or 'its status is online'})"}
+            return {NAME_FACT: f"in use ({evidence})"}
         if survey.record and (seconds := survey.record.seconds_left) >= 1:
             return {
                 NAME_FACT: f"free, but earlier grants last up to {format_duration(seconds)} more"
@@ -123,7 +125,7 @@ class MqttPublisher(Sink):
         self._writer = Writer(spectrum, links, wants_all=wants_all, run=self.context.run)
         if links or self._acks:
             accepted = self._acks.accepted if self._acks else 0
-            # A reload gives `acknowledge` another value.
+            # The lambda looks up `acknowledge` at each call, since a reload replaces it.
             self._acks = acks.Acks(
                 topics, links, self.context.run, self.rejections, lambda *a: self.acknowledge(*a)
             )
@@ -180,7 +182,7 @@ class MqttPublisher(Sink):
             self.connection.dropped[topic] += 1
 
     def hold(self) -> Hold | None:
-        self.connection.check_name()
+        self.connection.raise_if_name_taken()
         if not self.context.links:
             return None
         if self._ownership.confirmed:
@@ -257,7 +259,7 @@ class MqttPublisher(Sink):
                 Stat("mqtt_accepted_acks_total", "Acknowledgements taken in.", self._acks.accepted),
             ]
         if self._acks or self.source_wants_all:
-            about = "MQTT messages and acknowledgements that were not believed."
+            about = "MQTT messages and acknowledgements that were rejected."
             counts = dict(self.rejections.counts)
             stats.append(Stat("mqtt_rejected_messages_total", about, counts, label="reason"))
         return stats

@@ -26,7 +26,7 @@ _GATHER_SECONDS = 0.002
 class Responder:
     """Only the newest slot matters: its first decision means that the slots before it are over.
 
-    A `partial` sensor leaves the channels that it lacks to others. Any other says `no_data`.
+    Asked about a channel that it lacks, it answers `no_data`, or nothing if it is `partial`.
     """
 
     def __init__(

@@ -80,13 +80,14 @@ class TcpControl:
             self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
 
     def has_input(self) -> bool:
+        """Whether bytes have arrived that aiomqtt has yet to read."""
         return bool(self._socket and self._input.poll(0))
 
     def join_writes(self) -> None:
         """Have the kernel send as one packet the messages that are published in this turn.
 
-        paho writes each message by itself. As many packets would each wake the broker, and then
-        every subscriber.
+        paho writes each message by itself, and each packet would wake the broker and then every
+        subscriber.
         """
         loop = asyncio.get_running_loop()
         self._set_cork(True)
@@ -98,13 +99,13 @@ class TcpControl:
             self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, corked)
 
     def cut(self) -> None:
-        """End the connection without a goodbye, so that the broker publishes the last will."""
+        """End the connection without a DISCONNECT, so that the broker publishes the last will."""
         if self._socket:
             with contextlib.suppress(OSError):
                 self._socket.shutdown(socket.SHUT_RDWR)
 
     async def wait_for_hang_up(self) -> None:
-        """Closing on unread data resets the connection, and the broker may miss our goodbye."""
+        """Closing on unread data resets the connection, and the broker may miss DISCONNECT."""
         while self._socket and await asyncio.get_running_loop().sock_recv(self._socket, 2**16):
             pass
 

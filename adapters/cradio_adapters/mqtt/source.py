@@ -33,10 +33,10 @@ SWEEP_SECONDS = 2.0
 PROBING_SECONDS = 4.0
 _PROBE_SECONDS = 0.5
 QUIET_SECONDS = 5.0
-"""If no sensor has spoken this long after the start, the source logs a warning."""
+"""If no sensor has been heard this long after the start, the source logs a warning."""
 _SENSOR_METRICS = {
     "sensor_up": ("up", "1 while the sensor's messages come and can be used."),
-    "sensor_required": ("required", "1 if grants on the sensor's channels need its word."),
+    "sensor_required": ("required", "1 if grants on the sensor's channels need its reading."),
     "sensor_age_seconds": ("age_seconds", "Time since the sensor's last accepted message."),
     "sensor_lag_seconds": ("lag_seconds", "Lag of the sensor's last report, by its time."),
     "sensor_observations_total": ("observations", "Channels that the sensor found idle or busy."),
@@ -87,7 +87,7 @@ class MqttSource(Source):
         self._accepted = self._notices_passed = 0
         self._accepted_at = math.nan
         self._warn_at = math.inf
-        self._unheard: str | None = None  # what `inspect` has found
+        self._missing_sensor: str | None = None  # what `inspect` has found
 
     @property
     def up(self) -> bool:
@@ -95,7 +95,9 @@ class MqttSource(Source):
 
     def why_down(self) -> str | None:
         roster = self._fusion.roster
-        return self._connection.why_down() or self._unheard or roster.why_down(time.monotonic())
+        return (
+            self._connection.why_down() or self._missing_sensor or roster.why_down(time.monotonic())
+        )
 
     def sensor_health(self) -> Sequence[SensorHealth]:
         return self._fusion.roster.health(time.monotonic())
@@ -111,7 +113,7 @@ class MqttSource(Source):
     def silences(self) -> Collection[Missed]:
         if self._stream:
             return NO_DATA, STALE  # a timeout is only a slot between two reports
-        # Through a working broker, a radio that is down may be that of one sensor among several.
+        # While the broker is up, SOURCE_DOWN comes from one sensor, which may cover few channels.
         return (*super().silences(), SOURCE_DOWN, STALE) if self._connection.up else ()
 
     async def open(self) -> Spectrum:
@@ -181,15 +183,15 @@ class MqttSource(Source):
             self._publisher.probe(decision)
         outcomes: list[Observation | Missed] = []
         asked = [(None, decision.channel)]
-        await self._play(decision.slot, asked, lambda _, outcome: outcomes.append(outcome))
+        await self._run_slot(decision.slot, asked, lambda _, outcome: outcomes.append(outcome))
         return outcomes[0]
 
     async def sense_links(self, decisions: Sequence[Decision], answer: Answer) -> None:
         asked = [(self._publisher.link_on[each.channel], each.channel) for each in decisions]
         may_move = any(link.retune_seconds is not None for link in self.context.links)
-        await self._play(decisions[0].slot, asked, answer, with_states=may_move)
+        await self._run_slot(decisions[0].slot, asked, answer, with_states=may_move)
 
-    async def _play(
+    async def _run_slot(
         self,
         slot: int,
         asked: Sequence[tuple[int | None, int]],
@@ -197,7 +199,7 @@ class MqttSource(Source):
         *,
         with_states: bool = False,
     ) -> None:
-        """It waits until the controller cancels it, if need be."""
+        """Wait until every pair in `asked` has its outcome, or the controller cancels this."""
         fusion = self._fusion
         if not self._connection.up:
             for place in range(len(asked)):
@@ -218,6 +220,7 @@ class MqttSource(Source):
             fusion.end()
 
     async def _changes_by(self, deadline: float) -> bool:
+        """Wait for a message that matters to the slot. False if none came by the deadline."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout_at(deadline):
                 return await self._changed.wait()
@@ -271,7 +274,7 @@ class MqttSource(Source):
             elif each.age_seconds is None:
                 heard = "not heard"
                 if each.required:
-                    self._unheard = f"the required sensor {each.name!r} was not heard"
+                    self._missing_sensor = f"the required sensor {each.name!r} was not heard"
             facts[f"sensor {each.name}"] = f"{role}; {heard}"
         return facts
 
@@ -283,13 +286,12 @@ class MqttSource(Source):
                 probe = Decision(channel + 1, channel, time.time())
                 self._connection.send(self._connection.topics.probe, writer.decision(probe, None))
                 self._fusion.begin(now, probe.slot, [(None, channel)], lambda *_: None)
-                while self._fusion.unheard(channel) and await self._changes_by(
-                    now + _PROBE_SECONDS
-                ):
+                deadline = now + _PROBE_SECONDS
+                while self._fusion.awaits_sensor(channel) and await self._changes_by(deadline):
                     self._changed.clear()
 
     async def sweep(self) -> Sweep | None:
-        """It asks nothing, since transmitters would follow the requests."""
+        """Works in stream mode only, since a request is a decision that transmitters follow."""
         await self._listen_as_guest()
         if not self._stream:
             return None

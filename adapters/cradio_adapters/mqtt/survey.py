@@ -9,10 +9,11 @@ from cradio_adapters.mqtt.runs import Record, read_fields, read_record
 from cradio_adapters.mqtt.topics import Topics
 
 
-def read_decision(payload: bytes) -> str | None:
+def run_of_decision(payload: bytes) -> str | None:
     """The run of a decision: "" for a cradio too old to name its run, None for no decision."""
     fields = read_fields(payload)
-    return run_of(fields) or "" if {"slot", "channel", "time"} <= fields.keys() else None
+    is_decision = {"slot", "channel", "time"} <= fields.keys()
+    return (run_of(fields) or "") if is_decision else None
 
 
 def describe(run: str) -> str:
@@ -32,7 +33,7 @@ class Survey:
         self.answers_heard = False
         """Whether sensors are answering someone."""
         self.own_states: set[str] = set()
-        """Those of our own messages that have come back."""
+        """The states in those of our own `run` messages that the broker has sent back."""
         self._topics, self._run, self._had_name = topics, run, had_name
         self._changed = asyncio.Event()
 
@@ -45,7 +46,7 @@ class Survey:
                 self._take_record(record, retained)
         elif topic == topics.sense:
             self.answers_heard |= not retained and "slot" in read_fields(payload)
-        elif (run := read_decision(payload)) is not None:
+        elif (run := run_of_decision(payload)) is not None:
             self.old_version = not run
             if run != self._run and not retained:
                 self.rival = describe(run)
@@ -62,8 +63,8 @@ class Survey:
             if not retained and record.state != "stopped":
                 self.rival = describe(record.run)
 
-    async def wait(self, seconds: float | None, done: Callable[[], object] = bool) -> None:
-        """That long at most, until `done` is true or a rival has shown itself."""
+    async def wait(self, seconds: float | None, done: Callable[[], object] = lambda: False) -> None:
+        """Wait until `done` is true or a rival has shown itself, but for `seconds` at most."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(seconds):
                 while not (self.rival or done()):

@@ -44,7 +44,7 @@ def combine(
     *,
     listed_only: bool,
 ) -> Outcome | None:
-    """The outcome on one channel, or None while a sensor's word is lacking.
+    """The outcome on one channel, or None while a sensor's reading is still awaited.
 
     `findings` are those that still count. Any busy among them wins. Idle needs a current idle from
     each required sensor, and from one sensor at least.

@@ -4,8 +4,8 @@ Invariants:
 
 - Any busy wins. One that comes after a link was told idle, in the same slot, goes to `on_busy`.
 - With links, idle rests only on what was sensed after the slot began.
-- A slot waits to its end for a required sensor, and a grant for one whose last answer was busy.
-  For any other that spoke the last time it waits until `deadline`, so a death costs half a slot.
+- A slot waits to its end for a required sensor, and a grant waits as long for one whose last answer
+  was busy. Any other sensor that answered last time is awaited until `deadline`, half a slot.
 """
 
 import math
@@ -91,12 +91,12 @@ class Fusion:
         by_center = {each.center_hz: index for index, each in enumerate(self._channels)}
         for index, old in enumerate(former._channels if self._stream else ()):
             renamed = by_center.get(old.center_hz) if old.center_hz else None
-            heir = by_name.get(old.name, renamed)
+            new_index = by_name.get(old.name, renamed)
             for finding in former._standing(now, None, index):
-                if finding.busy and heir is not None:
+                if finding.busy and new_index is not None:
                     sensor = self.roster.find(finding.message.sensor.name)
                     message = Message(sensor, finding.message.time, used=True)
-                    self._findings[heir][sensor] = replace(finding, message=message)
+                    self._findings[new_index][sensor] = replace(finding, message=message)
 
     # The slot
 
@@ -149,7 +149,7 @@ class Fusion:
         for expected in self._expected.values():
             for sensor in expected:
                 if sensor.heard_at is None or sensor.heard_at < self._began:
-                    sensor.silent_since = min(sensor.silent_since, self._began)
+                    sensor.due_since = min(sensor.due_since, self._began)
 
     def _expire(self, now: float, channel: int) -> None:
         for finding in self._findings[channel].values():
@@ -162,7 +162,7 @@ class Fusion:
         """Whether a pair of this slot has no outcome yet."""
         return bool(self._asked)
 
-    def unheard(self, channel: int) -> bool:
+    def awaits_sensor(self, channel: int) -> bool:
         """Whether a sensor that is expected on this channel has yet to speak in this slot."""
         return not self._expected[channel] <= self._speakers[channel]
 
@@ -174,13 +174,13 @@ class Fusion:
     def end(self, outcome: Missed | None = None) -> None:
         """Stop waiting. The pairs that are left get `outcome`, if one is given.
 
-        A link that lacks only the word of its own sensor is told so in any case.
+        A link that lacks only the reading of its own sensor gets UNHEARD in any case.
         """
         asked, self._asked, self.deadline = self._asked, {}, None
         self._timed_out = bool(asked)
         for channel, pairs in asked.items():
             for place, link in pairs:
-                if outcome or self._is_sound_for_others(link, channel):
+                if outcome or self._misses_for_link_alone(link, channel):
                     self._settle(place, outcome or UNHEARD)
 
     # Messages
@@ -204,7 +204,7 @@ class Fusion:
             unasked = others if channel in self._expected else others | {channel: outcome}
             for key, found in unasked.items():
                 if is_busy(found) and sensor.covers(None, key):
-                    self._bar(key, Finding(Message(sensor, now, asked=False), found, True))
+                    self._keep_busy(key, Finding(Message(sensor, now, asked=False), found, True))
         repeated = (slot, channel, sensor) in self._answered
         if slot > self._slot:
             raise RejectedError("unasked", f"slot {slot} has not been asked about")
@@ -238,7 +238,7 @@ class Fusion:
         self._answered[self._slot, channel, sensor] = None
         if len(self._answered) > _REMEMBERED_ANSWERS + 4 * len(self._expected):
             del self._answered[next(iter(self._answered))]
-        sensor.heard_at, sensor.silent_since = now, math.inf
+        sensor.heard_at, sensor.due_since = now, math.inf
         sensor.fault = "says that its radio is down" if finding.outcome == SOURCE_DOWN else None
         self._record(now, channel, finding)
         if others:
@@ -267,13 +267,13 @@ class Fusion:
         sensor.fault = None
         lag = sensor.measure_lag(now, report)
         if lag > self._lag_limit:
-            sensor.silent_since = now
+            sensor.due_since = now
             self._record_doubtful(now, sensor, outcomes, used=False)
             raise RejectedError("late", f"by its time, {sensor.label} lags by {lag:.3g} s")
         if queued_seconds > self._max_age:
             self._record_doubtful(now, sensor, outcomes, used=True)
             raise RejectedError("late", "it was queued behind others for over source.max_age")
-        sensor.heard_at = sensor.silent_since = now
+        sensor.heard_at = sensor.due_since = now
         message = Message(sensor, now - max(lag, queued_seconds))
         for channel, outcome in outcomes.items():
             self._record(now, channel, Finding(message, outcome, is_busy(outcome)))
@@ -325,7 +325,7 @@ class Fusion:
                 if finding.disputed and not self.roster.listed:
                     self._note_rivals(channel)
         if finding.busy and self._in_slot_only:
-            self._bar(channel, finding)
+            self._keep_busy(channel, finding)
 
     def _outlasts(self, now: float, before: Finding, new: Finding) -> bool:
         """A report that was overtaken, or whose age is in doubt, cannot replace a standing busy."""
@@ -352,14 +352,14 @@ class Fusion:
             "come after the grant; name the sensors and list them in [[source.sensors]]",
         )
 
-    def _bar(self, channel: int, busy: Finding) -> None:
+    def _keep_busy(self, channel: int, busy: Finding) -> None:
         """A busy that arrives in a slot stands for the rest of it."""
-        sensor, barred = busy.message.sensor, self._busy.setdefault(channel, {})
+        sensor, kept = busy.message.sensor, self._busy.setdefault(channel, {})
         if self._with_states:
             self._changed.append(channel)
-        if sensor not in barred and channel in self._called_idle and not self.wants_every_busy:
+        if sensor not in kept and channel in self._called_idle and not self.wants_every_busy:
             self.on_busy(channel, sensor.links)
-        barred[sensor] = busy
+        kept[sensor] = busy
 
     # Outcomes
 
@@ -413,11 +413,11 @@ class Fusion:
                     self._called_idle.add(channel)
                 if self._with_states:
                     outcome = outcome._replace(states=self._grantable(now, link))
-            elif outcome != RETUNING and self._is_sound_for_others(link, channel):
+            elif outcome != RETUNING and self._misses_for_link_alone(link, channel):
                 outcome = UNHEARD
             self._settle(place, outcome)
 
-    def _is_sound_for_others(self, link: int | None, channel: int) -> bool:
+    def _misses_for_link_alone(self, link: int | None, channel: int) -> bool:
         """Whether a miss is due to the sensors of certain links, and no fault of the channel."""
         if link is None or not any(
             each.links and each.covers(None, channel) for each in self.roster.listed

@@ -43,7 +43,7 @@ def _history_key(name: str) -> str:
 
 
 class Roster:
-    """A sensor counts as silent once a message from it is overdue by `overdue_seconds`."""
+    """A sensor counts as failed once a message from it is overdue by `overdue_seconds`."""
 
     def __init__(
         self, environment: Environment, links: Sequence[Link], overdue_seconds: float, now: float
@@ -60,7 +60,7 @@ class Roster:
             sensor.channels = _indices(entry.channels, channel_names, "channel", entry.name)
             sensor.links = _indices(entry.links, [each.name for each in links], "link", entry.name)
             if environment.settings.mode == "stream":
-                sensor.silent_since = now
+                sensor.due_since = now
         self.listed = list(self._sensors.values())
         self.has_link_sensors = any(each.links for each in self.listed)
         """Whether any sensor speaks for certain links alone."""
@@ -121,20 +121,20 @@ class Roster:
         return any((each.heard_at or -math.inf) >= time for each in self._sensors.values())
 
     def _problem(self, sensor: Sensor, now: float) -> str | None:
-        if (silence := now - sensor.silent_since) > self._overdue_seconds:
-            return f"{sensor.label} has sent nothing usable for {format_duration(silence)}"
+        if (overdue := now - sensor.due_since) > self._overdue_seconds:
+            return f"{sensor.label} has sent nothing usable for {format_duration(overdue)}"
         return sensor.fault and f"{sensor.label} {sensor.fault}"
 
     def why_down(self, now: float) -> str | None:
         """The problem of a required sensor, or else the fault that leaves no sensor to rely on.
 
-        Where all sensors are merely silent, it is left to the node to call itself deaf.
+        If all sensors have merely stopped sending, it is left to the node to call itself deaf.
         """
         for sensor in self.listed:
             if sensor.required and (problem := self._problem(sensor, now)):
                 return problem
         relied_on = self.listed or self._sensors.values()
-        speaking = [each for each in relied_on if now - each.silent_since <= self._overdue_seconds]
+        speaking = [each for each in relied_on if now - each.due_since <= self._overdue_seconds]
         if speaking and all(each.fault for each in speaking):
             return self._problem(speaking[0], now)
         return None

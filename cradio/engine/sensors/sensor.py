@@ -67,7 +67,7 @@ class Sensor:
         self.links: frozenset[int] | None = None
         """For each of the two, None means all."""
         self.heard_at: float | None = None
-        self.silent_since = math.inf
+        self.due_since = math.inf
         """Since when a message from it has been due."""
         self.fault: str | None = None
         """What is wrong by its latest message, as the rest of a sentence about it."""
