@@ -375,7 +375,8 @@ class Daemon:
         engine, lab, settings = self.engine, self.lab, self.settings
         if hold := self._hold():
             lab.counts[f"held: {hold.reason}"] += 1
-        decisions = engine.begin(self._now(), self._ends_at)
+        unsensed = self._fusion.roster.unsensed(self._steady())
+        decisions = engine.begin(self._now(), self._ends_at, unsensed)
         names = tuple(self._channel_name(each.channel) for each in decisions)
         due = self._ends_at - settings.slot + lab.booted_at
         lab.happened(events.SlotBegan(engine.slot, due, names))

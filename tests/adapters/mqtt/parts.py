@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import getpass
 import json
+import socket
 import subprocess
 import sys
 import time
@@ -78,6 +79,7 @@ class Bystander:
         subscribed = []
         self.client.on_subscribe = lambda *_: subscribed.append(True)
         self.client.connect("127.0.0.1", port)
+        self.client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.client.subscribe(topic, qos=2)
         self.client.loop_start()
         wait_for(lambda: subscribed)

@@ -10,9 +10,12 @@ import time
 import numpy as np
 import pytest
 
+from cradio.daemon import config
+from cradio.daemon import run as daemon
+from cradio.errors import InputError
 from tests.adapters.mqtt.parts import ROOT, Broker, Bystander, retained, started, tables
 from tests.support import ROOT as CHECKOUT
-from tests.support import cradio, free_port, http_get, running, scrape, wait_for, write_toml
+from tests.support import free_port, http_get, running, scrape, wait_for
 
 NAMES = [{"name": name, "center": 433e6 + 1e6 * n} for n, name in enumerate("abcd")]
 LINKS = [{"name": "ab"}, {"name": "c/d"}]
@@ -166,7 +169,7 @@ def test_a_deaf_node_says_so_holds_its_channel_and_finds_a_sensor_of_other_chann
 
 
 @pytest.mark.parametrize("mode", ["request", "stream"])
-def test_forecast_hears_every_channel_that_the_sensor_knows(broker, tmp_path, mode):
+async def test_forecast_hears_every_channel_that_the_sensor_knows(broker, tmp_path, mode):
     """Whether b or c is idle is told by the slot before of a, which is itself a coin."""
     idle = np.random.default_rng(0).integers(0, 2, 3000)
     rows = np.column_stack([idle, np.roll(idle, 1), 1 - np.roll(idle, 1), 0 * idle])
@@ -178,15 +181,15 @@ def test_forecast_hears_every_channel_that_the_sensor_knows(broker, tmp_path, mo
         broker.port, {"kind": "mqtt", "mode": mode}, channels=channels, slot={"duration": 0}
     )
     with started("sensor", tmp_path / "s.toml", sensing, "--mode", mode):
-        path = write_toml(tmp_path / "lab.toml", settings)
-        result = cradio("run", path, "--policy", "forecast", "--slots", 400, "--json")
-    assert json.loads(result.stdout)["idle_share"] > 0.8  # 0.75 at best from the chosen alone
+        loaded = config.build(settings | {"policy": {"name": "forecast"}})
+        summary = await daemon.run(loaded, slots=400)
+    assert summary.idle_share > 0.8  # 0.75 at best from the chosen alone
 
 
 @pytest.mark.parametrize(
     ("line", "lacks"), [("retain_available false", "retained messages,"), ("max_qos 0", "QoS 1,")]
 )
-def test_a_broker_that_lacks_what_the_node_needs_is_named(tmp_path, line, lacks):
-    with Broker(tmp_path, "allow_anonymous true", line) as broker:
-        path = write_toml(tmp_path / "lab.toml", simulated(broker.port))
-        assert f"refuses {lacks}" in cradio("run", path, "--slots", 5, status=2).stderr
+async def test_a_broker_that_lacks_what_the_node_needs_is_named(tmp_path, line, lacks):
+    refused = pytest.raises(InputError, match=f"refuses {lacks}")
+    with Broker(tmp_path, "allow_anonymous true", line) as broker, refused:
+        await daemon.run(config.build(simulated(broker.port)), slots=5)

@@ -80,9 +80,10 @@ def test_asr_decides_as_on_a_direct_replay(broker, trace, tmp_path, qos, switch_
     controller = write_toml(tmp_path / "lab.toml", settings)
     settings = tables(broker.port, trace, {"qos": qos}, slot=slot)
     with started("sensor", tmp_path / "sensor.toml", settings) as sensor:
-        for log in (tmp_path / "first.csv", tmp_path / "second.csv"):
-            summary = cradio_json("run", controller, "--slots", SLOTS, "--decisions", log)
-            assert decisions(log) == expected
+        for slots in SLOTS, 200:  # the second controller starts from the first row again
+            log = tmp_path / f"{slots}.csv"
+            summary = cradio_json("run", controller, "--slots", slots, "--decisions", log)
+            assert decisions(log) == expected[:slots]
             assert summary["regret_basis"] == "estimated"
         sensor.send_signal(signal.SIGTERM)
         assert sensor.wait(30) == 0

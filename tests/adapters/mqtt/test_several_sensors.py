@@ -14,6 +14,13 @@ from tests.support import cradio, free_port, write_toml
 ONE = [{"name": "a", "center": "433.1M"}]
 
 
+@pytest.fixture
+def broker(tmp_path):
+    """Without TCP_NODELAY, the bystander would hear some decisions 40 ms late."""
+    with parts.Broker(tmp_path, "allow_anonymous true", "set_tcp_nodelay true") as prompt:
+        yield prompt
+
+
 def lab(broker, channels=ONE, **source):
     source = {"kind": "mqtt", "threshold_db": -70, **source}
     more = {"links": [{"name": "ab"}], "slot": {"duration": "50ms"}, "control": {}}
@@ -99,6 +106,70 @@ async def test_any_busy_wins(tmp_path, broker, bystander, mode, listed):
             said = {"roof": "idle"}
             await until(lambda: "'rx' has sent nothing" in (node.monitor.why_unready() or ""))
             assert not any(each["send"] for each in await next_grants(bystander))
+
+
+def two_links(broker, mode, sensors, policy="asr"):
+    settings = lab(broker, [{"name": name} for name in "abc"], mode=mode, sensors=sensors)
+    links, as_answered = [{"name": "ab"}, {"name": "cd"}], {"duration": 0, "timeout": "0.4s"}
+    return settings | {"links": links, "policy": {"name": policy}, "slot": as_answered}
+
+
+def speak_for(bystander, mode, busy):
+    """Each sensor in `busy` finds the channels that are given there busy, and the others idle."""
+
+    def speak(asked):
+        for name, channels in busy.items():
+            states = {each: "busy" if each in channels else "idle" for each in "abc"}
+            if mode == "stream":
+                yield {"sensor": name, "states": states}
+            else:
+                answer = asked | {"sensor": name, "state": states[asked["channel"]]}
+                yield answer | {"states": states} if asked.get("all") else answer
+
+    respond(bystander, speak)
+
+
+def channels_granted(bystander, link):
+    """Of the link's last ten slots that were not missed; None for each that was busy."""
+    grants = bystander.objects(f"grant/{link}")
+    judged = [each for each in grants if each["send"] or each["why"] == "busy"]
+    return [each["channel"] if each["send"] else None for each in judged[-10:]]
+
+
+ROOF, AT_AB = {"name": "roof"}, {"name": "rx", "links": ["ab"]}
+
+
+@pytest.mark.parametrize(
+    ("mode", "policy", "other"),
+    [
+        ("stream", "forecast", ROOF),
+        ("request", "thompson", ROOF),
+        ("request", "forecast", ROOF | {"links": ["cd"]}),
+    ],
+)
+async def test_a_busy_at_one_receiver_leaves_the_channel_to_the_other_link(
+    tmp_path, broker, bystander, mode, policy, other
+):
+    speak_for(bystander, mode, {"roof": "c", "rx": "ac"})
+    async with steered(tmp_path, two_links(broker, mode, [other, AT_AB], policy)):
+        await until(
+            lambda: (
+                channels_granted(bystander, "ab") == ["b"] * 10
+                and channels_granted(bystander, "cd") == ["a"] * 10
+            )
+        )
+
+
+@pytest.mark.parametrize("mode", ["request", "stream"])
+async def test_a_dead_sensor_of_one_link_costs_the_other_no_channel(
+    tmp_path, broker, bystander, mode
+):
+    speak_for(bystander, mode, {"roof": "bc"})
+    async with steered(tmp_path, two_links(broker, mode, [ROOF, AT_AB], "forecast")) as node:
+        await until(lambda: "'rx' has sent nothing" in (node.monitor.why_unready() or ""))
+        await until(lambda: channels_granted(bystander, "cd") == ["a"] * 10)
+        assert not node.monitor.controller.engine.health.troubled
+    assert not any(each["send"] for each in bystander.objects("grant/ab"))
 
 
 async def test_a_busy_after_the_grant_withdraws_it(tmp_path, broker, bystander):
