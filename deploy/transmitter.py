@@ -6,10 +6,12 @@ A login is read from the variables MQTT_USER and MQTT_PASSWORD. This host's cloc
 cradio's. Grants arrive on paho's thread, so a withdrawal is heard while the main thread sends.
 """
 
+import contextlib
 import json
 import math
 import os
 import queue
+import socket
 import sys
 import time
 from collections import deque
@@ -67,6 +69,10 @@ def window(grant):
 
 
 def on_grant(client, userdata, message):
+    # A stock mosquitto holds the next grant until TCP has acknowledged this one, which Linux
+    # delays by 40 ms. Other systems lack the option.
+    with contextlib.suppress(AttributeError, OSError):
+        client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
     try:
         grant = json.loads(message.payload)
         allowed = grant["send"] is True and not message.retain
@@ -97,7 +103,8 @@ try:
 except (OSError, ValueError) as error:
     sys.exit(f"cannot connect to the broker at {host}:{port}: {error}")
 client.loop_start()
-while not isinstance(event := events.get(), str):
-    if event:
-        use(*event)
-sys.exit(event)
+with contextlib.suppress(KeyboardInterrupt):
+    while not isinstance(event := events.get(), str):
+        if event:
+            use(*event)
+    sys.exit(event)

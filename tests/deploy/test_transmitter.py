@@ -1,5 +1,6 @@
 """deploy/transmitter.py behind a real broker, with the test in cradio's place."""
 
+import signal
 import subprocess
 import sys
 import time
@@ -24,7 +25,7 @@ def test_it_keeps_to_withdrawals_moves_and_runs_and_names_late_grants(tmp_path):
         Broker(tmp_path) as broker,
         Bystander(broker.port) as bystander,
         log.open("w") as errors,
-        running(*SCRIPT, broker.port, "lab", "ab", stderr=errors),
+        running(*SCRIPT, broker.port, "lab", "ab", stderr=errors) as transmitter,
     ):
         wait_for(lambda: grant(1, 0.1) or any(x["sent"] for x in bystander.objects("ack/ab")))
         bystander.send("grant/ab", "{")
@@ -40,6 +41,9 @@ def test_it_keeps_to_withdrawals_moves_and_runs_and_names_late_grants(tmp_path):
             grant(slot, 0.03, age=0.04)
         assert ack(54)["sent"] == 0
         assert "set_tcp_nodelay true" in log.read_text()
+        transmitter.send_signal(signal.SIGINT)
+        assert transmitter.wait(60) == 0
+        assert "Traceback" not in log.read_text()
 
 
 def test_a_refused_login_is_named(tmp_path):
