@@ -23,6 +23,7 @@ from cradio.sensing.threshold import (
     MOST_MARGIN_DB,
     above_wide_noise,
     choose_threshold,
+    hides_a_floor,
     sample_of,
 )
 
@@ -31,6 +32,7 @@ Shifts: TypeAlias = NDArray[np.float32]
 STEADY_DB: Final = 1.5
 """A floor that stays this near its usual level is not followed."""
 
+_CHECKED_LEVELS = 1 << 16
 _WINDOWS = 128  # the first slots are cut into this many
 _FEWEST_SLOTS, _FEWEST_LEVELS = 8, 48  # in a window
 _MOST_CHANNELS, _ENOUGH_LEVELS = 64, 256  # a window is judged on a sample of this size
@@ -140,6 +142,13 @@ class Drift:
                 self._unsteady, self._tracker, self._shifts[:] = True, None, 0
             else:
                 self.threshold, self.sample = followed, sample_of(levels)
+
+    def hides_a_floor(self, levels_db: NDArray[Any]) -> bool:
+        """Whether the first slots have a second noise floor, which was not followed."""
+        first = slice(max(2, _CHECKED_LEVELS // levels_db.shape[1]))
+        return hides_a_floor(
+            levels_db[first] - self._shifts[first, None], self.threshold.threshold_db
+        )
 
     def _follow_first(self, windows: list[_Window], floor: float | None) -> NDArray[np.float64]:
         lows = np.array([each.low for each in windows])

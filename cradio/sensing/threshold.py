@@ -30,6 +30,7 @@ _STEP_DB = 0.1
 _FEWEST_SIGNALS = 0.001  # as a share of the levels; fewer may be the upper tail of the noise
 _FEWEST_LEVELS, _ENOUGH_LEVELS = 32, 1 << 15  # to judge the shape of a histogram
 _WIDE_SIGMA_DB = 2.5
+_STRETCH_SLOTS = 100
 # Histograms from fine to coarse: the parts into which each cuts the range of the levels, and the
 # standard errors by which a peak must exceed a valley. A finer one has more chances to err.
 _SCALES = {128: 3.5, 64: 3.5, 32: 3.2, 16: 2.8, 8: 2.4}
@@ -187,6 +188,27 @@ def cuts_a_class(levels: Floats, threshold: float) -> bool:
         counts[-1] + 1.5 * np.sqrt(counts[-1] + 1) > share * counts.max()
         for counts in _counts_at_each_scale(levels, np.linspace(low, threshold, 129))
     )
+
+
+def hides_a_floor(levels: NDArray[Any], threshold: float) -> bool:
+    """Whether some channels, or some slots, have a higher noise floor that lies over `threshold`.
+
+    Such a channel is not idle for a long stretch. There, its lowest levels are a class a little
+    over the threshold, and signals come and go above them.
+    """
+    size = max(_STRETCH_SLOTS, len(levels) // 4)
+    whole = levels[: len(levels) // size * size].T.reshape(-1, size)
+    stretches = whole[(whole <= threshold).mean(axis=1) < 0.01]
+    busy = sample_of(stretches)
+    if len(busy) < _FEWEST_LEVELS or (second := choose_threshold(busy)).doubt:
+        return False
+    top = second.threshold_db
+    if second.floor_db is None or top - threshold > 2 * MOST_MARGIN_DB or cuts_a_class(busy, top):
+        return False
+    # If other slots have such levels between idle ones, they are a weak signal and no floor.
+    lower, upper = np.minimum(levels[:-1], levels[1:]), np.maximum(levels[:-1], levels[1:])
+    to_idle = (lower <= threshold) & (np.abs(upper - second.floor_db) < LEAST_MARGIN_DB / 2)
+    return bool(np.count_nonzero(np.diff(stretches > top)) >= 12 + 10 * np.count_nonzero(to_idle))
 
 
 def _range(levels: Floats) -> tuple[float, float]:

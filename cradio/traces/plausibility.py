@@ -7,11 +7,12 @@ The threshold lies in the valley between them. `timeline` asks the same of the t
 import numpy as np
 
 from cradio.sensing import periods, threshold
-from cradio.sensing.threshold import Threshold
+from cradio.sensing.drift import Drift
 from cradio.slot.arrays import Floats
 from cradio.traces.reading import Levels, Notes
 
 _FEWEST_SLOTS = 50  # a shorter recording is a snapshot, in which a quiet band is no surprise
+_SECOND_FLOOR = "some channels or slots have levels like a higher noise floor, which reads as busy"
 
 
 def check_unit(levels: Levels, given_threshold: float | None, notes: Notes) -> None:
@@ -36,13 +37,17 @@ def check_unit(levels: Levels, given_threshold: float | None, notes: Notes) -> N
     notes.doubt(f"{doubt}; if they are levels in dB, give --level-unit db", "levels")
 
 
-def check_threshold(sample: Floats | None, slots: int, chosen: Threshold, notes: Notes) -> None:
-    """For a threshold that was chosen automatically."""
-    fault = chosen.doubt
-    if not fault and sample is not None and threshold.cuts_a_class(sample, chosen.threshold_db):
-        fault = threshold.NO_VALLEY
+def check_threshold(levels: Levels, drift: Drift, notes: Notes, *, from_iq: bool) -> None:
+    """For an automatic threshold. The noise of IQ levels is narrow and even by construction."""
+    fault = drift.threshold.doubt
+    if not (fault or from_iq):
+        if threshold.cuts_a_class(drift.sample, drift.threshold.threshold_db):
+            fault = threshold.NO_VALLEY
+        elif drift.hides_a_floor(levels):
+            fault = _SECOND_FLOOR
     text = f"{fault}; look at them with cradio inspect --plot, and give --threshold"
-    if fault == threshold.NO_VALLEY or (fault == threshold.ALL_NOISE and slots >= _FEWEST_SLOTS):
+    quiet = fault == threshold.ALL_NOISE and len(levels) >= _FEWEST_SLOTS
+    if quiet or fault in (threshold.NO_VALLEY, _SECOND_FLOOR):
         notes.doubt(text, "levels")
     elif fault:
         notes.add(text)
@@ -54,7 +59,9 @@ def _is_waveform(levels: Levels, sample: Floats) -> bool:
     mean, span = sample.mean(), high - low
     if len(sample) < 128 or not abs(low + high - 2 * mean) < span / 6:
         return False
-    known = np.isfinite(first := levels[:2048, :8].T)
+    # A waveform may start with silence, so look where it first leaves its mean.
+    start = min(int((np.abs(levels[:, 0] - mean) > span / 3).argmax()), max(0, len(levels) - 2048))
+    known = np.isfinite(first := levels[start : start + 2048, :8].T)
     columns = np.where(known, first, 0).astype(np.float64)
     means = columns.mean(axis=1) if len(levels) >= _FEWEST_SLOTS else mean
     if np.abs(means).max() < span / 10:

@@ -50,8 +50,6 @@ class Request:
     plan: Sequence[Channel]
     """The `[[channels]]` of the settings, if any."""
     notes: Notes
-    heeded: set[str]
-    """The options that were used to reach the reader, such as the one that chooses an array."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,7 +74,7 @@ class Reading:
     unit: str = "dB"
     unit_is_assumed: bool = False
     options_used: tuple[str, ...] = ()
-    """The options that the reader heeds. One that nothing has heeded gets a notice."""
+    """The options that the reader heeds. Any other gets a notice."""
     least_slots: int | None = None
     """The number of slots, where the file states it beforehand."""
     rewards: tuple[float, float] | None = None

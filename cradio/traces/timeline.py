@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from cradio.settings.units import format_duration
 from cradio.slot.arrays import Floats
 from cradio.slot.channels import UNKNOWN
-from cradio.traces.reading import Index, Notes, Reading, Request
+from cradio.traces.reading import Index, Reading, Request
 from cradio.traces.text.times import EARLIEST_DATE, from_epoch
 
 MAX_GAP_SLOTS: Final = 1 << 20
@@ -61,13 +61,23 @@ def even_steps(steps: Floats) -> int:
     return int(np.count_nonzero(np.abs(steps - usual) < usual / 5))
 
 
-def time_order(times: Floats, notes: Notes, ties: Index | None = None) -> Index:
+def time_order(times: Floats, request: Request, ties: Index | None = None) -> Index:
     """The order of the rows by their times, and then by `ties`."""
+    notes = request.notes
     if not (np.diff(times) > 0).any():
         notes.add(f"the rows are newest first, and were played in reverse order; {_IGNORE_TIMES}")
         return np.arange(len(times))[::-1]
-    notes.add(f"the rows are out of order, and were sorted by their times; {_IGNORE_TIMES}")
-    return np.argsort(times, kind="stable") if ties is None else np.lexsort((ties, times))
+    order = np.argsort(times, kind="stable") if ties is None else np.lexsort((ties, times))
+    # Parts that were only swapped meet again once sorted. After a clock was set back, they do not.
+    steps = np.diff(times[order])
+    seams = steps[np.diff(order) != 1]
+    apart = 0 < len(seams) <= 3 and seams.max() > 10 * np.median(steps[steps > 0])
+    text = f"the rows are out of order, and were sorted by their times; {_IGNORE_TIMES}"
+    if apart and not request.options.time_column:
+        notes.doubt(f"{text}, as after a clock was set back, or name the column there to sort them")
+    else:
+        notes.add(text)
+    return order
 
 
 class _Copies:

@@ -30,6 +30,7 @@ PATIENCE_SECONDS: Final = 10.0
 """How long a slow pipe is read ahead, before its slots are handed on as they come."""
 
 _UNKNOWN_STATES = "states with no data, which count as neither idle nor busy"
+_NAMED_PARTS = ("npz", "mat", "hdf5", "xlsx", "json", "key_value")
 _BLOCK_ROWS = 1 << 15
 _GAP_CELLS = 1 << 17
 
@@ -49,7 +50,7 @@ class Trace(AbstractContextManager["Trace"]):
         self.name = "standard input" if str(path) == "-" else str(path)
         self._options, self._notes = options, Notes()
         self._files = Files(self._notes)
-        request = Request(options, plan, self._notes, {"channels", "slot", "format"})
+        request = Request(options, plan, self._notes)
         self._ahead: deque[NDArray[Any] | int] = deque()
         self._waited, self._slots, self._calibrated = 0.0, 0, False
         self._drift: Drift | None = None
@@ -70,7 +71,8 @@ class Trace(AbstractContextManager["Trace"]):
         if self.has_levels and (given := options.threshold_db) is not None:
             negated = options.level_unit == "negated-db" and "level_unit" in reading.options_used
             self.thresholds_db = np.full(len(self.channels), -abs(given) if negated else given)
-        heeded = {*request.heeded, *reading.options_used, *["threshold_db"] * self.has_levels}
+        heeded = {"channels", "slot", "format", *reading.options_used}
+        heeded |= {*["threshold_db"] * self.has_levels, *["array"] * (self.format in _NAMED_PARTS)}
         for name, field in TraceOptions.model_fields.items():
             if name not in heeded and getattr(options, name) != field.default:
                 flag = name.removesuffix("_db").replace("_", "-")
@@ -163,9 +165,8 @@ class Trace(AbstractContextManager["Trace"]):
             f"the threshold of {chosen.threshold_db:g} {self.unit}{wider} was chosen from "
             f"slots 1 to {len(levels):,}{floor}; give your own with --threshold"
         )
-        # The noise of IQ levels is narrow by construction, so its width needs no check.
-        sample = None if self._reading.noise_offsets_db else self._drift.sample
-        plausibility.check_threshold(sample, len(levels), chosen, self._notes)
+        from_iq = bool(self._reading.noise_offsets_db)
+        plausibility.check_threshold(levels, self._drift, self._notes, from_iq=from_iq)
 
     def blocks(self, most_cells: int | None = None) -> Iterator[Block]:
         """With `most_cells`, a file is refused as soon as it is seen to have more states."""

@@ -1,5 +1,7 @@
 """Levels and times that are not what they seem are read right, or doubted with the flag to give."""
 
+import json
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -175,3 +177,61 @@ def test_doubts_lead_the_output_of_inspect(tmp_path):
     assert shown.startswith("doubt: the levels look upside down")
     assert shown.count("upside down") == 1
     assert cradio_json("inspect", path, "--level-unit", "negated-db")["doubts"] == []
+
+
+@pytest.mark.parametrize("part", [np.s_[:, -1], np.s_[150:]], ids=["a channel", "later slots"])
+def test_a_second_noise_floor_is_doubted_until_a_threshold_is_given(load, part):
+    levels = two_classes((-95, 1), (-55, 8))
+    levels[part] += 10 * IDLE[part]
+    assert "higher noise floor" in load(lines(levels.round(1))).doubts[0]
+    assert not load(lines(levels.round(1)), threshold_db=-80).doubts
+
+
+def test_weak_and_strong_signals_over_one_floor_are_not_doubted(load):
+    strong = np.random.default_rng(3).random(IDLE.shape) < 0.5
+    trace = load(lines((two_classes((-95, 1), (-82, 1)) + 25 * strong * (IDLE == 0)).round(1)))
+    assert (trace.states, trace.doubts) == (IDLE.tolist(), [])
+
+
+def test_a_waveform_that_starts_with_silence_is_doubted(load):
+    burst = 2048 + 900 * np.sin(STEPS * 0.9) + 20 * NOISE
+    assert "waveform" in load(npy(np.append(2048 + 20 * NOISE, burst).round())).doubts[0]
+
+
+def test_sorting_across_a_clock_that_was_set_back_is_doubted(load):
+    data = wide(HEAD, lambda n, v: [UNIX[n] - 600 * (n >= 20), *v])
+    assert "set back" in load(data).doubts[0]
+    assert load(data, time_column="none").states == TRUTH
+    assert not load(data, time_column="1").doubts
+    swapped = load(wide(HEAD, timed, order=[*range(20, SLOTS), *range(20)]))
+    assert (swapped.states, swapped.doubts) == (TRUTH, [])
+
+
+def records(make):
+    return "".join(json.dumps(make(n, row)) + "\n" for n, row in enumerate(TRUTH)).encode()
+
+
+def test_a_sequence_number_that_starts_from_the_unix_time_is_no_clock(load):
+    def report(n, row):
+        states = {name: ("busy", "idle")[state] for name, state in zip("abcd", row, strict=True)}
+        return {"seq": 1797850000 * 10**6 + n, "time": 1797850000 + 2 * n, "states": states}
+
+    trace = load(records(report))
+    assert (trace.states, trace.slot) == (TRUTH, 2)
+
+
+def test_ones_under_a_key_named_busy_mean_busy(load):
+    data = records(lambda _, row: {"busy": {f"c{c}": 1 - state for c, state in enumerate(row)}})
+    assert load(data).states == TRUTH
+
+
+def test_readings_of_two_sensors_are_doubted_until_the_channel_column_is_named(load):
+    rows = [
+        f"{TIMES[n]},{sensor},{11 + c},{LEVELS[n, c] + extra}\n"
+        for n in range(SLOTS)
+        for extra, sensor in enumerate(("roof", "yard"))
+        for c in range(4)
+    ]
+    data = "".join(["time,sensor,channel,rssi\n", *rows]).encode()
+    assert load(data).doubts[0].endswith("--channel-column channel")
+    assert not load(data, channel_column="channel").doubts

@@ -11,13 +11,7 @@ from numpy.typing import NDArray
 
 from cradio.errors import InputError
 from cradio.traces.reading import Index, Reading, Request
-from cradio.traces.tables.grid import (
-    MAX_COLUMNS,
-    MAX_HELD_BYTES,
-    Batch,
-    Grid,
-    heads_columns,
-)
+from cradio.traces.tables.grid import MAX_COLUMNS, MAX_HELD_BYTES, Batch, Grid, heads_columns
 from cradio.traces.tables.headings import read_heading
 from cradio.traces.tables.slots import Table
 from cradio.traces.text.values import NAN, Parsed, parse_cell

@@ -31,7 +31,6 @@ def read(form: str, arrays: Sequence[Array], request: Request) -> Reading:
     arrays = list({each.name: each.squeezed() for each in arrays if each.size}.values())
     chosen = _choose(arrays, request)
     main = chosen[0]
-    request.heeded.add("array")
     if main.dtype.kind == "c":
         return _read_samples(form, main, arrays, request)
     if main.dtype.names or len(main.shape) == 1:

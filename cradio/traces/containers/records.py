@@ -221,8 +221,8 @@ def _read(form: str, records: Iterator[list[Any]], request: Request, *, live: bo
             return f"{path[-2]} {path[-1]}" if path[1:] else ""
         return " ".join(map(str, path[-1 if leaves[path[-1:]] == 1 else -2 :]))
 
-    request.heeded.add("array")
-    return read_parts(form, parts(), list(map(heading, paths)), None, request, live=live)
+    title = min((str(p[-2]) for p in values if p[1:]), default="")
+    return read_parts(form, parts(), [*map(heading, paths)], None, request, live=live, title=title)
 
 
 def _column(values: Any) -> NDArray[Any]:

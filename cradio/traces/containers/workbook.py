@@ -26,7 +26,6 @@ def read_text(archive: Archive, files: Files, request: Request) -> Text:
     check_expansion(sum(sizes.values()), archive.path.stat().st_size)
     held = [name for name in sizes if name.endswith(".xml") and "worksheets/" not in name]
     check_held("its text and styles", sum(sizes[name] for name in held))
-    request.heeded.add("array")
     with damage("a workbook"), warnings.catch_warnings(action="ignore"):
         file = files.stack.enter_context(archive.path.open("rb"))
         book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)

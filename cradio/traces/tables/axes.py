@@ -24,8 +24,6 @@ class TimeColumns:
     numbers: Sequence[Column] = ()
     """Columns that add up to the time, as seconds and microseconds do."""
     counter: Column | None = None
-    unheaded: Sequence[Column] = ()
-    """Columns of whole numbers, after the first, that were taken only for being monotonic."""
 
     def __post_init__(self) -> None:
         self.timed = bool(self.clocks or self.numbers)
@@ -72,7 +70,8 @@ def find_times(columns: Columns, given: Column | None) -> TimeColumns:
     columns.take(*clocks, *times, *counters, *rising)
     for each in rising:
         notes.add(
-            f"column {each.label} only rises or falls, so it was taken for row numbers or times"
+            f"column {each.label} only rises or falls, so it was taken for row numbers or times; "
+            f"if it names each row's channel, give --channel-column {each.flag_value}"
         )
     if given and given.is_text and not given.is_clock:
         raise InputError(f"--time-column: column {given.label} holds no times that are known")
@@ -82,19 +81,20 @@ def find_times(columns: Columns, given: Column | None) -> TimeColumns:
         return TimeColumns(notes, [], [given] if given else [])
     epochs = [each for each in rising if each.is_epoch]
     rising = [each for each in rising if each.role is not Role.OTHER and not each.is_epoch]
-    unheaded = [each for each in rising if each.at and not (each.numbers % 1).any()]
     counters += [each for each in rising if each.usual_step == 1]
     counter = next((each for each in counters if not each.is_constant), None)
     times = [each for each in times if each.name.lower() not in ("date", "day") and each.keys]
+    # A sequence number may start from the Unix time, as a sensor's does.
+    times = [c for c in times if not (c.role is Role.COUNTER and c.usual_step == 1)] or times
     times.sort(key=lambda each: (not each.is_epoch, -(each.heading.seconds or 1)))
     if clocks:
-        return TimeColumns(notes, clocks[:2], _fractions(times, 1), None, unheaded)
+        return TimeColumns(notes, clocks[:2], _fractions(times, 1))
     if not times:
         unnamed = epochs or [each for each in rising if each.at < 2 and each not in counters]
-        return TimeColumns(notes, [], unnamed[:1], counter, unheaded)
+        return TimeColumns(notes, [], unnamed[:1], counter)
     whole, *others = times
     parts = [] if (whole.numbers % 1).any() else _fractions(others, whole.heading.seconds or 1)
-    return TimeColumns(notes, [], [whole, *parts], counter, unheaded)
+    return TimeColumns(notes, [], [whole, *parts], counter)
 
 
 def _by_kind(columns: Columns) -> tuple[list[Column], list[Column], list[Column]]:

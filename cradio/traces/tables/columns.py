@@ -16,6 +16,7 @@ from cradio.traces import plans
 from cradio.traces.reading import Request
 from cradio.traces.tables.grid import Batch, Grid
 from cradio.traces.tables.headings import Role, read_heading
+from cradio.traces.text.times import from_epoch
 from cradio.traces.text.values import EMPTY, FLAG, NUMBER, STATE, TEXT
 
 MOSTLY: Final = 0.9
@@ -116,11 +117,9 @@ class Column:
     @property
     def is_epoch(self) -> bool:
         """Whether it looks like Unix times, in any unit and order."""
-        if len(self.numbers) < 2 or not self.median >= 6e8:
+        if len(self.numbers) < 2 or np.isnan(from_epoch(low := self.numbers.min())):
             return False
-        scale = 1e3 ** round(np.log10(self.median / 2e9) / 3)
-        low, high = self.numbers.min() / scale, self.numbers.max() / scale
-        return bool(low > 6e8 and high < 5e9 and high - low < low / 20)
+        return bool(np.ptp(self.numbers) < low / 20)
 
     def is_monotonic(self, beside_states: bool) -> bool:
         """Whether it only rises or only falls, as row numbers or times do."""

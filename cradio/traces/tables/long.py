@@ -12,7 +12,7 @@ from cradio.errors import InputError
 from cradio.slot.arrays import Floats
 from cradio.slot.channels import UNKNOWN
 from cradio.traces import timeline
-from cradio.traces.reading import Index, Notes, listed
+from cradio.traces.reading import Index, Notes, Request, listed
 from cradio.traces.tables.grid import MAX_COLUMNS, Rows
 from cradio.traces.text.lines import decode
 
@@ -73,13 +73,13 @@ def needs_sorting(rows: Rows) -> bool:
     return timeline.is_unsorted(own) or not (np.diff(own) < 0).any()
 
 
-def arrange(rows: Rows, notes: Notes) -> Rows:
+def arrange(rows: Rows, request: Request) -> Rows:
     """All of a table's readings, in the order in which they are to be played."""
     if needs_sorting(rows):
-        rows = rows.take(timeline.time_order(rows.stamps, notes, _occurrence(rows.channels)))
+        rows = rows.take(timeline.time_order(rows.stamps, request, _occurrence(rows.channels)))
     count = len(np.unique(rows.channels))
     if 1 < count == np.count_nonzero(np.diff(rows.channels)) + 1 <= len(rows.channels) / 2:
-        notes.add(
+        request.notes.add(
             "the channels were listed or measured in turn, and their readings were put side by "
             "side, though they may be from different times"
         )

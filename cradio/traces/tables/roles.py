@@ -73,17 +73,8 @@ def find_roles(grid: Grid, request: Request) -> Roles:
     layout = _layout(columns, channel, times) if channel else "wide"
     if layout == "wide" or not channel:
         _filter_by_heading(columns)
-        for each in times.unheaded[-1:] if seek and len(columns.rest) == 1 else ():
-            notes.add(
-                f"if column {each.label} names each row's channel, give --channel-column "
-                f"{each.flag_value}"
-            )
-        for each in columns.left_out if options.channel_column is None else ():
-            if each.is_text and each.has_few_labels and (each.cycles or each.role is Role.OTHER):
-                notes.doubt(
-                    f"column {each.label} may name several sensors, whose rows were played as one "
-                    "sensor's slots; split the file or, if it does not, give --channel-column none"
-                )
+        labelled = [each for each in columns.left_out if each.is_text and each.has_few_labels]
+        _doubt_sensors([c for c in labelled if c.cycles or c.role is Role.OTHER], "none", request)
         columns.note_left_out("" if level else "; to play it, name it in --channels")
         return Roles(
             "wide", columns.rest, times, None, [c for c in columns.left_out if c.is_constant][:8]
@@ -95,12 +86,9 @@ def find_roles(grid: Grid, request: Request) -> Roles:
             "--level-column"
         )
         keys = [*times.clocks, *times.numbers, channel]
-        for each in columns.left_out if len(keys) > 1 else ():
-            if 1 < each.distinct <= 16 and axes.distinguishes_rows(each, keys):
-                notes.add(
-                    f"a time and a channel come again for each value of column {each.label}, and "
-                    "all were read as one sensor's; to keep them apart, split the file"
-                )
+        few = [each for each in columns.left_out if 1 < each.distinct <= 16 and len(keys) > 1]
+        sensors = [each for each in few if axes.distinguishes_rows(each, keys)]
+        _doubt_sensors(sensors, channel.flag_value, request)
     else:
         notes.add(
             f"a row was taken for the channel in column {channel.label}, and each of "
@@ -109,6 +97,14 @@ def find_roles(grid: Grid, request: Request) -> Roles:
         times = TimeColumns(notes)
     columns.note_left_out("")
     return Roles(layout, columns.rest, times, channel)
+
+
+def _doubt_sensors(columns: list[Column], channel: str, request: Request) -> None:
+    for each in columns if request.options.channel_column is None else ():
+        request.notes.doubt(
+            f"column {each.label} may name several sensors, whose rows were played as one "
+            f"sensor's slots; split the file or, if it does not, give --channel-column {channel}"
+        )
 
 
 def _layout(columns: Columns, channel: Column, times: TimeColumns) -> Layout:

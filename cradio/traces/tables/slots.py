@@ -152,7 +152,7 @@ class Table:
         if rows.times is None or self._grid.recorded:
             return rows
         if whole and timeline.is_unsorted(rows.stamps):
-            return rows.take(timeline.time_order(rows.stamps, self._notes))
+            return rows.take(timeline.time_order(rows.stamps, self._request))
         steps = np.diff(rows.stamps)
         if not whole and 4 * np.count_nonzero(steps < 0) > np.count_nonzero(steps) > _FEW_ROWS:
             raise InputError(
@@ -180,7 +180,7 @@ class Table:
                 f"it lists its channels in turn, and only {MAX_HELD_BYTES >> 20} MiB of readings "
                 "can be put side by side; save it sorted by time"
             )
-        first = long.arrange(first, self._notes) if whole else self._sorted(first, whole)
+        first = long.arrange(first, self._request) if whole else self._sorted(first, whole)
         gatherer = long.Gatherer(first, names, self._notes)
         slots = gatherer.gather(chain(_pieces(first), rest))
         # Unless the table is held whole, wait for no more than its first slots: a pipe may be slow.
