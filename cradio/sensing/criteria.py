@@ -181,5 +181,6 @@ class Criteria:
 
 def _with_neighbours(rows: Floats) -> Floats:
     """Three layers: the row before each row, the row itself, and the one after it."""
-    padded = np.pad(rows, ((1, 1), (0, 0)))
-    return np.array([padded[:-2], rows, padded[2:]])
+    layers = np.zeros((3, *rows.shape))
+    layers[0, 1:], layers[1], layers[2, :-1] = rows[:-1], rows, rows[1:]
+    return layers
