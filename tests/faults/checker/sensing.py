@@ -30,7 +30,10 @@ class SensingWatch:
         self._listed = [event.settings.sensors.index(each) for each in event.settings.listed()]
 
     def on_recalibrated(self, _):
+        """Limit: the next report counts as current, whatever its time, as after a clock's step."""
         self._least_delays = {}
+        for key, (report, found) in self._newest.items():
+            self._newest[key] = report._replace(clock=None), found
 
     def on_slot_began(self, _):
         self._idle, self._busy, self._in_slot = defaultdict(set), defaultdict(set), []
