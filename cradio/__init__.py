@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from cradio.errors import CradioError, InputError
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = ["Band", "CradioError", "InputError", "compare", "read", "replay"]
 
 if TYPE_CHECKING:

@@ -40,7 +40,10 @@ def _send(context: typer.Context, command: str, **arguments: object) -> dict[str
 
 @ctl.command()
 def status(context: typer.Context, as_json: options.Json = False) -> None:
-    """Show the summary so far, with blocks, pins, sensors and what the rules still allow."""
+    """Show the summary so far.
+
+    It includes blocks, pins, the sensors' health and what the rules still allow.
+    """
     from cradio.cli import output, view
     from cradio.scoring.summary import Summary
 
@@ -102,7 +105,7 @@ def unpin(
 
 @ctl.command()
 def recalibrate(context: typer.Context) -> None:
-    """Have the source learn its noise floor anew, and accept its present lag."""
+    """Learn the noise floor anew, and accept the present lag."""
     _send(context, "recalibrate")
 
 

@@ -64,6 +64,12 @@ def _same_node(one: Path, other: Path) -> bool:
     return one.suffixes[-2] == other.suffixes[-2]
 
 
+def _includes(path: Path, other: Path) -> bool:
+    """Whether the run that wrote this file had taken over the other one, and so supersedes it."""
+    saved = _file(path).read() if _same_node(path, other) else None
+    return saved is not None and other.name in saved.state.get("includes", ())
+
+
 def _file(path: Path) -> CheckpointFile:
     return CheckpointFile(path, "state file", _REMEDY)
 
@@ -83,6 +89,7 @@ class StateFile(ExitStack):
         self.path = next((each for each in self._paths if _can_create_in(each.parent)), None)
         self._saver: Saver | None = None
         self._given_up = not config.path
+        self._included: set[str] = set()  # the names of the files that this run took over
         self._renewing = asyncio.Lock()
         self.notices: list[str] = []
 
@@ -126,12 +133,12 @@ class StateFile(ExitStack):
 
     def resume(self, controller: Controller) -> None:
         own = next((each for each in (self.path, *self._paths) if each and _exists(each)), None)
-        if own:
-            self._resume_from(own, controller)
         written = own.stat().st_mtime if own else -math.inf
-        for other in self._related():
-            if other.stat().st_mtime > written and not is_locked(other):
-                self._consider(other, controller)
+        newer = [p for p in self._related() if p.stat().st_mtime > written and not is_locked(p)]
+        if own and not (self._publishes_grants and any(_includes(each, own) for each in newer)):
+            self._resume_from(own, controller)
+        for other in newer:
+            self._consider(other, controller)
         blocked = list(controller.engine.overrides.snapshot()["blocked"])
         if blocked and not self._config.settings.control:
             self.notices.append(
@@ -154,6 +161,7 @@ class StateFile(ExitStack):
                 )
             except (LookupError, TypeError, ValueError) as error:
                 raise file.damaged(repr(error)) from None
+            self._included |= {path.name, *saved.state.get("includes", ())}
             self.notices += migration.notices
             rules = controller.engine.rules
             if "may_grant" in saved.state["record"] and rules and rules.has_memory:
@@ -178,7 +186,7 @@ class StateFile(ExitStack):
         assert self.path
         if _same_node(other, self.path) and self._publishes_grants:
             self._resume_from(other, controller)
-            self.notices.append(f"this node last ran with other settings; {other} holds here too")
+            self.notices.append(f"this node last ran with other settings; it also obeys {other}")
             return
         with suppress(InputError, LookupError, TypeError):
             saved = _file(other).read()
@@ -231,10 +239,12 @@ class StateFile(ExitStack):
         if self._saver:
             await self._saver.save(controller, take)
 
-    @staticmethod
-    def _checkpoint(controller: Controller, taken: Mapping[str, Any], moment: Now) -> Checkpoint:
+    def _checkpoint(
+        self, controller: Controller, taken: Mapping[str, Any], moment: Now
+    ) -> Checkpoint:
         clock = {"boot": _boot_id(), **moment._asdict()}
-        return Checkpoint(describe(controller.engine), {"record": taken, "clock": clock})
+        state = {"record": taken, "clock": clock, "includes": sorted(self._included)}
+        return Checkpoint(describe(controller.engine), state)
 
     def stats(self) -> list[Stat]:
         about = "0 if the state file could not be written."

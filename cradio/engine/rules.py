@@ -275,9 +275,9 @@ def _predecessors(
     most exact. One that covers all of this one's channels has all of its airtime.
     """
 
-    def misfit(duty: Mapping[str, Any]) -> tuple[bool, int, float]:
+    def misfit(duty: Mapping[str, Any]) -> tuple[float, int, float]:
         other_channels = len(wanted.symmetric_difference(duty["channels"]))
-        return duty["window"] < window, other_channels, abs(duty["window"] - window)
+        return max(window - duty["window"], 0.0), other_channels, duty["window"]
 
     chosen, missing = [], set(wanted)
     for each in sorted(earlier, key=misfit):

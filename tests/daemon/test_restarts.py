@@ -93,8 +93,17 @@ def test_a_block_outlives_the_checkpoint_and_the_control_table(tmp_path, broker)
 
     renamed = path.rename(tmp_path / "other.toml")
     assert cradio_json("run", renamed, "--slots", 1)["blocked"] == ["a"]
+    node(renamed, broker, "10ms", control={})
+    with running(CRADIO, "run", renamed, **QUIET):
+        wait_for(
+            lambda: (
+                subprocess.run([CRADIO, "ctl", renamed, "unblock", "a"], **QUIET).returncode == 0
+            )
+        )
+        cradio("ctl", renamed, "block", "b")
+    assert cradio_json("check", node(path, broker, "10ms"))["facts"]["blocked"] == "b"
     node(renamed, broker, "10ms", node="other")
-    assert "has blocks of a for another" in " ".join(cradio_json("check", renamed)["notices"])
+    assert "has blocks of b for another" in " ".join(cradio_json("check", renamed)["notices"])
 
 
 def test_a_duty_cycle_holds_through_a_kill(tmp_path, broker):
