@@ -54,3 +54,10 @@ def test_what_counts_as_a_break():
     then = ["f", "f takes x", "f requires x"]
     assert not broken(then, ["f", "f takes x", "f takes y", "g", "g requires z"])
     assert broken(then, ["f", "f requires y"]) == ["gone: f takes x", "new: f requires y"]
+
+
+@pytest.mark.parametrize("release", RELEASES[2:], ids=lambda release: release.name)
+def test_so_do_those_of_rules(release, tmp_path):
+    path = shutil.copy(release / "settings-rules.toml", tmp_path)
+    found = json.loads(cradio("run", path, "--slots", 50, "--json").stdout)
+    assert (found["links"][0]["granted"], found["refused"]) == (10, {"duty_cycle": 40})
