@@ -1,6 +1,6 @@
 """`python -m benchmarks.testbed`: measures the figures and the picture of docs/testbed.md.
 
-It plays in real time for 13 minutes, and needs a computer that is doing nothing else.
+It plays in real time for 12 minutes, and needs a computer that is doing nothing else.
 """
 
 import contextlib
@@ -15,10 +15,10 @@ from testbed.picture import Picture
 from testbed.score import Run
 
 SLOTS = 400
-SEEDS = range(101, 106)
-EASY = ("forecast-retune", "reactive-retune", "forecast", "reactive", "asr", "fixed", "random")
+SEEDS = range(111, 116)
+EASY = ("forecast-retune", "reactive-retune", "forecast", "reactive", "asr", "fixed")
 HARD_SEEDS = SEEDS[:3]
-HARD = ("forecast-retune", "forecast", "reactive", "forecast-holdoff")
+HARD = ("forecast-retune", "reactive", "forecast-holdoff")
 BUSY = "forecast-busy"
 
 

@@ -159,6 +159,9 @@ def _ask_for_realtime_priority() -> bool:
         os.sched_setscheduler(0, os.SCHED_RR, os.sched_param(1))
     except OSError:
         return False
+    # On every core, its threads would interrupt cradio just as it computes the grants.
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, cores[: max(len(cores) // 2, 1)])
     return True
 
 
