@@ -105,9 +105,14 @@ def test_no_sample_leaves_outside_a_grant_or_on_another_frequency(antenna, radio
     assert (seconds["outside"], seconds["mistuned"], antenna.noted("fault")) == (0, 0, [])
     assert seconds["moves"] > SLOTS / 4
     assert seconds["granted"] > 0.01 * SLOTS
+
+    def airtime():
+        return sum(each["airtime"] for each in antenna.acks)
+
+    # The last acknowledgement comes only after its grant and the gate's patience have run out.
+    wait_for(lambda: seconds["granted"] < 1.001 * airtime())
     # Nothing stayed behind in the driver. A stall may have cut a burst short, or made it late.
-    airtime = sum(each["airtime"] for each in antenna.acks)
-    assert 0.8 * airtime < seconds["granted"] < 1.001 * airtime
+    assert 0.8 * airtime() < seconds["granted"]
 
 
 def test_a_gate_that_does_not_know_the_radio_fails_that_test(antenna):
