@@ -1,4 +1,5 @@
 import os
+import signal
 
 import pytest
 from hypothesis import settings
@@ -14,3 +15,11 @@ def _no_settings_from_the_environment():
             if name.startswith("CRADIO_") and name != "CRADIO_RECORDINGS":
                 patch.delenv(name)
         yield
+
+
+@pytest.fixture(autouse=True)
+def _default_signals():
+    """A shell's background job ignores SIGINT, and a command run in this process leaves SIGHUP
+    ignored. The processes that a test starts would inherit either."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    signal.signal(signal.SIGHUP, signal.SIG_DFL)

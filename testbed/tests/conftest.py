@@ -5,6 +5,7 @@ import pytest
 
 from cradio.errors import CradioError
 from testbed import runs
+from tests.conftest import _default_signals  # noqa: F401
 from tests.support import missing, program
 
 
