@@ -63,7 +63,7 @@ def steer(daemon: Daemon) -> Iterator[None]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.soak", description=__doc__)
-    parser.add_argument("--slots", type=int, default=500_000)
+    parser.add_argument("--slots", type=int, default=200_000)
     parser.add_argument("--policy", default="asr")
     arguments = parser.parse_args()
     with Rig() as rig:
