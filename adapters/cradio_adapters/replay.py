@@ -50,7 +50,7 @@ class ReplaySource(Playback):
             basis="hindsight",
             slot_seconds=trace.slot_seconds,
             switch_cost=self.switch_cost,
-            policy_rewards=getattr(trace, "rewards", None),
+            policy_rewards=trace.rewards,
         )
 
     def _start(self) -> Trace:

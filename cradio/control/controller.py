@@ -36,11 +36,8 @@ _SLOTS_BETWEEN_YIELDS = 256
 _TURNS_FOR_SINKS = 3  # of the event loop
 _SHORT_SLOT_SECONDS = 0.05  # in a longer slot, a few milliseconds of other work do not matter
 _NOTABLE_WAIT_SECONDS = 0.25
-_ANSWERED_AT_ONCE = (
-    SOURCE_DOWN,
-    ERROR,
-    BLOCKED,
-)  # without a pause after these, the loop would spin
+# Without a pause after these, the loop would spin.
+_ANSWERED_AT_ONCE = (SOURCE_DOWN, ERROR, BLOCKED)
 
 
 class Controller:
